@@ -1,0 +1,3 @@
+import type { Task } from '../system/pool';
+
+export const archiveTasks: Task<never, unknown>[] = [];

@@ -1,0 +1,94 @@
+import { randomBytes } from 'node:crypto';
+import { z } from 'zod';
+import { isPgtideError, messageOf } from '../errors';
+import { LSN_PATTERN } from '../postgres/lsn';
+import { mapLimited } from '../system/async';
+import type { Store } from './store';
+
+export const backupId = z.string().regex(/^\d{8}T\d{6}Z-[0-9a-f]{4}$/);
+const count = z.number().int().nonnegative();
+const lsn = z.string().regex(LSN_PATTERN);
+
+const schema = z.object({
+  id: backupId,
+  kind: z.enum(['full', 'incremental']),
+  label: z.string().nullable(),
+  /** The backup that this one was compared with, and the full backup that began the chain. */
+  parent: backupId.nullable(),
+  full: backupId,
+  /** The other backups whose parts hold pages of this one. */
+  needs: z.array(backupId),
+  source: z.enum(['primary', 'standby', 'stopped']),
+  startedAt: z.iso.datetime(),
+  /** By the server's clock. No earlier moment can be recovered from this backup. */
+  stoppedAt: z.iso.datetime(),
+  timeline: count,
+  /** Replay begins at `startLsn`, and is consistent at `stopLsn`, the end of a record. */
+  startLsn: lsn,
+  stopLsn: lsn,
+  /** What a hot standby must at least have, from `pg_control`. */
+  limits: z.record(z.string().regex(/^max_[a-z_]+$/), count),
+  /** The role that `initdb` made; null if the server was stopped and no earlier backup knew. */
+  superuser: z.string().nullable(),
+  pgdata: z.string(),
+  /** `folder` is the version's own folder below `location`, such as `PG_17_202406281`. */
+  tablespaces: z.array(
+    z.object({ oid: count, location: z.string().startsWith('/'), folder: z.string().regex(/^PG_[\d._]+$/) }),
+  ),
+  files: count,
+  databaseBytes: count,
+  storedBytes: count,
+  /** The checksum of the manifest, which holds those of every other object. */
+  manifest: z.string(),
+  warnings: z.array(z.string()),
+});
+
+/** `backup.json`. It is written last: its presence is what makes a backup complete. */
+export type BackupRecord = z.infer<typeof schema>;
+export type Tablespace = BackupRecord['tablespaces'][number];
+
+export interface BackupListing {
+  /** Oldest first. */
+  complete: BackupRecord[];
+  /** Folders with no record: running, or left by a failed run. */
+  unfinished: string[];
+  damaged: { id: string; problem: string }[];
+}
+
+export function newBackupId(): string {
+  return `${new Date().toISOString().replace(/[-:]|\.\d+/g, '')}-${randomBytes(2).toString('hex')}`;
+}
+
+export function backupFolder(id: string): string {
+  return `backups/${id}/`;
+}
+
+export function backupRecordKey(id: string): string {
+  return `${backupFolder(id)}backup.json`;
+}
+
+export function readBackup(store: Store, id: string): Promise<BackupRecord | null> {
+  const parse = (value: unknown): BackupRecord => schema.refine((record) => record.id === id).parse(value);
+  return store.orFallback((from) => from.getRecord(backupRecordKey(id), parse));
+}
+
+export async function publishBackup(store: Store, record: BackupRecord): Promise<void> {
+  await store.putRecord(backupRecordKey(record.id), schema.parse(record));
+}
+
+export async function listBackups(store: Store): Promise<BackupListing> {
+  const listing: BackupListing = { complete: [], unfinished: [], damaged: [] };
+  const ids = (await store.folders('backups/')).filter((id) => backupId.safeParse(id).success);
+  await mapLimited(ids, 16, async (id) => {
+    try {
+      const record = await readBackup(store, id);
+      if (record) listing.complete.push(record);
+      else listing.unfinished.push(id);
+    } catch (error) {
+      if (!isPgtideError(error, 'damaged')) throw error;
+      listing.damaged.push({ id, problem: messageOf(error) });
+    }
+  });
+  listing.complete.sort((a, b) => a.stoppedAt.localeCompare(b.stoppedAt));
+  return listing;
+}

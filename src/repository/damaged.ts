@@ -1,0 +1,10 @@
+import { PgtideError } from '../errors';
+
+/** The error for a stored object that is missing, or is not what was written. */
+export function damaged(what: string, why: string): PgtideError {
+  return new PgtideError(
+    'damaged',
+    `${what} in the repository is damaged: ${why}.`,
+    'Run "pgtide verify" to see what else is affected, and take a new full backup.',
+  );
+}

@@ -1,0 +1,41 @@
+export interface StoredObject {
+  key: string;
+  size: number;
+  /** Milliseconds since 1970, by the store's clock. */
+  modifiedAt: number;
+}
+
+/** The object whose presence shows that a cluster's folder is really there. */
+export const MARKER = 'repository.json';
+
+/**
+ * One cluster's folder in a repository. Keys are relative and use `/`. Objects are never changed, only created and
+ * removed. "Absent" is always proven: if the store cannot be reached, or the marker is gone too (an unmounted disk),
+ * every method throws.
+ */
+export interface Storage {
+  /** For messages; holds no secret. */
+  readonly place: string;
+  /** Makes the folder, private to its owner, so that the marker can be created. Only `init` calls it. */
+  prepare(): Promise<void>;
+  /** True if the marker is there; false if it is provably not. */
+  hasMarker(): Promise<boolean>;
+  /**
+   * Stores an object unless the key is taken. Either way, what is under the key is durable on return. A failure or a
+   * crash leaves nothing under the key, or the whole object. A chunk may be reused once the next has been asked for.
+   */
+  create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<'created' | 'exists'>;
+  /** Null if absent. A range that passes the end gives the bytes that there are. Refuses more than `MAX_READ` bytes. */
+  read(key: string, range?: { offset: number; length: number }): Promise<Buffer | null>;
+  /** Every object whose key starts with `prefix`, at any depth, in no set order. The prefix may end mid-name. */
+  list(prefix: string): Promise<StoredObject[]>;
+  /** The names of the folders directly below `prefix`, which is empty or ends with `/`. */
+  folders(prefix: string): Promise<string[]>;
+  /** Durably removes objects; an absent one is no error. */
+  remove(keys: string[]): Promise<void>;
+  /** Removes what unfinished `create` calls left, if untouched since `before` (ms) and not spared. Gives the count. */
+  sweep(before: number, spare?: (key: string) => boolean): Promise<number>;
+}
+
+/** The largest WAL segment, with room for its wrapping. */
+export const MAX_READ = 2 ** 30 + 2 ** 24;
