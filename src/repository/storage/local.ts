@@ -3,11 +3,12 @@ import { chmod, type FileHandle, link, lstat, mkdir, open, readdir, rename, rm, 
 import { dirname, join, posix } from 'node:path';
 import { hasCode, isPgtideError, messageOf, PgtideError } from '../../errors';
 import { mapLimited } from '../../system/async';
-import { syncPath, temporaryName, unlessAbsent } from '../../system/files';
+import { namesIn, syncPath, temporaryName, unlessAbsent } from '../../system/files';
 import { damaged } from '../damaged';
 import { MARKER, MAX_READ, type Storage, type StoredObject } from './storage';
 
 const TEMPORARY = /\.[0-9a-f]{12}\.tmp$/;
+const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS'];
 
 /** A folder on a local or mounted file system. */
 export class LocalStorage implements Storage {
@@ -108,6 +109,20 @@ export class LocalStorage implements Storage {
     return stale.length;
   }
 
+  refusesOverwrite(): Promise<boolean> {
+    return this.guarded('write', MARKER, async () => {
+      const second = temporaryName(this.path(MARKER));
+      try {
+        await link(this.path(MARKER), second);
+      } catch (error) {
+        if (hasCode(error, ...NO_LINKS)) return false;
+        throw error;
+      }
+      await rm(second, { force: true });
+      return true;
+    });
+  }
+
   private everything(prefix: string): Promise<StoredObject[]> {
     return this.guarded('list', prefix, async () => {
       const found: StoredObject[] = [];
@@ -154,6 +169,16 @@ export class LocalStorage implements Storage {
   }
 }
 
+export async function listLocalClusters(place: string): Promise<string[]> {
+  const names = await namesIn(place).catch((error: unknown) => {
+    const hint = 'Check the place, and that this user may read it.';
+    throw new PgtideError('unavailable', `Could not list ${place}: ${messageOf(error)}`, hint);
+  });
+  // Other users' folders, such as lost+found, cannot be looked into.
+  const marked = await mapLimited(names, 8, (name) => stat(join(place, name, MARKER)).catch(() => null));
+  return names.filter((_, index) => marked[index]);
+}
+
 /** `a/b/c` lies in `a` and `a/b`. */
 function foldersOf(key: string): string[] {
   const folder = posix.dirname(key);
@@ -180,7 +205,7 @@ async function publish(temporary: string, path: string): Promise<'created' | 'ex
     await link(temporary, path);
   } catch (error) {
     if (hasCode(error, 'EEXIST')) return 'exists';
-    if (!hasCode(error, 'EPERM', 'ENOTSUP', 'ENOSYS')) throw error;
+    if (!hasCode(error, ...NO_LINKS)) throw error;
     if (await unlessAbsent(lstat(path))) return 'exists';
     await rename(temporary, path);
   }

@@ -35,6 +35,8 @@ export interface Storage {
   remove(keys: string[]): Promise<void>;
   /** Removes what unfinished `create` calls left, if untouched since `before` (ms) and not spared. Gives the count. */
   sweep(before: number, spare?: (key: string) => boolean): Promise<number>;
+  /** Tries whether the store itself refuses a taken key. Where it does not, `create` can only look first. */
+  refusesOverwrite?(): Promise<boolean>;
 }
 
 /** The largest WAL segment, with room for its wrapping. */
