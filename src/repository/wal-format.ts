@@ -1,0 +1,106 @@
+import { createHash } from 'node:crypto';
+import { formatLsn, parseSegmentName, segmentStart } from '../postgres/lsn';
+import type { WalFormat } from '../postgres/wal/types';
+import { fromIso, type Moment, toIso } from '../text/moment';
+import { damaged } from './damaged';
+import { compress, compressBound, decompress } from './zstd';
+
+/*
+ * A stored WAL file is a skippable zstd frame and an ordinary one:
+ *   magic (4) | length of the next two (4) | SHA-256 of every other stored byte (32) | label, as JSON | zstd frame
+ * zstd's own checksum covers only the content, and misses a changed label or an idle bit of the frame.
+ */
+const SKIPPABLE_MAGIC = 0x184d2a50;
+const DIGEST_AT = 8;
+const LABEL_AT = 40;
+const LONG_PAGE_HEADER = 40;
+const MAX_TEXT = 2 ** 20;
+const LEVEL = 1;
+
+export type WalKind = 'segment' | 'partial' | 'tail' | 'history' | 'backup';
+
+export interface WalFile {
+  bytes: Buffer;
+  /** When a primary finished the segment: no WAL of an earlier time comes after it. Null if unknown. */
+  closedAt: Moment | null;
+}
+
+interface Label {
+  name: string;
+  length: number;
+  closedAt?: string;
+}
+
+const NAMES: [WalKind, RegExp][] = [
+  ['segment', /^[0-9A-F]{24}$/],
+  ['partial', /^[0-9A-F]{24}\.partial$/],
+  ['tail', /^[0-9A-F]{24}\.tail-[0-9A-F]{8}$/],
+  ['backup', /^[0-9A-F]{24}\.[0-9A-F]{8}\.backup$/],
+  ['history', /^[0-9A-F]{8}\.history$/],
+];
+
+export function walKind(name: string): WalKind | null {
+  return NAMES.find(([, pattern]) => pattern.test(name))?.[0] ?? null;
+}
+
+/** Why these bytes cannot be this cluster's file of that name; null if they can. */
+export function walProblem({ systemId, segmentSize }: WalFormat, name: string, bytes: Buffer): string | null {
+  const kind = walKind(name);
+  const { length } = bytes;
+  if (kind === 'history' || kind === 'backup') {
+    return length > MAX_TEXT ? `it has ${length} bytes, and such a file has at most ${MAX_TEXT}` : null;
+  }
+  if (kind === 'tail' ? length < LONG_PAGE_HEADER || length > segmentSize : length !== segmentSize) {
+    return `it has ${length} bytes, and a segment has ${segmentSize}`;
+  }
+  const owner = String(bytes.readBigUInt64LE(24));
+  if (owner !== systemId) return `it belongs to database system ${owner}, not to ${systemId}`;
+  const { timeline, segment } = parseSegmentName(name, segmentSize);
+  const [found, wanted] = [bytes.readBigUInt64LE(8), segmentStart(segment, segmentSize)];
+  if (found !== wanted) return `it holds the WAL from ${formatLsn(found)}, and its name says ${formatLsn(wanted)}`;
+  // A timeline's first segment begins with its parent's pages.
+  const written = bytes.readUInt32LE(4);
+  return written > timeline ? `it was written on timeline ${written}, and its name says ${timeline}` : null;
+}
+
+function digest(stored: Buffer): Buffer {
+  return createHash('sha256').update(stored.subarray(0, DIGEST_AT)).update(stored.subarray(LABEL_AT)).digest();
+}
+
+export function packWal(name: string, bytes: Buffer, closedAt?: Moment): Buffer {
+  const label: Label = { name, length: bytes.length, closedAt: closedAt === undefined ? undefined : toIso(closedAt) };
+  const text = JSON.stringify(label);
+  const frameAt = LABEL_AT + text.length;
+  const room = Buffer.allocUnsafeSlow(frameAt + compressBound(bytes.length));
+  const frame = compress(bytes, { level: LEVEL, checksum: true, into: room.subarray(frameAt) });
+  if (frame.buffer !== room.buffer) frame.copy(room, frameAt);
+  const stored = room.subarray(0, frameAt + frame.length);
+  stored.writeUInt32LE(SKIPPABLE_MAGIC, 0);
+  stored.writeUInt32LE(frameAt - DIGEST_AT, 4);
+  stored.write(text, LABEL_AT);
+  digest(stored).copy(stored, DIGEST_AT);
+  return stored;
+}
+
+function readLabel(bytes: Buffer): Partial<Label> {
+  try {
+    return { ...(JSON.parse(bytes.toString()) as object) };
+  } catch {
+    return {};
+  }
+}
+
+/** Checks and unpacks what `store.get(walKey(name))` gave. The bytes may be a view of `into`, a segment's worth of room. */
+export function unpackWal(format: WalFormat, name: string, stored: Buffer, into?: Buffer): WalFile {
+  const what = `WAL file ${name}`;
+  if (stored.length < LABEL_AT || !digest(stored).equals(stored.subarray(DIGEST_AT, LABEL_AT))) {
+    throw damaged(what, 'its checksum does not match, so it was cut short or changed');
+  }
+  const frameAt = DIGEST_AT + stored.readUInt32LE(4);
+  const label = readLabel(stored.subarray(LABEL_AT, frameAt));
+  if (label.name !== name) throw damaged(what, 'it was stored under another name');
+  const bytes = decompress(stored.subarray(frameAt), what, Math.max(format.segmentSize, MAX_TEXT), into);
+  const problem = bytes.length === label.length ? walProblem(format, name, bytes) : 'it is not of its stated length';
+  if (problem) throw damaged(what, problem);
+  return { bytes, closedAt: (typeof label.closedAt === 'string' && fromIso(label.closedAt)) || null };
+}

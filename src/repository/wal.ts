@@ -1,0 +1,118 @@
+import { isPgtideError, PgtideError } from '../errors';
+import { printable } from '../text/format';
+import type { Moment } from '../text/moment';
+import { damaged } from './damaged';
+import type { StoredObject } from './storage/storage';
+import type { Store } from './store';
+import { packWal, unpackWal, type WalFile, type WalKind, walKind, walProblem } from './wal-format';
+
+export { unpackWal, type WalFile, type WalKind, walKind };
+
+export interface WalObject extends StoredObject {
+  /** The 24-digit segment name for a segment, a partial and a tail; else the file's whole name. */
+  name: string;
+  kind: WalKind;
+  /** The valid bytes of a tail. */
+  length?: number;
+}
+
+const HISTORIES = 'wal/history/';
+
+/** `name` is a file's whole name: as PostgreSQL gives it, or from `tailName`. */
+export function walKey(name: string): string {
+  const kind = walKind(name);
+  if (kind) return kind === 'history' ? `${HISTORIES}${name}.zst` : `wal/${name.slice(0, 16)}/${name}.zst`;
+  throw new PgtideError(
+    'usage',
+    `"${printable(name)}" is not the name of a WAL file.`,
+    'PostgreSQL archives segments such as 000000010000000000000001, and .partial, .backup and .history files.',
+  );
+}
+
+/** The whole name of a segment's tail, which `walKey` and `unpackWal` take. */
+export function tailName(segment: string, length: number): string {
+  return `${segment}.tail-${length.toString(16).toUpperCase().padStart(8, '0')}`;
+}
+
+/** Stores a file for good. On return it is durable; a file that is there already is never replaced. */
+export async function putWal(
+  store: Store,
+  name: string,
+  bytes: Buffer,
+  { closedAt }: { closedAt?: Moment } = {},
+): Promise<'stored' | 'duplicate'> {
+  const key = walKey(name);
+  const problem = walProblem(store.system, name, bytes);
+  if (problem) {
+    throw new PgtideError(
+      'refused',
+      `WAL file ${name} was not archived: ${problem}.`,
+      'If this is a new or upgraded cluster, run "pgtide init" for it. Otherwise check the disk that holds the WAL.',
+    );
+  }
+  if ((await store.put(key, packWal(name, bytes, closedAt))) === 'created') return 'stored';
+  if (bytes.equals(await storedCopy(store, name))) return 'duplicate';
+  throw new PgtideError(
+    'refused',
+    `WAL file ${name} is already in ${store.storage.place} with different content, which was kept.`,
+    'Two servers, such as a cluster and a copy of it, archive to one place. Turn archiving off on the copy, or give it a repository of its own.',
+  );
+}
+
+async function storedCopy(store: Store, name: string): Promise<Buffer> {
+  try {
+    const file = await readWal(store, name);
+    if (file) return file.bytes;
+  } catch (error) {
+    if (!isPgtideError(error, 'damaged')) throw error;
+    const object = `${store.storage.place}/${store.path(walKey(name))}`;
+    throw new PgtideError('damaged', error.message, `Move ${object} away; the next attempt stores a good copy.`);
+  }
+  throw new PgtideError('unavailable', `WAL file ${name} left the repository while it was being stored.`, 'Try again.');
+}
+
+async function readWal(store: Store, name: string, into?: Buffer): Promise<WalFile | null> {
+  const stored = await store.get(walKey(name));
+  return stored && unpackWal(store.system, name, stored, into);
+}
+
+/** A checked file; null only if it is proven absent. `into` is as for `unpackWal`. */
+export function getWal(store: Store, name: string, into?: Buffer): Promise<WalFile | null> {
+  return store.orFallback(async (from) => {
+    const file = await readWal(from, name, into);
+    // Damaged here and absent there is still damage.
+    if (!file && from !== store) throw damaged(`WAL file ${name}`, 'it is missing');
+    return file;
+  });
+}
+
+/** Stores the valid leading bytes of a segment that is not archived, or not yet. */
+export function putTail(store: Store, name: string, bytes: Buffer): Promise<'stored' | 'duplicate'> {
+  return putWal(store, tailName(name, bytes.length), bytes);
+}
+
+export function getTail(store: Store, name: string, length: number): Promise<WalFile | null> {
+  return getWal(store, tailName(name, length));
+}
+
+function describe(object: StoredObject): WalObject[] {
+  const file = object.key.slice(object.key.lastIndexOf('/') + 1, -'.zst'.length);
+  const kind = walKind(file);
+  if (!kind || walKey(file) !== object.key) return [];
+  const name = kind === 'history' || kind === 'backup' ? file : file.slice(0, 24);
+  return [{ ...object, name, kind, ...(kind === 'tail' && { length: parseInt(file.slice(-8), 16) }) }];
+}
+
+async function listBelow(store: Store, prefix: string): Promise<WalObject[]> {
+  return (await store.list(prefix)).flatMap(describe).sort((a, b) => (a.key < b.key ? -1 : 1));
+}
+
+/** Sorted by key. `prefix` is the start of a file name, of 16 digits or more; without it, histories are listed too. */
+export function listWal(store: Store, prefix?: string): Promise<WalObject[]> {
+  return listBelow(store, prefix === undefined ? 'wal/' : `wal/${prefix.slice(0, 16)}/${prefix}`);
+}
+
+/** Oldest timeline first. */
+export function listHistories(store: Store): Promise<WalObject[]> {
+  return listBelow(store, HISTORIES);
+}
