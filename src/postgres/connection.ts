@@ -1,0 +1,103 @@
+import { Client, type ClientConfig } from 'pg';
+import { hasCode, messageOf, PgtideError } from '../errors';
+
+// Any of these could end a backup's connection, or hold up a step. Each exists only from some version on.
+const TIMEOUTS = [
+  'statement_timeout',
+  'lock_timeout',
+  'idle_in_transaction_session_timeout',
+  'idle_session_timeout',
+  'transaction_timeout',
+  'max_parallel_workers_per_gather',
+];
+
+/** One connection to a server. A connection error keeps the server's SQLSTATE as `sqlState`. */
+export class Connection {
+  private readonly ended = new AbortController();
+  /** Aborted once the connection is gone. */
+  readonly lost = this.ended.signal;
+
+  private constructor(private readonly client: Client) {
+    client.on('error', (error) => this.ended.abort(error)).on('end', () => this.ended.abort());
+  }
+
+  static async open(config: ClientConfig): Promise<Connection> {
+    const client = new Client({
+      application_name: 'pgtide',
+      connectionTimeoutMillis: 15_000,
+      keepAlive: true,
+      ...config,
+    });
+    const connection = new Connection(client);
+    try {
+      await client.connect();
+      await client.query(
+        `SELECT pg_catalog.set_config('search_path', 'pg_catalog', false);
+         SET synchronous_commit = local;
+         SELECT set_config(name, '0', false) FROM unnest('{${TIMEOUTS.join(',')}}'::text[]) name
+         WHERE current_setting(name, true) IS NOT NULL`,
+      );
+      return connection;
+    } catch (error) {
+      await connection.close();
+      const sqlState = (error as { code?: string }).code ?? '';
+      const denied = /^(28|3D|42)/.test(sqlState) || /password|certificate|SSL/i.test(messageOf(error));
+      const failure = new PgtideError(
+        denied ? 'refused' : 'unavailable',
+        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}`,
+        denied
+          ? 'Check "url" and "password" in the configuration, and pg_hba.conf. For TLS, add ?sslmode=require to the URL.'
+          : 'Check that the server is running, and "url" in the configuration.',
+      );
+      throw Object.assign(failure, { sqlState });
+    }
+  }
+
+  async rows<Row>(sql: string, values?: unknown[]): Promise<Row[]> {
+    try {
+      return (await this.client.query(sql, values)).rows as Row[];
+    } catch (error) {
+      if (!hasCode(error, '42501')) throw error;
+      throw new PgtideError(
+        'refused',
+        `PostgreSQL refused the role ${this.client.user}: ${messageOf(error)}.`,
+        '"pgtide check" prints the GRANT statements that it needs.',
+      );
+    }
+  }
+
+  /** For a query that always gives one row. */
+  async row<Row>(sql: string, values?: unknown[]): Promise<Row> {
+    return (await this.rows<Row>(sql, values))[0] as Row;
+  }
+
+  async value<Value>(expression: string, values?: unknown[]): Promise<Value> {
+    return (await this.row<{ value: Value }>(`SELECT ${expression} AS value`, values)).value;
+  }
+
+  /** Settings that the role may not see are left out. */
+  async settings(names: string[]): Promise<Record<string, string | undefined>> {
+    const sql = 'SELECT name, setting FROM pg_settings WHERE name = ANY($1)';
+    const rows = await this.rows<{ name: string; setting: string }>(sql, [names]);
+    return Object.fromEntries(rows.map(({ name, setting }) => [name, setting]));
+  }
+
+  async close(): Promise<void> {
+    await this.client.end().catch(() => undefined);
+  }
+
+  /** Runs `work`, then closes. An abort closes at once, which fails the query in flight. */
+  async use<T>(work: (connection: Connection) => Promise<T>, signal?: AbortSignal): Promise<T> {
+    const close = (): void => void this.close();
+    signal?.addEventListener('abort', close);
+    try {
+      return await work(this);
+    } finally {
+      signal?.removeEventListener('abort', close);
+      await this.close();
+    }
+  }
+}
+
+/** SQL for the server's clock as a `Moment`. */
+export const SERVER_NOW = '(extract(epoch FROM clock_timestamp()) * 1000000)::int8::float8';

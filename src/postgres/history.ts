@@ -1,0 +1,57 @@
+import { type Lsn, LSN_PATTERN, parseLsn, segmentOf } from './lsn';
+
+/** One line of a timeline's history file: an ancestor, and where it was left. */
+export interface HistoryEntry {
+  timeline: number;
+  end: Lsn;
+}
+
+/** The part of the WAL that one timeline gives to a line. The newest has no end. */
+export interface Stretch {
+  timeline: number;
+  begin: Lsn;
+  end: Lsn | null;
+}
+
+/** A timeline with its ancestors, oldest first. Never empty. */
+export type Line = Stretch[];
+
+/** Throws a plain error on anything that PostgreSQL would refuse. */
+export function parseHistory(text: string): HistoryEntry[] {
+  const entries: HistoryEntry[] = [];
+  for (const line of text.split('\n').map((raw) => raw.trim())) {
+    if (line === '' || line.startsWith('#')) continue;
+    const [id = '', end = ''] = line.split(/\s+/, 2);
+    if (!/^\d{1,10}$/.test(id) || !LSN_PATTERN.test(end)) throw new Error('a line is not a timeline and a position');
+    if (Number(id) <= (entries.at(-1)?.timeline ?? 0)) throw new Error('its timelines do not rise');
+    entries.push({ timeline: Number(id), end: parseLsn(end) });
+  }
+  return entries;
+}
+
+/** A history file may name a timeline that replay never reached, so positions are resolved from the newest down. */
+export function lineOf(timeline: number, history: HistoryEntry[]): Line {
+  const line: Line = [];
+  let end: Lsn | null = null;
+  for (let index = history.length; index >= 0; index--) {
+    const begin = history[index - 1]?.end ?? 0n;
+    if (end !== null && begin >= end) continue;
+    line.unshift({ timeline: history[index]?.timeline ?? timeline, begin, end });
+    end = begin;
+  }
+  return line;
+}
+
+export function tipOf(line: Line): Stretch {
+  return line.at(-1) as Stretch;
+}
+
+/** The timeline whose file holds a segment of the line: a timeline's first file repeats its parent up to the fork. */
+export function timelineOfSegment(line: Line, segment: number, segmentSize: number): number {
+  return (line.findLast(({ begin }) => segmentOf(begin, segmentSize) <= segment) ?? tipOf(line)).timeline;
+}
+
+/** True if the WAL that `timeline` wrote up to `end` is part of the line. */
+export function lineHolds(line: Line, timeline: number, end: Lsn): boolean {
+  return line.some((stretch) => stretch.timeline === timeline && (stretch.end === null || end <= stretch.end));
+}

@@ -1,0 +1,148 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { open, readFile, readlink, realpath, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { hasCode, PgtideError } from '../errors';
+import { pollUntil } from '../system/async';
+import { namesIn, unlessAbsent } from '../system/files';
+import { processStamp } from '../system/lock';
+
+/** A running server, from its `postmaster.pid`. */
+export interface Postmaster {
+  pid: number;
+  /** Seconds since 1970. */
+  startedAt: number;
+  port: number;
+  /** Empty when it has no Unix socket. */
+  socketDir: string;
+  /** `starting`, `ready`, `standby` or `stopping`; empty in 9.6. */
+  status: string;
+}
+
+const FAST_STOP_MS = 120_000;
+
+/** Null where `/proc` does not tell. */
+function workingFolder(pid: number): Promise<string | null> {
+  return readlink(`/proc/${pid}/cwd`).catch(() => null);
+}
+
+/** A `postmaster.pid` may be stale, or copied from another server: every server process works in its data directory. */
+export async function findPostmaster(pgdata: string): Promise<Postmaster | null> {
+  const text = await unlessAbsent(readFile(join(pgdata, 'postmaster.pid'), 'utf8'));
+  const [first, folder = '', startedAt, port, socketDir = '', , , status = ''] = text?.split('\n') ?? [];
+  const pid = Math.abs(Number(first));
+  if (!Number.isInteger(pid) || pid <= 1 || processStamp(pid) === null) return null;
+  const worksIn = (await workingFolder(pid)) ?? (await realpath(folder).catch(() => null));
+  if (worksIn !== (await realpath(pgdata))) return null;
+  return { pid, startedAt: Number(startedAt), port: Number(port), socketDir, status: status.trim() };
+}
+
+/** Finds a server whose `postmaster.pid` was deleted, and the children of one that was killed. */
+async function serverProcesses(pgdata: string): Promise<number[]> {
+  const folder = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
+  const pids = (await namesIn('/proc')).filter((name) => /^\d+$/.test(name)).map(Number);
+  const ours = await Promise.all(
+    pids.map(async (pid) => {
+      if (![folder, `${folder} (deleted)`].includes((await workingFolder(pid)) ?? '')) return false;
+      return /^(postgres|postmaster)\n$/.test(await readFile(`/proc/${pid}/comm`, 'latin1').catch(() => ''));
+    }),
+  );
+  return pids.filter((_, index) => ours[index]);
+}
+
+function send(pid: number, signal: NodeJS.Signals): void {
+  try {
+    process.kill(pid, signal);
+  } catch (error) {
+    if (!hasCode(error, 'ESRCH')) throw error;
+  }
+}
+
+/**
+ * Returns once no process of the server is left. A fast shutdown that hangs, as it does on a hung archive command, is
+ * made an immediate one; that loses no commit.
+ */
+export async function stopPostgres(pgdata: string, mode: 'fast' | 'immediate', signal?: AbortSignal): Promise<void> {
+  const postmaster = await findPostmaster(pgdata);
+  if (postmaster) {
+    const gone = (): boolean => processStamp(postmaster.pid) === null;
+    send(postmaster.pid, mode === 'fast' ? 'SIGINT' : 'SIGQUIT');
+    if (!(await pollUntil(gone, { timeoutMs: FAST_STOP_MS, signal }))) send(postmaster.pid, 'SIGQUIT');
+    await pollUntil(gone, { timeoutMs: 60_000, signal });
+  }
+  for (const pid of await serverProcesses(pgdata)) send(pid, 'SIGQUIT');
+  const quiet = async (): Promise<boolean> =>
+    !(await findPostmaster(pgdata)) && (await serverProcesses(pgdata)).length === 0;
+  if (await pollUntil(quiet, { timeoutMs: 60_000, signal })) return;
+  throw new PgtideError(
+    'failed',
+    `The server in ${pgdata} did not stop, or something started it again.`,
+    'If a service manager runs it, give its start and stop commands under "service" in the configuration.',
+  );
+}
+
+/** How a server was started, so that it can be started the same way again. */
+export interface Launch {
+  /** The arguments of `postgres`, less the data directory. */
+  options: string[];
+  /** The file that its standard error went to. */
+  log: string | null;
+}
+
+/** `postmaster.opts` holds the program and then each argument in double quotes, unescaped. */
+export function parseOptions(text: string): { program: string; options: string[] } {
+  const [program = '', ...rest] = text.trimEnd().replace(/"$/, '').split(/"? "/);
+  const options = rest.filter((word, index) => !word.startsWith('-D') && rest[index - 1] !== '-D');
+  return { program, options };
+}
+
+export async function readLaunch(pgdata: string): Promise<(Launch & { program: string }) | null> {
+  const text = await unlessAbsent(readFile(join(pgdata, 'postmaster.opts'), 'utf8'));
+  if (!text?.startsWith('/')) return null;
+  const postmaster = await findPostmaster(pgdata);
+  const stderr = postmaster && (await readlink(`/proc/${postmaster.pid}/fd/2`).catch(() => null));
+  const isFile = stderr && (await stat(stderr).catch(() => null))?.isFile();
+  return { ...parseOptions(text), log: isFile ? stderr : null };
+}
+
+/** The value that these arguments give a setting by `-c name=value` or `--name=value`. */
+export function optionValue(options: string[], name: string): string | undefined {
+  const pairs = options.map((word) => /^(?:--|-c)?([\w-]+)=(.*)$/s.exec(word));
+  return pairs.findLast((pair) => pair?.[1]?.replaceAll('-', '_') === name)?.[2];
+}
+
+/** Starts a server that outlives this process. Returns once it owns the data directory, or has given up. */
+export async function spawnPostgres(bin: string, pgdata: string, options: string[], log: string): Promise<void> {
+  const output = await open(log, 'a', 0o600);
+  try {
+    const child = spawn(join(bin, 'postgres'), ['-D', pgdata, ...options], {
+      cwd: '/',
+      detached: true,
+      stdio: ['ignore', output.fd, output.fd],
+    });
+    await once(child, 'spawn');
+    child.unref();
+    await pollUntil(async () => child.exitCode !== null || child.signalCode !== null || findPostmaster(pgdata));
+  } finally {
+    await output.close();
+  }
+}
+
+/** The last lines of a server's log that say something, indented for an error message. */
+export async function logTail(log: string, lines = 12): Promise<string> {
+  const handle = await open(log, 'r').catch(() => null);
+  if (!handle) return '';
+  try {
+    const position = Math.max((await handle.stat()).size - 16_384, 0);
+    const { buffer, bytesRead } = await handle.read(Buffer.alloc(16_384), 0, 16_384, position);
+    const noise = /restored log file|the database system is (starting up|not yet accepting)|^$/;
+    const said = buffer.toString('utf8', 0, bytesRead).split('\n');
+    return said
+      .filter((line) => !noise.test(line))
+      .slice(-lines)
+      .map((line) => `  ${line.slice(0, 500).replace(/(password\s*=\s*)\S+/gi, '$1***')}`)
+      .join('\n');
+  } finally {
+    await handle.close();
+  }
+}
