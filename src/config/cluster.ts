@@ -1,0 +1,136 @@
+import { availableParallelism } from 'node:os';
+import type { Section } from './section';
+import type { ClusterConfig, RepositoryConfig, RetentionConfig, When } from './types';
+import * as kinds from './values';
+import { DAY, HOUR, MINUTE } from './values';
+
+const DEFAULT_RETENTION: RetentionConfig = { window: 14 * DAY, minimum: 2, daily: 0, weekly: 0, monthly: 0, yearly: 0 };
+
+function hostZone(): string {
+  const zone = new Intl.DateTimeFormat('en').resolvedOptions().timeZone as string | undefined;
+  return zone && /^[A-Z]/.test(zone) && zone !== 'Etc/Unknown' ? zone : 'UTC';
+}
+
+function readPlace(section: Section): string {
+  section.require('repository');
+  const place = section.get('repository', kinds.text);
+  if (place === undefined) return '';
+  if (/^s3:\/\/[\w.-]+(\/\P{Cc}*)?$/u.test(place)) return place.replace(/\/+$/, '');
+  if (!/^[\w@.+-]+:/.test(place)) return section.path('repository') ?? '';
+  section.complain('repository', 'must be a folder or s3://bucket/prefix. Credentials go in s3.credentialsFile.');
+  return '';
+}
+
+function readRepository(section: Section): RepositoryConfig {
+  const place = readPlace(section);
+  const s3 = section.optionalSection('s3', (options) => ({
+    endpoint: options.get('endpoint', kinds.httpUrl),
+    region: options.get('region', kinds.text),
+    pathStyle: options.get('pathStyle', kinds.flag),
+    credentialsFile: options.path('credentialsFile'),
+    profile: options.get('profile', kinds.text),
+  }));
+  if (!s3 || Object.values(s3).every((value) => value === undefined)) return { place };
+  if (place.startsWith('/')) section.complain('s3', 'is set, but the repository is a folder, not s3://bucket/prefix.');
+  return { place, s3 };
+}
+
+function readRetention(parent: Section, defaults: RetentionConfig): RetentionConfig {
+  const count = kinds.wholeNumber(0, 100_000);
+  return parent.section('retention', (section) => ({
+    window: section.get('window', kinds.duration) ?? defaults.window,
+    minimum: section.get('minimum', kinds.wholeNumber(1, 100_000)) ?? defaults.minimum,
+    daily: section.get('daily', count) ?? defaults.daily,
+    weekly: section.get('weekly', count) ?? defaults.weekly,
+    monthly: section.get('monthly', count) ?? defaults.monthly,
+    yearly: section.get('yearly', count) ?? defaults.yearly,
+  }));
+}
+
+function readAt(section: Section, fallback: When): When | null {
+  const at = section.get('at', kinds.when);
+  return at === undefined ? fallback : at;
+}
+
+function readBackup(section: Section): ClusterConfig['backup'] {
+  return {
+    at: readAt(section, { hour: 2, minute: 0 }),
+    timezone: section.get('timezone', kinds.timeZone) ?? hostZone(),
+    fullEvery: section.get('fullEvery', kinds.duration) ?? 7 * DAY,
+    maxRate: section.get('maxRate', kinds.byteRate),
+  };
+}
+
+function readMonitor(section: Section, backupAt: When | null): ClusterConfig['monitor'] {
+  const betweenBackups = backupAt?.weekday === undefined ? DAY : 7 * DAY;
+  return {
+    every: section.get('every', kinds.interval) ?? MINUTE,
+    stalledAfter: section.get('stalledAfter', kinds.interval) ?? 5 * MINUTE,
+    backupOverdueAfter: section.get('backupOverdueAfter', kinds.interval) ?? betweenBackups + 2 * HOUR,
+    remindEvery: section.get('remindEvery', kinds.interval) ?? 4 * HOUR,
+  };
+}
+
+function readCheck(section: Section): ClusterConfig['drill']['checks'][number] {
+  section.require('sql');
+  return { database: section.get('database', kinds.text) ?? 'postgres', sql: section.get('sql', kinds.text) ?? '' };
+}
+
+function readDrill(section: Section): ClusterConfig['drill'] {
+  return {
+    at: readAt(section, { weekday: 0, hour: 4, minute: 0 }),
+    folder: section.path('folder'),
+    checks: section.sections('checks', readCheck, 'sql'),
+  };
+}
+
+function readService(section: Section): ClusterConfig['service'] {
+  section.require('start', 'stop');
+  return { start: section.get('start', kinds.text) ?? '', stop: section.get('stop', kinds.text) ?? '' };
+}
+
+function checkPlaces(section: Section, { pgdata, repository, mirror, drill }: ClusterConfig): void {
+  const places = { repository: repository.place, mirror: mirror?.repository.place, drill: drill.folder };
+  for (const [key, place] of Object.entries(places)) {
+    if (pgdata && place && `${place}/`.startsWith(`${pgdata}/`)) {
+      section.complain(key, 'must lie outside the data directory, which a restore replaces.');
+    }
+  }
+  const second = mirror?.repository;
+  if (second?.place && second.place === repository.place && second.s3?.endpoint === repository.s3?.endpoint) {
+    section.complain('mirror', 'must be another place than the repository.');
+  }
+}
+
+export function readCluster(section: Section, name: string): ClusterConfig {
+  const retention = readRetention(section, DEFAULT_RETENTION);
+  const backup = section.section('backup', readBackup, 'at');
+  const readMirror = (mirror: Section): ClusterConfig['mirror'] => ({
+    repository: readRepository(mirror),
+    every: mirror.get('every', kinds.interval) ?? MINUTE,
+    retention: readRetention(mirror, retention),
+  });
+  const cluster: ClusterConfig = {
+    name,
+    pgdata: section.path('pgdata'),
+    user: section.get('user', kinds.matching(/^\w[\w.@$-]*$/, "a system user's name")),
+    url: section.secret('url'),
+    password: section.secret('password'),
+    bin: section.path('bin'),
+    service: section.optionalSection('service', readService),
+    repository: readRepository(section),
+    passphrase: section.secret('passphrase'),
+    mirror: kinds.isOff(section.raw('mirror'))
+      ? undefined
+      : section.optionalSection('mirror', readMirror, 'repository'),
+    streaming: section.get('streaming', kinds.flag) ?? false,
+    threads: section.get('threads', kinds.wholeNumber(1, 256)) ?? Math.min(availableParallelism(), 4),
+    backup,
+    monitor: section.section('monitor', (monitor) => readMonitor(monitor, backup.at)),
+    retention,
+    verify: section.section('verify', (verify) => ({ at: readAt(verify, { weekday: 6, hour: 4, minute: 0 }) }), 'at'),
+    drill: section.section('drill', readDrill, 'at'),
+  };
+  checkPlaces(section, cluster);
+  return cluster;
+}

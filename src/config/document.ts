@@ -1,0 +1,88 @@
+import { readFileSync } from 'node:fs';
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
+import { hasCode, messageOf, PgtideError } from '../errors';
+import { decodeText, plainText } from './decode';
+import type { KeyPath } from './section';
+
+export interface ConfigDocument {
+  yaml: Document;
+  /** The line of a key, or else of the nearest key around it. */
+  lineOf: (at: KeyPath) => number;
+}
+
+const QUOTE_IT = 'Check the indentation, and put quotes around a value that holds ": " or starts with a symbol.';
+
+// The parser's own messages quote the source, which may be a secret.
+const SYNTAX_ADVICE: Partial<Record<string, string>> = {
+  DUPLICATE_KEY: 'This key is given twice.',
+  TAB_AS_INDENT: 'Indent with spaces, not tabs.',
+  BAD_INDENT: 'The indentation does not match the lines around it, or a bracket is not closed.',
+  BAD_DQ_ESCAPE: 'A backslash is special between double quotes. Use single quotes.',
+  MISSING_CHAR: 'A quote, bracket, comma, colon or space is missing here or just above.',
+  MULTIPLE_DOCS: 'The file must hold one YAML document. Remove the line with ---.',
+};
+
+export function invalidConfig(file: string | null, problems: { line?: number; message: string }[]): PgtideError {
+  const lines = problems
+    .toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0))
+    .map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`);
+  const heading = file === null ? 'The options are not valid:' : `${file} is not a valid configuration:`;
+  return new PgtideError('config', [heading, ...new Set(lines)].join('\n'), 'docs/configuration.md lists every key.');
+}
+
+export function readConfigText(file: string): string {
+  let bytes: Buffer;
+  try {
+    bytes = readFileSync(file);
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) {
+      throw new PgtideError('config', `${file} does not exist.`, 'Check the path, or create it with `pgtide init`.');
+    }
+    const hint = 'Check the path, and run pgtide as a user who may read it.';
+    throw new PgtideError('config', `Could not read ${file}: ${messageOf(error)}`, hint);
+  }
+  const text = decodeText(bytes);
+  if (text !== null) return plainText(text);
+  const line = plainText(bytes.toString()).split('\uFFFD')[0]?.split('\n').length;
+  throw invalidConfig(file, [{ line, message: 'This is not UTF-8 or UTF-16 text. Save the file as UTF-8.' }]);
+}
+
+function offsetOf(yaml: Document, at: KeyPath): number {
+  let node: unknown = yaml.contents;
+  let offset = 0;
+  for (const step of at) {
+    const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && key.value === step) : undefined;
+    node = isSeq(node) ? node.items[Number(step)] : pair?.value;
+    const start = pair ? pair.key : node;
+    if (isNode(start)) offset = start.range?.[0] ?? offset;
+  }
+  return offset;
+}
+
+/** Every value is read as text, so that a passphrase like `007` or `1e3` stays as it was typed. */
+export function parseConfigText(text: string, file: string): ConfigDocument {
+  const lineCounter = new LineCounter();
+  const options = {
+    schema: 'failsafe',
+    merge: true,
+    prettyErrors: false,
+    logLevel: 'error',
+    stringKeys: true,
+  } as const;
+  const yaml = parseDocument(text, { ...options, lineCounter });
+  const faults: { code: string; pos: number[] }[] = [...yaml.errors, ...yaml.warnings];
+  visit(yaml, {
+    Alias: (_, alias) => {
+      if (!alias.resolve(yaml)) faults.push({ code: 'BAD_ALIAS', pos: alias.range ?? [] });
+    },
+  });
+  const lineAt = (offset = 0): number => Math.max(lineCounter.linePos(offset).line, 1);
+  if (faults.length > 0) {
+    const problems = faults.map(({ code, pos }) => ({
+      line: lineAt(pos[0]),
+      message: SYNTAX_ADVICE[code] ?? `This is not valid YAML. ${QUOTE_IT}`,
+    }));
+    throw invalidConfig(file, problems);
+  }
+  return { yaml, lineOf: (at) => lineAt(offsetOf(yaml, at)) };
+}

@@ -1,0 +1,60 @@
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { messageOf, PgtideError } from '../errors';
+import { printable } from '../text/format';
+import { invalidConfig, parseConfigText, readConfigText } from './document';
+import { type Problem, Section } from './section';
+import { readTopLevel } from './top-level';
+import type { ClusterConfig, Config } from './types';
+
+/** A file named by the flag or the environment is returned even if it does not exist: no other may take its place. */
+export function findConfigFile(flag?: string): string | null {
+  const file = flag || process.env.PGTIDE_CONFIG || ['pgtide.yaml', '/etc/pgtide/pgtide.yaml'].find(existsSync);
+  return file === undefined ? null : resolve(file);
+}
+
+function read(values: unknown, base: string, file: string | null): { config: Config; problems: Problem[] } {
+  const problems: Problem[] = [];
+  return { config: Section.read(values, [], { base, problems }, (top) => readTopLevel(top, file)), problems };
+}
+
+/** Checks the text of the file at this absolute path, and reports all of its problems in one error. */
+export function configFromText(text: string, file: string): Config {
+  const { yaml, lineOf } = parseConfigText(text, file);
+  let values: unknown;
+  try {
+    values = yaml.toJS();
+  } catch (error) {
+    throw invalidConfig(file, [{ message: messageOf(error) }]);
+  }
+  const { config, problems } = read(values, dirname(file), file);
+  if (problems.length === 0) return config;
+  const located = problems.map(({ at, message }) => ({ line: lineOf(at), message }));
+  throw invalidConfig(file, located);
+}
+
+export function loadConfig(file: string): Config {
+  const path = resolve(file);
+  return configFromText(readConfigText(path), path);
+}
+
+/** For flags that stand in for a file: the same keys, where undefined means absent and `pgdata` is optional. */
+export function configFromValues(values: Record<string, unknown>, baseFolder: string): Config {
+  const { config, problems } = read(values, baseFolder, null);
+  if (problems.length > 0) throw invalidConfig(null, problems);
+  return config;
+}
+
+export function selectCluster(config: Config, name?: string): ClusterConfig {
+  const clusters = Object.values(config.clusters);
+  const [chosen, another] = clusters.filter((cluster) => name === undefined || cluster.name === name);
+  if (chosen && !another) return chosen;
+  const source = config.file ?? 'The configuration';
+  if (clusters.length === 0)
+    throw new PgtideError('config', `${source} has no cluster.`, 'Add one with `pgtide init`.');
+  throw new PgtideError(
+    'usage',
+    name === undefined ? `${source} has several clusters.` : `${source} has no cluster "${printable(name)}".`,
+    `Choose one with --cluster: ${clusters.map((cluster) => cluster.name).join(', ')}.`,
+  );
+}

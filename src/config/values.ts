@@ -1,0 +1,116 @@
+import type { When } from './types';
+
+/** A kind of plain value. `parse` gives undefined for text that is not of the kind. */
+export interface ValueKind<T> {
+  expected: string;
+  parse: (text: string) => T | undefined;
+}
+
+export const SECOND = 1000;
+export const MINUTE = 60 * SECOND;
+export const HOUR = 60 * MINUTE;
+export const DAY = 24 * HOUR;
+
+export function matching(pattern: RegExp, expected: string): ValueKind<string> {
+  return { expected, parse: (value) => (pattern.test(value) ? value : undefined) };
+}
+
+export function oneOf<T extends string>(...choices: T[]): ValueKind<T> {
+  return { expected: choices.join(' or '), parse: (value) => choices.find((choice) => choice === value) };
+}
+
+export function wholeNumber(least: number, most: number): ValueKind<number> {
+  return {
+    expected: `a whole number from ${least} to ${most}`,
+    parse: (value) => (/^\d+$/.test(value) && +value >= least && +value <= most ? +value : undefined),
+  };
+}
+
+export const text = matching(/\S/, 'text');
+
+/** Safe as a folder name, and as part of a task queue or a workflow id. */
+export const safeName = matching(
+  /^[A-Za-z0-9][\w.-]{0,62}$/,
+  'at most 63 letters, digits, dots, dashes and underscores, starting with a letter or digit',
+);
+
+export const httpUrl: ValueKind<string> = {
+  expected: 'a URL that starts with http:// or https://, with no password in it',
+  parse: (value) => (/^https?:\/\/[^@]+$/.test(value) && URL.canParse(value) ? value.replace(/\/+$/, '') : undefined),
+};
+
+export function isOff(value: unknown): boolean {
+  return value === false || (typeof value === 'string' && /^(off|false|no|never)$/i.test(value));
+}
+
+export const flag: ValueKind<boolean> = {
+  expected: 'true or false',
+  parse: (value) => (/^(on|true|yes)$/i.test(value) ? true : isOff(value) ? false : undefined),
+};
+
+const DURATION_UNITS: [RegExp, number][] = [
+  [/^ms$/, 1],
+  [/^(s|secs?|seconds?)$/i, SECOND],
+  // A capital M means months to many, so it is not taken for minutes.
+  [/^(m|[Mm]ins?|[Mm]inutes?)$/, MINUTE],
+  [/^(h|hrs?|hours?)$/i, HOUR],
+  [/^(d|days?)$/i, DAY],
+  [/^(w|weeks?)$/i, 7 * DAY],
+];
+
+export const duration: ValueKind<number> = {
+  expected: 'a duration with a unit, such as 30s, 5m, 4h, 14d or 2w',
+  parse: (value) => {
+    if (!/^(\d{1,9}(\.\d+)? ?[a-z]+ ?)+$/i.test(value)) return undefined;
+    let total = 0;
+    for (const [, count, unit = ''] of value.matchAll(/([\d.]+) ?([a-z]+)/gi)) {
+      total += Number(count) * (DURATION_UNITS.find(([pattern]) => pattern.test(unit))?.[1] ?? NaN);
+    }
+    return total <= 36_500 * DAY ? Math.round(total) : undefined;
+  },
+};
+
+export const interval: ValueKind<number> = {
+  expected: `${duration.expected}, and more than zero`,
+  parse: (value) => duration.parse(value) || undefined,
+};
+
+export const byteRate: ValueKind<number> = {
+  expected: 'bytes per second with a unit, such as 500kB/s, 50MB/s or 1GiB/s',
+  parse: (value) => {
+    const [, count, prefix = '', binary] = /^(\d+(?:\.\d+)?) ?(?:([kKMG])(i)?)?B(?:\/s)?$/.exec(value) ?? [];
+    const power = ['', 'K', 'M', 'G'].indexOf(prefix.toUpperCase());
+    return Math.round(Number(count) * (binary ? 1024 : 1000) ** power) || undefined;
+  },
+};
+
+const WEEKDAYS = ['sunday', 'monday', 'tuesday', 'wednesday', 'thursday', 'friday', 'saturday'];
+
+export const when: ValueKind<When | null> = {
+  expected: 'a 24-hour time such as "02:00", a day and time such as "Sunday 04:00", or off',
+  parse: (value) => {
+    if (isOff(value)) return null;
+    const match = /^(?:([a-z]{3,}),? +)?([01]?\d|2[0-3]):([0-5]\d)$/.exec(value.toLowerCase());
+    if (!match) return undefined;
+    const [, day, hour, minute] = match;
+    const time = { hour: Number(hour), minute: Number(minute) };
+    if (day === undefined) return time;
+    const weekday = WEEKDAYS.findIndex((name) => `${name}s`.startsWith(day));
+    return weekday < 0 ? undefined : { weekday, ...time };
+  },
+};
+
+export const timeZone: ValueKind<string> = {
+  expected: 'a zone name such as Europe/Berlin or UTC',
+  parse: (value) => {
+    if (/^(UTC|GMT)$/i.test(value)) return 'UTC';
+    if (!value.includes('/')) return undefined;
+    try {
+      // Node may answer with an older alias, so take its spelling only to mend the case.
+      const known = new Intl.DateTimeFormat('en', { timeZone: value }).resolvedOptions().timeZone;
+      return known.toLowerCase() === value.toLowerCase() ? known : value;
+    } catch {
+      return undefined;
+    }
+  },
+};
