@@ -1,0 +1,115 @@
+import type { Moment } from '../../text/moment';
+import { columnsAt, tupleAt } from '../catalog/page';
+import { readImage, type Unzstd } from './image';
+import type { RecordReader } from './reader';
+import { readText, RM, type WalRecord } from './record';
+import type { WalEvent } from './types';
+
+const XLOG = { shutdown: 0x00, checkpoint: 0x10, parameters: 0x60, mark: 0x70, endOfRecovery: 0x90 };
+export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40, inPlace: 0x70 };
+/** The `datconnlimit` of a database whose DROP has begun. */
+const INVALID_DATABASE = -2;
+
+const LIMITS = [
+  'max_connections',
+  'max_worker_processes',
+  'max_wal_senders',
+  'max_prepared_transactions',
+  'max_locks_per_transaction',
+];
+
+type Invalidation = Extract<WalEvent, { kind: 'database-invalidated' }>;
+
+/** The time on a record of the XLOG manager, if it has one. A checkpoint's is when it began, in whole seconds. */
+export function stampOf(record: WalRecord): Moment | null {
+  const { info } = record;
+  if (info === XLOG.mark || info === XLOG.endOfRecovery) return record.decode().time(0);
+  if (info !== XLOG.shutdown && info !== XLOG.checkpoint) return null;
+  // The fields before the time differ between versions; those after it do not.
+  return record.decode().i64(record.mainLength - 24) * 1e6;
+}
+
+/** The database that a record of the database manager drops, or null. Moving one logs a drop too, but with no xid. */
+export function droppedDatabase(record: WalRecord): number | null {
+  const isDrop = record.info === (record.major >= 15 ? 0x20 : 0x10) && record.xid !== 0;
+  return isDrop ? record.decode().u32(0) : null;
+}
+
+/** Collects the events of one segment. */
+export class EventFinder {
+  readonly events: WalEvent[] = [];
+  /**
+   * Invalidations by the address of their row. The update often has no xid yet, so the delete of the same row, which
+   * follows at once, supplies it. That delete also proves an update that could not be read to be an invalidation.
+   */
+  private readonly awaitingDelete = new Map<string, Invalidation>();
+
+  constructor(
+    private readonly reader: RecordReader,
+    private readonly unzstd?: Unzstd,
+  ) {}
+
+  /** Looks at the record that the reader stands on. */
+  visit(record: WalRecord): void {
+    const { manager, info } = record;
+    if (manager === RM.heap) {
+      if ((info & 0x70) === HEAP.inPlace) this.updatedInPlace(record.decode());
+      else if (this.awaitingDelete.size > 0 && (info & 0x70) === HEAP.delete) this.deleted(record.decode());
+    } else if (manager === RM.xlog && info === XLOG.mark) {
+      const name = readText(record.decode().main(), 8, 64);
+      this.events.push({ ...this.reader.where(), kind: 'mark', name, time: record.time(0) });
+    } else if (manager === RM.xlog && info === XLOG.parameters) {
+      this.parametersChanged(record.decode());
+    } else if (manager === RM.tablespace && info === 0) {
+      const path = readText(record.decode().main(), 4);
+      this.events.push({ ...this.reader.where(), kind: 'tablespace-created', oid: record.u32(0), path });
+    } else if (manager === RM.database) {
+      const oid = droppedDatabase(record);
+      if (oid !== null) this.dropped(oid, record.xid);
+    }
+  }
+
+  private parametersChanged(record: WalRecord): void {
+    const names = LIMITS.filter((name) => record.major >= 12 || name !== 'max_wal_senders');
+    const limits = Object.fromEntries(names.map((name, index) => [name, record.u32(index * 4)]));
+    const walLevelMinimal = record.u32(names.length * 4) === 0;
+    this.events.push({ ...this.reader.where(), kind: 'parameters', limits, walLevelMinimal });
+  }
+
+  /** Of the shared catalogues, only `pg_database` is ever updated in place. */
+  private updatedInPlace(record: WalRecord): void {
+    const block = record.block(0);
+    if (block.database !== 0) return;
+    const { major, xid } = record;
+    const image = readImage(record, block, this.unzstd);
+    const tuple = image && tupleAt(image, record.u16(0));
+    const columns = tuple ? tuple.subarray(columnsAt(tuple)) : record.bytes(block.dataAt, block.dataLength);
+    const event: Invalidation = { ...this.reader.where(), kind: 'database-invalidated', oid: null, xid };
+    if (columns.length > 0) {
+      if (columns.readInt32LE(major >= 15 ? 80 : major >= 12 ? 208 : 204) !== INVALID_DATABASE) return;
+      event.oid = major >= 12 ? columns.readUInt32LE(0) : (tuple?.readUInt32LE(columnsAt(tuple) - 4) ?? null);
+      this.events.push(event);
+    }
+    this.awaitingDelete.set(`${block.file}/${block.block}/${record.u16(0)}`, event);
+  }
+
+  private deleted(record: WalRecord): void {
+    const block = record.block(0);
+    if (block.database !== 0) return;
+    const row = `${block.file}/${block.block}/${record.u16(4)}`;
+    const event = this.awaitingDelete.get(row);
+    if (!event) return;
+    this.awaitingDelete.delete(row);
+    event.xid = record.xid;
+    if (this.events.includes(event)) return;
+    this.events.splice(this.events.findLastIndex(({ lsn }) => lsn < event.lsn) + 1, 0, event);
+  }
+
+  /** Before 13 there is one record for each tablespace; the first stands for all. */
+  private dropped(oid: number, xid: number): void {
+    const earlier = this.events.findLast((event) => 'xid' in event && event.xid === xid);
+    if (earlier?.kind === 'database-dropped') return;
+    if (earlier?.kind === 'database-invalidated') earlier.oid ??= oid;
+    this.events.push({ ...this.reader.where(), kind: 'database-dropped', oid, xid });
+  }
+}

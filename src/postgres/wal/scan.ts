@@ -1,0 +1,97 @@
+import type { Moment } from '../../text/moment';
+import { EventFinder, stampOf } from './events';
+import type { Unzstd } from './image';
+import { type Earlier, findLead } from './lead';
+import { RecordReader } from './reader';
+import { RM } from './record';
+import { endedXid, endKind, endTime } from './transaction';
+import type { RecordPosition, SegmentSummary, TransactionEnd, WalFormat } from './types';
+
+export interface SegmentScan {
+  summary: SegmentSummary;
+  transactions: TransactionEnd[];
+  /** A record ends here whose beginning `earlier` could not give. It is left out. */
+  orphaned: boolean;
+}
+
+/**
+ * Reads the records whose last byte is in this segment. Bad content gives an 'open' ending, never an error.
+ * `earlier` is called only for a record that began before the segment and ends in it.
+ */
+export async function scanSegment(
+  format: WalFormat,
+  segment: number,
+  bytes: Buffer,
+  earlier: Earlier,
+  unzstd?: Unzstd,
+): Promise<SegmentScan> {
+  const lead = await findLead(format, segment, bytes, earlier);
+  return summarize(new RecordReader(format, segment, bytes, lead), unzstd);
+}
+
+/** How many leading bytes are valid WAL: through the last whole record, or all of them if the segment is finished. */
+export function validLength(format: WalFormat, segment: number, bytes: Buffer): number {
+  const reader = new RecordReader(format, segment, bytes, null);
+  while (reader.next());
+  return Math.min(reader.ending === 'open' ? reader.end : format.segmentSize, bytes.length);
+}
+
+function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
+  const { record } = reader;
+  const finder = new EventFinder(reader, unzstd);
+  const transactions: TransactionEnd[] = [];
+  const stamps: Moment[] = [];
+  let first: RecordPosition | null = null;
+  let lastStart = 0;
+  let lastEnd = 0;
+  try {
+    while (reader.next()) {
+      if (record.manager === RM.transaction) {
+        const kind = endKind(record);
+        if (kind) {
+          const xid = endedXid(record.decode(), kind);
+          // A rolled-back subtransaction logs an abort of its own, which nothing tells from that of a top-level one.
+          const [lsn, end] = [reader.lsnAt(reader.start), reader.lsnAt(reader.end)];
+          transactions.push({ lsn, end, kind, xid, time: endTime(record, kind) });
+        }
+      } else {
+        const stamp = record.manager === RM.xlog ? stampOf(record) : null;
+        if (stamp !== null) stamps.push(stamp);
+        finder.visit(record);
+      }
+      first ??= reader.where();
+      lastStart = reader.start;
+      lastEnd = reader.end;
+    }
+  } catch (error) {
+    // By name: Buffer's own range errors may come from another realm.
+    if ((error as Error).name !== 'RangeError') throw error;
+    reader.stop('a record is malformed', reader.start);
+  }
+
+  const overall = rangeOf(transactions);
+  if (overall) stamps.push(overall.minTime, overall.maxTime);
+  const summary: SegmentSummary = {
+    first,
+    last: first && { lsn: reader.lsnAt(lastStart), end: reader.lsnAt(lastEnd) },
+    ending: reader.ending ?? 'open',
+    ...(reader.stoppedBecause && { stoppedBecause: reader.stoppedBecause }),
+    transactions: overall,
+    minTime: stamps.length > 0 ? stamps.reduce((a, b) => Math.min(a, b)) : null,
+    maxTime: stamps.length > 0 ? stamps.reduce((a, b) => Math.max(a, b)) : null,
+    events: finder.events,
+  };
+  return { summary, transactions, orphaned: reader.orphaned };
+}
+
+function rangeOf(transactions: TransactionEnd[]): SegmentSummary['transactions'] {
+  if (transactions.length === 0) return null;
+  let [minTime, maxTime, minXid, maxXid] = [Infinity, -Infinity, Infinity, -Infinity];
+  for (const { time, xid } of transactions) {
+    minTime = Math.min(minTime, time);
+    maxTime = Math.max(maxTime, time);
+    minXid = Math.min(minXid, xid);
+    maxXid = Math.max(maxXid, xid);
+  }
+  return { count: transactions.length, minTime, maxTime, minXid, maxXid };
+}
