@@ -15,7 +15,7 @@ function repeat(out: Buffer, at: number, distance: number, length: number): numb
 function unpglz(source: Buffer): Buffer {
   const out = Buffer.alloc(PAGE_SIZE);
   let to = 0;
-  for (let from = 0; from < source.length; ) {
+  for (let from = 0; from < source.length;) {
     const control = source.readUInt8(from++);
     for (let bit = 0; bit < 8 && from < source.length; bit++) {
       const first = source.readUInt8(from++);

@@ -54,7 +54,7 @@ export async function findLead(
 
 /** Hops from the record at `first` to the one that runs past the page's `end`. */
 function lastRecordOn(bytes: Buffer, first: number, end: number): number | null {
-  for (let at = first; at < end; ) {
+  for (let at = first; at < end;) {
     const length = bytes.readUInt32LE(at);
     if (length < RECORD_HEADER) return null;
     if (at + length > end) return at;
