@@ -40,22 +40,25 @@ function usualFolders(major: number): string[] {
   ];
 }
 
-/** `folder` if it holds that version, or the installation that a lone link to `postgres` in it leads to. */
-async function installationAt(folder: string, major: number): Promise<string | null> {
-  const server = join(folder, 'postgres');
-  if (!(await isProgram(server))) return null;
-  for (const bin of [folder, dirname(await realpath(server))]) {
-    if (await isProgram(join(bin, 'pg_ctl'))) return (await majorOfBinaries(bin).catch(() => 0)) === major ? bin : null;
-  }
-  return null;
+async function holds(bin: string, major: number): Promise<boolean> {
+  const complete = (await isProgram(join(bin, 'postgres'))) && (await isProgram(join(bin, 'pg_ctl')));
+  return complete && (await majorOfBinaries(bin).catch(() => null)) === major;
+}
+
+/** A folder on `PATH` may hold links to only some programs of an installation, so go by where its `postgres` leads. */
+async function installationsOnPath(usual: string[]): Promise<string[]> {
+  const serverIn = (folder: string): Promise<string | null> => realpath(join(folder, 'postgres')).catch(() => null);
+  const usualServers = await Promise.all(usual.map(serverIn));
+  const servers = await Promise.all(pathFolders().map(serverIn));
+  return servers.flatMap((server) => (server ? (usual[usualServers.indexOf(server)] ?? dirname(server)) : []));
 }
 
 /** The folder with `postgres` and `pg_ctl` of that version: among `hints`, `PATH`, the usual places, then the cache. */
 export async function findBinaries(major: number, hints: (string | undefined)[] = []): Promise<string | null> {
-  for (const folder of new Set([...hints, ...pathFolders(), ...usualFolders(major)])) {
-    const bin = folder && (await installationAt(folder, major));
-    if (bin) return bin;
-  }
+  const usual = usualFolders(major);
   const cached = await findCached(join(cacheEntryOf(major), 'bin'));
-  return cached && installationAt(cached, major);
+  for (const bin of new Set([...hints, ...(await installationsOnPath(usual)), ...usual, cached])) {
+    if (bin && (await holds(bin, major))) return bin;
+  }
+  return null;
 }
