@@ -1,0 +1,49 @@
+import { spawn } from 'node:child_process';
+import { accessSync, constants, openSync } from 'node:fs';
+
+/** A program, opened while this process could still reach it. */
+export interface Program {
+  path: string;
+  descriptor: number;
+}
+
+export interface Tethered {
+  pid: number;
+  /** The exit code, or null after a signal, once all output is in. */
+  ended: Promise<number | null>;
+  kill: () => void;
+}
+
+// The subshell waits for the end of a pipe that only we hold, and then kills its process group, the program included.
+const TETHER = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-';
+
+export function openProgram(path: string): Program {
+  return { path, descriptor: openSync(path, 'r') };
+}
+
+/** Root may have installed the program where the user that we have since become cannot go. */
+function reachablePath({ path }: Program): string {
+  try {
+    accessSync(path, constants.X_OK);
+    return path;
+  } catch {
+    return '/dev/fd/4';
+  }
+}
+
+/** Runs a program that dies with this process, even after `kill -9`. It sees none of the user's Temporal settings. */
+export function runTethered(program: Program, args: string[], onOutput: (text: string) => void): Tethered {
+  const child = spawn('/bin/sh', ['-c', TETHER, 'sh', reachablePath(program), ...args], {
+    detached: true,
+    env: { PATH: process.env.PATH, HOME: process.cwd() },
+    stdio: ['ignore', 'pipe', 'pipe', 'pipe', program.descriptor],
+  });
+  for (const stream of [child.stdout, child.stderr]) stream?.setEncoding('utf8').on('data', onOutput);
+  child.on('error', (error) => onOutput(error.message));
+  child.on('exit', () => child.stdio[3]?.destroy());
+  return {
+    pid: child.pid ?? 0,
+    ended: new Promise((resolve) => child.on('close', resolve)),
+    kill: () => void child.kill('SIGKILL'),
+  };
+}
