@@ -1,0 +1,84 @@
+// Makes a checkout ready to run: dependencies, a zstd, and dist/. It runs before anything is installed, so it uses
+// only Node's own modules. Everything that it prints goes to standard error, which keeps `npm pack --json` readable.
+const { spawnSync } = require('node:child_process');
+const fs = require('node:fs');
+const path = require('node:path');
+const zlib = require('node:zlib');
+
+const root = path.join(__dirname, '..');
+const modules = path.join(root, 'node_modules');
+
+// npm hands its own settings down to scripts. These would send our install elsewhere, or cut it short.
+const INHERITED = /^npm_config_(global|location|(local_)?prefix|omit|production|only|dry_run|json|workspaces?)$/i;
+
+// For an install from git, npm builds in a clone that it then deletes. Nothing runs there, so nothing needs zstd.
+const ONLY_TO_PACK = root.includes('/_cacache/tmp/');
+
+function succeeds(program, args, stdio = ['ignore', 2, 2]) {
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !INHERITED.test(name)));
+  const { status, error } = spawnSync(program, args, { cwd: root, env, stdio });
+  if (error) console.error(`Could not run ${program}: ${error.message}`);
+  return status === 0;
+}
+
+function npm(...args) {
+  return succeeds('npm', [...args, `--prefix=${root}`, '--global=false', '--no-audit', '--no-fund']);
+}
+
+function fail(message) {
+  console.error(message);
+  process.exit(1);
+}
+
+function readJson(...parts) {
+  try {
+    return JSON.parse(fs.readFileSync(path.join(root, ...parts), 'utf8'));
+  } catch {
+    return null;
+  }
+}
+
+/** Goes by the packages themselves, since npm may call us before it has written its own record of them. */
+function dependenciesAreCurrent() {
+  const lock = readJson('package-lock.json');
+  if (!lock) fail(`${path.join(root, 'package-lock.json')} is missing or is not JSON. Get it back from git.`);
+  return Object.entries(lock.packages).every(([folder, { version, optional, link }]) => {
+    if (!folder || link) return true;
+    const installed = readJson(folder, 'package.json');
+    return installed ? installed.version === version : optional;
+  });
+}
+
+function install() {
+  console.error('Installing dependencies.');
+  // Without scripts, npm does not call us again through `prepare`. Only zstd-napi needs its own, and gets it below.
+  if (!npm('ci', '--include=dev', '--include=optional', '--ignore-scripts')) {
+    fail('The dependencies could not be installed; npm says why above.');
+  }
+}
+
+function addonLoads() {
+  return succeeds(process.execPath, ['-e', 'require("zstd-napi/binding")'], 'ignore');
+}
+
+function compileZstd() {
+  console.error('Compiling zstd, which takes about a minute.');
+  // npm drops an optional package whose script failed, and a stale install may lack it for that reason.
+  if (!fs.existsSync(path.join(modules, 'zstd-napi'))) install();
+  process.env.JOBS ??= 'max';
+  // Unlike `npm rebuild`, this runs the script even where npm has been told to skip install scripts.
+  succeeds('npm', ['run', 'install', `--prefix=${path.join(modules, 'zstd-napi')}`, '--global=false', '--silent']);
+  if (!addonLoads()) {
+    fail(
+      `There is no zstd: Node ${process.versions.node} has none built in, and zstd-napi did not compile.\n` +
+        'Use Node 22.15 or later, or install a C++ compiler, make and python3; then try again.',
+    );
+  }
+}
+
+// A linked node_modules belongs to another checkout.
+if (!fs.lstatSync(modules, { throwIfNoEntry: false })?.isSymbolicLink()) {
+  if (!dependenciesAreCurrent()) install();
+  if (!ONLY_TO_PACK && !zlib.zstdCompressSync && !addonLoads()) compileZstd();
+}
+if (!succeeds(process.execPath, [path.join(__dirname, 'build.js')])) fail('The build failed.');
