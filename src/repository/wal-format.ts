@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { formatLsn, parseSegmentName, segmentStart } from '../postgres/lsn';
+import { readSegmentHeader } from '../postgres/wal/header';
 import type { WalFormat } from '../postgres/wal/types';
 import { fromIso, type Moment, toIso } from '../text/moment';
 import { damaged } from './damaged';
@@ -13,7 +14,6 @@ import { compress, compressBound, decompress } from './zstd';
 const SKIPPABLE_MAGIC = 0x184d2a50;
 const DIGEST_AT = 8;
 const LABEL_AT = 40;
-const LONG_PAGE_HEADER = 40;
 const MAX_TEXT = 2 ** 20;
 const LEVEL = 1;
 
@@ -21,7 +21,7 @@ export type WalKind = 'segment' | 'partial' | 'tail' | 'history' | 'backup';
 
 export interface WalFile {
   bytes: Buffer;
-  /** When a primary finished the segment: no WAL of an earlier time comes after it. Null if unknown. */
+  /** When a primary last wrote to the segment: no later segment holds a commit that was durable by then. Or null. */
   closedAt: Moment | null;
 }
 
@@ -50,14 +50,15 @@ export function walProblem({ systemId, segmentSize }: WalFormat, name: string, b
   if (kind === 'history' || kind === 'backup') {
     return length > MAX_TEXT ? `it has ${length} bytes, and such a file has at most ${MAX_TEXT}` : null;
   }
-  if (kind === 'tail' ? length < LONG_PAGE_HEADER || length > segmentSize : length !== segmentSize) {
+  if (kind === 'tail' ? length > segmentSize : length !== segmentSize) {
     return `it has ${length} bytes, and a segment has ${segmentSize}`;
   }
-  const owner = String(bytes.readBigUInt64LE(24));
-  if (owner !== systemId) return `it belongs to database system ${owner}, not to ${systemId}`;
+  const header = readSegmentHeader(bytes);
+  if (!header) return 'it does not begin with a segment header';
+  if (header.systemId !== systemId) return `it belongs to database system ${header.systemId}, not to ${systemId}`;
   const { timeline, segment } = parseSegmentName(name, segmentSize);
-  const [found, wanted] = [bytes.readBigUInt64LE(8), segmentStart(segment, segmentSize)];
-  if (found !== wanted) return `it holds the WAL from ${formatLsn(found)}, and its name says ${formatLsn(wanted)}`;
+  const start = segmentStart(segment, segmentSize);
+  if (header.start !== start) return `it begins at ${formatLsn(header.start)}, and its name says ${formatLsn(start)}`;
   // A timeline's first segment begins with its parent's pages.
   const written = bytes.readUInt32LE(4);
   return written > timeline ? `it was written on timeline ${written}, and its name says ${timeline}` : null;

@@ -1,0 +1,56 @@
+import { fstatSync, openSync, readSync } from 'node:fs';
+import { PgtideError } from '../../errors';
+import { zstdAddonPath } from '../../repository/zstd';
+import { bundlePath } from '../../system/paths';
+
+/** One of pgtide's own files. It stays open for the life of the process. */
+export interface KitFile {
+  path: string;
+  /** Null if it could not be opened. */
+  fd: number | null;
+}
+
+export interface Kit {
+  agent: KitFile;
+  s3: KitFile;
+  node: KitFile;
+  zstd: KitFile | null;
+}
+
+let kit: Kit | undefined;
+
+function hold(path: string): KitFile {
+  try {
+    return { path, fd: openSync(path, 'r') };
+  } catch {
+    return { path, fd: null };
+  }
+}
+
+/** Opens what `installAgent` copies. Call it before dropping root: the next user may be unable to reach those files. */
+export function loadAgentKit(): Kit {
+  if (kit) return kit;
+  const addon = zstdAddonPath();
+  return (kit = {
+    agent: hold(bundlePath('agent')),
+    s3: hold(bundlePath('s3')),
+    node: hold(process.execPath),
+    zstd: addon === null ? null : hold(addon),
+  });
+}
+
+export function descriptorOf({ path, fd }: KitFile): number {
+  if (fd !== null) return fd;
+  throw new PgtideError('failed', `The WAL agent needs ${path}, which cannot be read.`, 'Install pgtide again.');
+}
+
+export function contentOf(file: KitFile): Buffer {
+  const fd = descriptorOf(file);
+  const bytes = Buffer.allocUnsafe(fstatSync(fd).size);
+  for (let filled = 0; filled < bytes.length;) {
+    const count = readSync(fd, bytes, filled, bytes.length - filled, filled);
+    if (count === 0) throw new PgtideError('unavailable', `${file.path} changed while it was read.`, 'Try again.');
+    filled += count;
+  }
+  return bytes;
+}

@@ -1,0 +1,25 @@
+/** The agent's files, relative to the data directory, where PostgreSQL runs its commands. */
+export const AGENT_FOLDER = 'pgtide';
+export const SETTINGS = `${AGENT_FOLDER}/settings.json`;
+export const PUSH_ERROR = `${AGENT_FOLDER}/push-error`;
+export const SPOOL = `${AGENT_FOLDER}/spool`;
+export const LAST_FETCHED = `${SPOOL}/last-fetched`;
+
+export interface Spool {
+  folder: string;
+  /** For each segment archived ahead, two empty files whose modification times enclose the segment's. */
+  receipts: string;
+  /** Whole, checked and synced segments, and a `.coming` file for each that is on its way. */
+  fetched: string;
+  /** Holds the prefetcher's process id. */
+  prefetcher: string;
+}
+
+/** Each version of the settings has its own spool, so that work done for one repository never counts for another. */
+export function spoolOf(settingsId: string): Spool {
+  const folder = `${SPOOL}/${settingsId}`;
+  return { folder, receipts: `${folder}/receipts`, fetched: `${folder}/fetched`, prefetcher: `${folder}/prefetcher` };
+}
+
+/** How agent.js ends. Node never gives these codes itself, whereas a broken Node or agent.js may give 0 or 1. */
+export const EXIT = { done: 80, absent: 81, explained: 82 } as const;

@@ -1,0 +1,32 @@
+// agent.js. The scripts run it in the data directory, and turn its exit code into PostgreSQL's.
+import { isMainThread } from 'node:worker_threads';
+import { explain, PgtideError } from '../../errors';
+import { serveTasks } from '../../system/pool';
+import { EXIT, SETTINGS, spoolOf } from './layout';
+import { prefetch } from './prefetch';
+import { readAgentSettings, REINSTALL, settingsId } from './settings';
+import { prefetchTask, pushTask } from './tasks';
+import { walFetch } from './wal-fetch';
+import { walPush } from './wal-push';
+
+async function main([command, first, second]: string[]): Promise<number> {
+  const settings = await readAgentSettings('.');
+  if (!settings) throw new PgtideError('config', `The WAL agent's settings, ${SETTINGS}, are missing.`, REINSTALL);
+  const spool = spoolOf(settingsId(settings));
+  if (command === 'fetch' && first && second) {
+    return (await walFetch(settings, spool, first, second)) ? EXIT.done : EXIT.absent;
+  }
+  if (command === 'push' && first) await walPush(settings, spool, first);
+  else if (command === 'prefetch') await prefetch(settings, spool);
+  else throw new PgtideError('usage', 'An argument is missing.', 'Call "wal-push PATH" or "wal-fetch NAME PATH".');
+  return EXIT.done;
+}
+
+if (isMainThread) {
+  main(process.argv.slice(2)).then(
+    (code) => process.exit(code),
+    (error: unknown) => process.stderr.write(`pgtide: ${explain(error)}\n`, () => process.exit(EXIT.explained)),
+  );
+} else {
+  serveTasks([pushTask, prefetchTask]);
+}

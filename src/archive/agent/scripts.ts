@@ -1,0 +1,83 @@
+import { shellQuote } from '../../text/format';
+import { AGENT_FOLDER, EXIT, LAST_FETCHED, PUSH_ERROR, type Spool } from './layout';
+import { REINSTALL } from './settings';
+
+/** PostgreSQL runs both commands in the data directory. Through `sh`, they work on a `noexec` disk too. */
+export const ARCHIVE_COMMAND = `sh ${AGENT_FOLDER}/wal-push %p`;
+/** When the script is missing or broken, dash exits 2, which PostgreSQL would take for the end of the archive. */
+export const RESTORE_COMMAND = `sh ${AGENT_FOLDER}/wal-fetch %f %p || exit $(($? == 1 ? 1 : 126))`;
+
+export interface ScriptOptions {
+  node: string;
+  spool: Spool;
+  usesS3: boolean;
+}
+
+const AGENT = `"$node" --no-warnings ${AGENT_FOLDER}/agent.js`;
+const CRASHED = `pgtide: the WAL agent did not run to its end ($node exited with $status). ${REINSTALL.replaceAll('"', '\\"')}`;
+
+/** The braces make a script that is cut short a syntax error, and never a success. */
+function script({ node, usesS3 }: ScriptOptions, body: string): string {
+  return `{ # Written by pgtide, which replaces any change.
+umask 077
+unset NODE_OPTIONS${usesS3 ? '' : ' NODE_EXTRA_CA_CERTS'}
+export UV_THREADPOOL_SIZE=16
+node=${shellQuote(node)}
+[ -x "$node" ] || node=node
+${body}}
+`;
+}
+
+export function pushScript(options: ScriptOptions): string {
+  const body = `
+# A receipt shows that the file, as it is now, was archived ahead.
+receipt=${options.spool.receipts}/\${1##*/}
+if ! { [ -f "$1" ] && [ -f "$receipt.from" ] && [ -f "$receipt.until" ] &&
+  [ ! "$1" -ot "$receipt.from" ] && [ ! "$1" -nt "$receipt.until" ]; }; then
+  said=$(${AGENT} push "$1" 2>&1)
+  status=$?
+  if [ $status != ${EXIT.done} ]; then
+    [ $status = ${EXIT.explained} ] || said="${CRASHED}
+$said"
+    printf '%s\\n' "$said" >&2
+    printf '%s\\n' "$said" >${PUSH_ERROR}
+    exit 1
+  fi
+fi
+[ -s ${PUSH_ERROR} ] && true >${PUSH_ERROR}
+exit 0
+`;
+  return script(options, body);
+}
+
+export function fetchScript(options: ScriptOptions): string {
+  const { fetched, prefetcher } = options.spool;
+  const body = `
+prefetching() { read -r pid <${prefetcher} && kill -0 "$pid"; } 2>/dev/null
+
+file=${fetched}/$1
+waits=0
+while [ -e "$file.coming" ] && [ ! -f "$file" ] && [ $waits -lt 1000 ] && prefetching && sleep 0.01 2>/dev/null; do
+  waits=$((waits + 1))
+done
+
+if ! { [ \${#1} = 24 ] && [ -f "$file" ] && mv -f "$file" "$2" 2>/dev/null; }; then
+  ${AGENT} fetch "$1" "$2"
+  status=$?
+  # PostgreSQL takes 1 to 125 for the end of the archive, and 143 for a shutdown.
+  case $status in
+    ${EXIT.done}) ;;
+    ${EXIT.absent}) exit 1 ;;
+    ${EXIT.explained}) exit 126 ;;
+    *) printf '%s\\n' "${CRASHED}" >&2; exit 126 ;;
+  esac
+fi
+
+if [ \${#1} = 24 ] && echo "$1" 1<>${LAST_FETCHED} && ! prefetching; then
+  ${AGENT} prefetch </dev/null >/dev/null 2>&1 &
+  echo $! >${prefetcher}
+fi 2>/dev/null
+exit 0
+`;
+  return script(options, body);
+}

@@ -1,0 +1,39 @@
+import { join } from 'node:path';
+import type { Store } from '../../repository/store';
+import { getWal } from '../../repository/wal';
+import { writeDurably } from '../../system/files';
+import type { Task } from '../../system/pool';
+import { type Pushed, pushFile } from '../push';
+import { withRoom } from '../room';
+import { type AgentSettings, openStore } from './settings';
+
+const MAX_THREADS = 8;
+const MAX_BYTES_AT_WORK = 256 * 2 ** 20;
+
+/** How many threads to run. Each works on two segments at a time. */
+export function threadsFor({ threads, system }: AgentSettings): number {
+  return Math.max(Math.min(threads, MAX_THREADS, Math.floor(MAX_BYTES_AT_WORK / system.segmentSize / 2)), 1);
+}
+
+// A process reads the settings once, so one store serves all of a thread's calls.
+let store: Store | undefined;
+
+function storeOf(settings: AgentSettings): Store {
+  return (store ??= openStore(settings, settings.repository));
+}
+
+export const pushTask: Task<{ settings: AgentSettings; path: string }, Pushed> = {
+  name: 'push',
+  run: ({ settings, path }) => pushFile(storeOf(settings), path),
+};
+
+/** The sync keeps a power cut from leaving a hollow file, and takes that work off the replaying process. */
+export const prefetchTask: Task<{ settings: AgentSettings; name: string; folder: string }, boolean> = {
+  name: 'prefetch',
+  run: ({ settings, name, folder }) =>
+    withRoom(settings.system.segmentSize, async (room) => {
+      const file = await getWal(storeOf(settings), name, room);
+      if (file) await writeDurably(join(folder, name), file.bytes);
+      return file !== null;
+    }),
+};

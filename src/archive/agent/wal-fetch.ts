@@ -1,0 +1,53 @@
+import { mkdir } from 'node:fs/promises';
+import { setTimeout as delay } from 'node:timers/promises';
+import { isPgtideError, messageOf, toErrorData } from '../../errors';
+import { damaged } from '../../repository/damaged';
+import type { Store } from '../../repository/store';
+import { fetchFile } from '../fetch';
+import { isExpected } from './expected';
+import type { Spool } from './layout';
+import { forgetDeadPrefetcher } from './prefetch';
+import { type AgentSettings, openStore, requireSystem } from './settings';
+
+const RETRY_SECONDS = 20;
+
+/** True once the file is at `path`; false only if it is proven absent and the plan does not count on it. */
+export async function walFetch(settings: AgentSettings, spool: Spool, name: string, path: string): Promise<boolean> {
+  // The spool only makes things faster.
+  await mkdir(spool.folder, { recursive: true, mode: 0o700 })
+    .then(() => forgetDeadPrefetcher(spool))
+    .catch(() => undefined);
+  const store = openStore(settings, settings.repository);
+  const seconds = Number.parseFloat(process.env.PGTIDE_FETCH_RETRY_SECONDS ?? '');
+  const deadline = performance.now() + (seconds >= 0 ? seconds : RETRY_SECONDS) * 1000;
+  for (let pause = 100; ; pause = Math.min(pause * 2, 2000)) {
+    try {
+      return await fetchFrom(store, settings, name, path);
+    } catch (error) {
+      if (await fetchFromMirror(settings, name, path, error)) return true;
+      if (toErrorData(error).code !== 'unavailable' || performance.now() + pause > deadline) throw error;
+      if (pause === 100) console.error(`pgtide: trying again to fetch ${name}. ${messageOf(error)}`);
+      await delay(pause);
+    }
+  }
+}
+
+async function fetchFrom(store: Store, settings: AgentSettings, name: string, path: string): Promise<boolean> {
+  if (await fetchFile(store, name, path)) return true;
+  await requireSystem(store);
+  if (isExpected(settings, name)) throw damaged(`WAL file ${name}`, 'it has gone since the recovery was planned');
+  return false;
+}
+
+/** The mirror lags, so it can give a file but never prove one absent. */
+async function fetchFromMirror(settings: AgentSettings, name: string, path: string, cause: unknown): Promise<boolean> {
+  if (!settings.mirror || !isPgtideError(cause, 'damaged', 'unavailable')) return false;
+  try {
+    if (!(await fetchFile(openStore(settings, settings.mirror), name, path))) return false;
+    console.error(`pgtide: took ${name} from the second repository. ${cause.message}`);
+    return true;
+  } catch (error) {
+    console.error(`pgtide: the second repository could not give ${name} either. ${messageOf(error)}`);
+    return false;
+  }
+}
