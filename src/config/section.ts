@@ -68,9 +68,9 @@ export class Section {
 
   complain(key: string | KeyPath, complaint: string): void {
     const at = this.at.concat(key);
-    // A stray comma can turn the tail of a secret into a key, so only what looks like a key is shown.
+    // A missing colon can make a secret part of a key, so only what looks like a key is shown.
     const parts = at.map((part) =>
-      typeof part === 'number' ? `[${part + 1}]` : /^[\w. -]{1,64}$/.test(part) ? `.${part}` : '.(…)',
+      typeof part === 'number' ? `[${part + 1}]` : /^[\w.-]{1,64}$/.test(part) ? `.${part}` : '.(…)',
     );
     this.reading.problems.push({ at, message: `${parts.join('').slice(1) || 'The configuration'} ${complaint}` });
   }
@@ -159,7 +159,13 @@ export class Section {
     const known = [...this.known];
     for (const key of this.keys().filter((name) => !this.known.has(name))) {
       const { choice, close } = nearest(key, known);
-      this.complain(key, `is unknown. ${close ? `Did you mean ${choice}?` : `Keys here: ${known.join(', ')}.`}`);
+      const advice = close ? `Did you mean ${choice}?` : `Keys here: ${known.join(', ')}.`;
+      if (close || !isBlank(this.values[key])) this.complain(key, `is unknown. ${advice}`);
+      // Between braces, a comma turns the tail of a secret into a key without a value.
+      else {
+        const message = `There is an unknown key without a value. Quote text that holds a comma. ${advice}`;
+        this.reading.problems.push({ at: [...this.at, key], message });
+      }
     }
   }
 }

@@ -70,7 +70,8 @@ function byAbbreviation(name: string, wall: DateTime, home: Zone): Reading[] | n
 
 /** A named zone, or the fixed offsets that the text can mean; null if it is neither. */
 export function resolveZone(text: string, wall: DateTime, home: Zone): Zone | Reading[] | null {
-  const match = /^(UTC|GMT)? ?([+-])(0?\d|1[0-5])(?::?([0-5]\d))?(?: ?\[[\w/+-]+\]| \([a-z ]+\))?$/i.exec(text);
+  const match =
+    /^(UTC|GMT)? ?([+-])(0?\d|1[0-5])(?::?([0-5]\d))?(?: ?\[[\w/+-]+\]| \([a-z ]+\)| [a-z]{2,4}t| utc)?$/i.exec(text);
   if (match) {
     const [, prefix, sign, hours, minutes] = match;
     const offset = (sign === '-' ? -1 : 1) * (Number(hours) * 60 + Number(minutes ?? 0));
