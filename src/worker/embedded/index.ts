@@ -4,6 +4,7 @@ import { type ErrorData, fromErrorData, PgtideError } from '../../errors';
 import { pollUntil } from '../../system/async';
 import { type Job, UNWATCHED } from '../../system/job';
 import { bundlePath } from '../../system/paths';
+import { withinReachOf } from '../../tools/reach';
 import { obtainTemporal } from '../../tools/temporal';
 import { homeOf } from './home';
 import { joinSupervisor, type Membership } from './join';
@@ -105,7 +106,7 @@ async function startAndJoin(launch: Launch, signal: AbortSignal): Promise<Member
 export async function acquireEmbedded({ state, temporal }: Config, job: Job = UNWATCHED): Promise<Embedded> {
   let membership = await inTime(state, job, (signal) => joinSupervisor(homeOf(state).folder, signal));
   if (!membership) {
-    const binary = await obtainTemporal(temporal, job);
+    const binary = await withinReachOf(homeOf(state).uid, await obtainTemporal(temporal, job));
     job.progress({ doing: 'Starting Temporal' });
     const launch = { state, binary, namespace: temporal.namespace, uiPort: temporal.uiPort };
     membership = await inTime(state, job, (signal) => startAndJoin(launch, signal));

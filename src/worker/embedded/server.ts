@@ -5,7 +5,7 @@ import { pollUntil } from '../../system/async';
 import { processStamp } from '../../system/lock';
 import { freePort, isPortFree } from '../../system/ports';
 import { isPorts, type Launch, parseJson, type Ports } from './protocol';
-import { type Program, runTethered, type Tethered } from './tether';
+import { runTethered, type Tethered } from './tether';
 
 // Every path here is within the home folder, which is the working directory.
 const DATABASE = 'temporal.db';
@@ -58,10 +58,7 @@ export class DevServer {
   /** How often the database has been replaced by an empty one. */
   resets = 0;
 
-  constructor(
-    private readonly program: Program,
-    private readonly launch: Launch,
-  ) {}
+  constructor(private readonly launch: Launch) {}
 
   /** Returns once the server answers, on the port of its last run if that is free. */
   async start(): Promise<Ports> {
@@ -82,7 +79,7 @@ export class DevServer {
       if (attempt === ATTEMPTS || !(this.damaged || failure.passing)) {
         throw new PgtideError(
           'failed',
-          `The embedded Temporal server (${this.program.path}) did not start: ${failure.said}`,
+          `The embedded Temporal server (${this.launch.binary}) did not start: ${failure.said}`,
           `It needs Temporal CLI 1.9 or later, which the owner of ${this.launch.state} may run, and room in that ` +
             'folder. The folder is safe to delete.',
         );
@@ -106,11 +103,14 @@ export class DevServer {
     if (this.stopped) return { said: 'it is no longer needed', passing: false };
     this.note({ ...ports, made: existsSync(DATABASE) });
     let output = '';
+    let headline: string | undefined;
     let announce = (): void => undefined;
     const announced = new Promise<'up'>((resolve) => (announce = () => resolve('up')));
     const banner = new RegExp(`Server: +\\S+:${ports.port}\\n`);
-    const server = runTethered(this.program, argumentsFor(ports, this.launch.namespace), (text) => {
+    const server = runTethered(this.launch.binary, argumentsFor(ports, this.launch.namespace), (text) => {
       output = output.slice(-4000) + text;
+      // A stack trace may follow, and push the cause out of what is kept.
+      headline ??= /^(?:Error|panic): (.*)\n/m.exec(output)?.[1];
       if (DAMAGE.test(output)) {
         this.damaged = true;
         server.kill();
@@ -122,9 +122,9 @@ export class DevServer {
     if (outcome === 'up') return null;
     server.kill();
     await server.ended;
-    const said = /^Error: (.*)/m.exec(output)?.[1] ?? output.trim().slice(-1000);
+    const said = headline ?? output.trim().slice(-1000);
     const silence = outcome === 'late' ? `it took more than ${START_TIMEOUT_MS / 1000} s` : 'it ended without a word';
-    return { said: said || silence, passing: outcome === null || PORT_TAKEN.test(output) };
+    return { said: said || silence, passing: outcome === null || PORT_TAKEN.test(said + output) };
   }
 
   /** The server of a killed supervisor may not be quite dead yet, and two must never share the database. */
@@ -153,10 +153,10 @@ export class DevServer {
 
   /** The server would forget a closed workflow after a day. If this is cut short, the next start does it. */
   private async raiseRetention({ port }: Ports): Promise<void> {
-    const { namespace } = this.launch;
+    const { binary, namespace } = this.launch;
     if (this.notes.retained === namespace) return;
     const flags = [`--address=127.0.0.1:${port}`, `--namespace=${namespace}`, `--retention=${RETENTION}`];
-    const { ended } = runTethered(this.program, ['operator', 'namespace', 'update', ...flags], () => undefined);
+    const { ended } = runTethered(binary, ['operator', 'namespace', 'update', ...flags], () => undefined);
     if ((await ended) === 0) this.note({ retained: namespace });
   }
 

@@ -9,7 +9,6 @@ import { type Lock, tryLock } from '../../system/lock';
 import { enterHome } from './home';
 import { type Launch, type Ports, SOCKET } from './protocol';
 import { DevServer } from './server';
-import { openProgram } from './tether';
 
 const users = new Set<Readable>();
 let onDeserted = (): void => undefined;
@@ -46,12 +45,11 @@ async function keepUp(server: DevServer, onStart: (ports: Promise<Ports>) => voi
 async function supervise(launch: Launch): Promise<void> {
   // The command that started us counts as a user from the outset, through our standard input.
   admit(process.stdin);
-  const program = openProgram(launch.binary);
   enterHome(launch.state);
   const lock = await election();
   if (!lock) return;
 
-  const server = new DevServer(program, launch);
+  const server = new DevServer(launch);
   let ready: Promise<Ports>;
   const listener = createServer((socket) => {
     admit(socket);

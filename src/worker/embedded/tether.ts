@@ -1,11 +1,4 @@
 import { spawn } from 'node:child_process';
-import { accessSync, constants, openSync } from 'node:fs';
-
-/** A program, opened while this process could still reach it. */
-export interface Program {
-  path: string;
-  descriptor: number;
-}
 
 export interface Tethered {
   pid: number;
@@ -17,26 +10,12 @@ export interface Tethered {
 // The subshell waits for the end of a pipe that only we hold, and then kills its process group, the program included.
 const TETHER = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-';
 
-export function openProgram(path: string): Program {
-  return { path, descriptor: openSync(path, 'r') };
-}
-
-/** Root may have installed the program where the user that we have since become cannot go. */
-function reachablePath({ path }: Program): string {
-  try {
-    accessSync(path, constants.X_OK);
-    return path;
-  } catch {
-    return '/dev/fd/4';
-  }
-}
-
 /** Runs a program that dies with this process, even after `kill -9`. It sees none of the user's Temporal settings. */
-export function runTethered(program: Program, args: string[], onOutput: (text: string) => void): Tethered {
-  const child = spawn('/bin/sh', ['-c', TETHER, 'sh', reachablePath(program), ...args], {
+export function runTethered(program: string, args: string[], onOutput: (text: string) => void): Tethered {
+  const child = spawn('/bin/sh', ['-c', TETHER, 'sh', program, ...args], {
     detached: true,
     env: { PATH: process.env.PATH, HOME: process.cwd() },
-    stdio: ['ignore', 'pipe', 'pipe', 'pipe', program.descriptor],
+    stdio: ['ignore', 'pipe', 'pipe', 'pipe'],
   });
   for (const stream of [child.stdout, child.stderr]) stream?.setEncoding('utf8').on('data', onOutput);
   child.on('error', (error) => onOutput(error.message));
