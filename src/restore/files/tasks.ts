@@ -1,3 +1,87 @@
+import { chmodSync, closeSync, constants, fchmodSync, ftruncateSync, lstatSync, openSync, unlinkSync, writeSync } from 'node:fs';
+import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
+import { readFully } from '../../repository/format/read-fully';
 import type { Task } from '../../system/pool';
+import { type Fetched, unpack } from './unpack';
+import { unwritable } from './unwritable';
 
-export const restoreTasks: Task<never, unknown>[] = [];
+const { O_CREAT, O_NOFOLLOW, O_RDONLY, O_WRONLY } = constants;
+
+/** The most pages that one range of `comparePages` may have. */
+export const COMPARE_PAGES = 128;
+const compared = Buffer.allocUnsafeSlow(COMPARE_PAGES * PAGE);
+
+function withFile<T>(path: string, flags: number, work: (fd: number) => T): T {
+  try {
+    const fd = openSync(path, flags | O_NOFOLLOW, 0o600);
+    try {
+      return work(fd);
+    } finally {
+      closeSync(fd);
+    }
+  } catch (error) {
+    throw unwritable(error, path);
+  }
+}
+
+interface FileToMake {
+  path: string;
+  size: number;
+  /** Keep what the file already holds. */
+  reuse: boolean;
+}
+
+/** Makes each file at its final length. Tells for each whether it has content from before. */
+export const makeFiles: Task<{ pgdata: string; mode: number; files: FileToMake[] }, boolean[]> = {
+  name: 'makeFiles',
+  run: ({ pgdata, mode, files }) =>
+    files.map(({ path, size, reuse }) => {
+      const full = `${pgdata}/${path}`;
+      const before = lstatSync(full, { throwIfNoEntry: false });
+      // Writing through a link, hard or symbolic, would change somebody else's file.
+      const reused = reuse && before !== undefined && before.isFile() && before.nlink === 1;
+      if (reused) chmodSync(full, mode);
+      else if (before) unlinkSync(full);
+      withFile(full, O_WRONLY | O_CREAT, (fd) => {
+        if (mode !== 0o600) fchmodSync(fd, mode);
+        if (size !== (reused ? before.size : 0)) ftruncateSync(fd, size);
+      });
+      return reused;
+    }),
+};
+
+export interface RangeToCompare {
+  path: string;
+  page: number;
+  hashes: Uint8Array;
+}
+
+/** Gives, for each range, the pages of the file that do not have the backup's hashes. */
+export const comparePages: Task<{ pgdata: string; seed: bigint; ranges: RangeToCompare[] }, Run[][]> = {
+  name: 'comparePages',
+  run: ({ pgdata, seed, ranges }) =>
+    ranges.map(({ path, page, hashes }) => {
+      const data = compared.subarray(0, (hashes.length / HASH) * PAGE);
+      const read = withFile(`${pgdata}/${path}`, O_RDONLY, (fd) => readFully(fd, data, page * PAGE));
+      const actual = new Uint8Array(pageCount(read) * HASH);
+      hashPages(data.subarray(0, read), seed, actual);
+      return differingPages(hashes, actual).map((run) => ({ page: page + run.page, count: run.count }));
+    }),
+};
+
+export const writePieces: Task<{ pgdata: string; fetched: Fetched }, void> = {
+  name: 'writePieces',
+  run: ({ pgdata, fetched }) =>
+    unpack(fetched, ({ path, position }, data) =>
+      withFile(`${pgdata}/${path}`, O_WRONLY, (fd) => {
+        for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
+      }),
+    ),
+};
+
+export const checkPieces: Task<Fetched, void> = {
+  name: 'checkPieces',
+  run: (fetched) => unpack(fetched, () => undefined),
+};
+
+export const restoreTasks: Task<never, unknown>[] = [makeFiles, comparePages, writePieces, checkPieces];

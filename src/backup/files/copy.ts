@@ -1,0 +1,136 @@
+import { tablespaceFolder } from '../../postgres/data-files';
+import type { Version } from '../../postgres/versions';
+import type { BackupRecord, Tablespace } from '../../repository/backups';
+import { seedOf } from '../../repository/format/manifest';
+import { nameOfPart } from '../../repository/format/objects';
+import type { FileEntry } from '../../repository/format/part-index';
+import type { Store } from '../../repository/store';
+import type { Job } from '../../system/job';
+import type { Pool } from '../../system/pool';
+import { relay } from '../../system/relay';
+import { plural } from '../../text/format';
+import { checkAnchors } from './anchors';
+import { type Attempt, beginAttempt } from './attempt';
+import { type BadPage, type ChecksumRules, confirmBadPages } from './bad-pages';
+import { listDataDirectory, type ListedFile, type Listing } from './listing';
+import { pacer } from './pace';
+import { isUnchanged, Parent } from './parent';
+import { type Source, type StoredPart, writePart } from './part';
+import { planParts, totalSize } from './plan';
+
+const MAX_BAD_PAGES = 100;
+const MAX_WARNINGS = 20;
+const PARTS_AT_ONCE = 3;
+
+export interface CopyOptions {
+  store: Store;
+  id: string;
+  pgdata: string;
+  version: Version;
+  catalogVersion: number;
+  parent: BackupRecord | null;
+  /** Trust no file's times: neither skip a file that the parent has, nor keep a part of an earlier attempt. */
+  readAll: boolean;
+  /** Bytes read from the data directory each second. */
+  maxRate?: number;
+  /** Null if the cluster has no data checksums. */
+  checksums: ChecksumRules | null;
+}
+
+export interface Copied {
+  tablespaces: Tablespace[];
+  /** What was left out. Bad pages are not among them. */
+  warnings: string[];
+  /** The first hundred of `badPageCount`. */
+  badPages: BadPage[];
+  badPageCount: number;
+  files: number;
+  databaseBytes: number;
+  readBytes: number;
+  keptParts: number;
+  /** For `finishBackup`. */
+  state: { attempt: Attempt; listing: Listing; parts: StoredPart[]; vanished: Set<string>; lastPart: number };
+}
+
+function capped(warnings: string[]): string[] {
+  const more = warnings.length - MAX_WARNINGS;
+  return more > 0 ? [...warnings.slice(0, MAX_WARNINGS), `${plural(more, 'more name')} left out.`] : warnings;
+}
+
+function sortOut(
+  files: ListedFile[],
+  before: Map<string, FileEntry> | undefined,
+  readAll: boolean,
+): { sources: Source[]; unchanged: FileEntry[] } {
+  const sources: Source[] = [];
+  const unchanged: FileEntry[] = [];
+  for (const file of files) {
+    const previous = before?.get(file.path);
+    if (previous && !readAll && isUnchanged(file, previous)) unchanged.push(previous);
+    else sources.push({ ...file, previous });
+  }
+  return { sources, unchanged };
+}
+
+/**
+ * Copies a data directory, all but `pg_control`, into the parts of a backup that has started.
+ * Called again with the same id after a new start, it keeps the parts whose files are provably unchanged.
+ */
+export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Promise<Copied> {
+  const { store, id, pgdata, readAll, checksums } = options;
+  job.progress({ doing: 'Listing files' });
+  const versionFolder = tablespaceFolder(options.version.major, options.catalogVersion);
+  const listing = await listDataDirectory(pgdata, versionFolder, job.signal);
+  const parent = options.parent && (await Parent.open(store, options.parent));
+  const attempt = await beginAttempt({
+    store,
+    id,
+    parent: parent && { id: parent.id, seed: parent.manifest.seed },
+    files: readAll ? [] : listing.files,
+    signal: job.signal,
+  });
+  const kept = new Set(attempt.kept.flatMap(({ paths }) => paths));
+  const plan = planParts(listing.files.filter(({ path }) => !kept.has(path)));
+
+  const totalBytes = totalSize(listing.files);
+  let doneBytes = totalBytes - totalSize(plan.flat());
+  const advance = (bytes: number): void => job.progress({ doing: 'Copying files', doneBytes: (doneBytes += bytes), totalBytes });
+  const settings = { pgdata, seed: seedOf(attempt), groupAccess: listing.groupAccess, checksums };
+  const pace = pacer(options.maxRate, job.signal);
+  const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0 };
+  const vanished = new Set<string>();
+
+  const written = await relay(plan, { limit: PARTS_AT_ONCE, signal: job.signal }, async (files, turn) => {
+    const { sources, unchanged } = sortOut(files, await parent?.entriesFor(files), readAll);
+    advance(totalSize(unchanged));
+    const beforeRead = async (bytes: number): Promise<void> => {
+      turn.signal.throwIfAborted();
+      await pace(bytes);
+      found.readBytes += bytes;
+      advance(bytes);
+    };
+    const name = nameOfPart(attempt.number, turn.index + 1);
+    const onGone = (): Promise<void> => checkAnchors(listing.anchors);
+    const result = await writePart(
+      { store, id, name, settings, sources, unchanged, beforeRead, allStarted: turn.handOver, onGone },
+      pool,
+    );
+    for (const path of result.vanished) vanished.add(path);
+    const bad = checksums ? await confirmBadPages(pgdata, result.suspects, checksums) : [];
+    found.badPageCount += bad.length;
+    found.badPages.push(...bad.slice(0, MAX_BAD_PAGES - found.badPages.length));
+    return result.part;
+  });
+  await checkAnchors(listing.anchors);
+
+  const parts = [...attempt.kept, ...written];
+  return {
+    ...found,
+    tablespaces: listing.tablespaces,
+    warnings: capped(listing.warnings),
+    files: parts.reduce((sum, { summary }) => sum + summary.files, 0),
+    databaseBytes: parts.reduce((sum, { summary }) => sum + summary.bytes, 0),
+    keptParts: attempt.kept.length,
+    state: { attempt, listing, parts, vanished, lastPart: plan.length },
+  };
+}

@@ -1,0 +1,163 @@
+import { closeSync, constants, fstatSync, openSync } from 'node:fs';
+import { hasCode, PgtideError } from '../../errors';
+import { relationFile } from '../../postgres/data-files';
+import type { Place, RepositoryKey } from '../../repository/cipher';
+import { FRAME_TARGET, MAX_FRAME, type SealedFrame, sealFrame } from '../../repository/format/frames';
+import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
+import { modesOf } from '../../repository/format/paths';
+import { readFully } from '../../repository/format/read-fully';
+import { padTarEntry, TAR_END, writeTarHeader } from '../../repository/format/tar';
+import type { Task } from '../../system/pool';
+import { printable } from '../../text/format';
+import { type ChecksumRules, findSuspects, type Suspect } from './bad-pages';
+import { unreadable } from './unreadable';
+
+/** How much a frame's small files may together have grown since they were listed. */
+const GROWTH = MAX_FRAME / 2;
+
+/** A folder, or a range of a file whose size was `size` when it was listed. */
+export interface Slice {
+  path: string;
+  size: number;
+  start: number;
+  length: number;
+  mtimeMs: number;
+  inode?: number;
+  folder?: boolean;
+  /** The range's bytes, for a file that is not on disk. */
+  data?: Uint8Array;
+  /** The parent's hashes of the range, if only pages that differ are to be stored. */
+  known?: Uint8Array;
+}
+
+export interface PackSettings {
+  pgdata: string;
+  seed: bigint;
+  groupAccess: boolean;
+  checksums: ChecksumRules | null;
+}
+
+interface PackInput extends PackSettings {
+  key: RepositoryKey;
+  place: Place;
+  slices: Slice[];
+  /** This frame ends its tar. */
+  last: boolean;
+}
+
+export interface PackedSlice {
+  length: number;
+  /** The file was gone. If it spans several frames it is stored all the same, with zeros for what was lost. */
+  gone: boolean;
+  /** The pages stored, counted from the slice's start. They lie side by side from `offset` of the frame. */
+  runs: Run[];
+  offset: number;
+  suspects: Suspect[];
+}
+
+export interface Packed {
+  /** Null if there was nothing to store. */
+  frame: SealedFrame | null;
+  slices: PackedSlice[];
+  /** Those of every slice's pages, in order. */
+  hashes: Uint8Array;
+}
+
+const tar = Buffer.allocUnsafeSlow(MAX_FRAME);
+const compared = Buffer.allocUnsafeSlow(FRAME_TARGET + GROWTH);
+const hashes = Buffer.allocUnsafeSlow((MAX_FRAME / 512) * HASH);
+
+function openUnlessGone(path: string): number | null {
+  try {
+    return openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return null;
+    throw error;
+  }
+}
+
+/** Builds one frame in this thread's buffers. */
+class Packer {
+  end = 0;
+  hashesEnd = 0;
+  private grown = 0;
+
+  constructor(private readonly settings: PackSettings) {}
+
+  add(slice: Slice): PackedSlice {
+    const nothing = { length: 0, gone: false, runs: [], offset: 0, suspects: [] };
+    if (slice.folder) {
+      this.header(slice, `${slice.path}/`, 0);
+      return nothing;
+    }
+    if (slice.data) return this.addRange(slice, null);
+    const path = `${this.settings.pgdata}/${slice.path}`;
+    let fd: number | null = null;
+    try {
+      fd = openUnlessGone(path);
+      if (slice.length < slice.size) return this.addRange(slice, fd);
+      if (fd === null) return { ...nothing, gone: true };
+      return this.addRange(relationFile(slice.path) ? slice : this.asOpened(slice, fd), fd);
+    } catch (error) {
+      throw unreadable(error, path);
+    } finally {
+      if (fd !== null) closeSync(fd);
+    }
+  }
+
+  /** Replay mends a relation of the wrong length, but not a file that was replaced since the listing. */
+  private asOpened(slice: Slice, fd: number): Slice {
+    const { size, ino } = fstatSync(fd);
+    const growth = Math.max(size - slice.size, 0);
+    if (this.grown + growth <= GROWTH) {
+      this.grown += growth;
+      return { ...slice, size, length: size };
+    }
+    if (ino === slice.inode) return slice;
+    const message = `${printable(slice.path)} was replaced by a much larger file during the backup.`;
+    throw new PgtideError('unavailable', message, 'Back up again.');
+  }
+
+  private header({ folder, mtimeMs }: Slice, name: string, size: number): void {
+    const modes = modesOf(this.settings.groupAccess);
+    const [type, mode] = folder ? (['directory', modes.folder] as const) : (['file', modes.file] as const);
+    this.end = writeTarHeader(tar, this.end, { name, type, size, mode, mtimeMs });
+  }
+
+  private addRange(slice: Slice, fd: number | null): PackedSlice {
+    const { path, start, length, known } = slice;
+    if (!known && start === 0) this.header(slice, path, slice.size);
+    const data = known ? compared.subarray(0, length) : tar.subarray(this.end, this.end + length);
+    const read = fd === null ? 0 : readFully(fd, data, start);
+    if (slice.data) data.set(slice.data);
+    else data.fill(0, read);
+
+    const { seed, checksums } = this.settings;
+    const own = hashes.subarray(this.hashesEnd, (this.hashesEnd += pageCount(length) * HASH));
+    hashPages(data, seed, own);
+    const suspects = checksums ? findSuspects(path, start, data.subarray(0, read), checksums) : [];
+
+    const runs = known ? differingPages(own, known) : length > 0 ? [{ page: 0, count: pageCount(length) }] : [];
+    const pieces = runs.map(({ page, count }) => data.subarray(page * PAGE, (page + count) * PAGE));
+    const stored = pieces.reduce((sum, piece) => sum + piece.length, 0);
+    if (known && stored > 0) this.header(slice, `${path}.pages-${start / PAGE}`, stored);
+    const offset = this.end;
+    if (known) pieces.reduce((at, piece) => at + piece.copy(tar, at), offset);
+    this.end = padTarEntry(tar, offset + stored);
+    return { length, gone: fd === null && !slice.data, runs, offset, suspects };
+  }
+}
+
+/** Reads, checks, hashes, compresses and seals one frame. */
+export const packFrame: Task<PackInput, Packed> = {
+  name: 'packFrame',
+  run(input, transfer) {
+    const packer = new Packer(input);
+    const slices = input.slices.map((slice) => packer.add(slice));
+    const end = packer.end + (input.last ? TAR_END : 0);
+    tar.fill(0, packer.end, end);
+    const frame = end > 0 ? sealFrame(input.key, input.place, tar.subarray(0, end)) : null;
+    if (frame) transfer.push(frame.bytes.buffer);
+    return { frame, slices, hashes: new Uint8Array(hashes.subarray(0, packer.hashesEnd)) };
+  },
+};

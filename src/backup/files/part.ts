@@ -1,0 +1,144 @@
+import { PgtideError } from '../../errors';
+import { type Extent, type Frame, overlayExtents, type Part } from '../../repository/format/extents';
+import { describePart, type ManifestPart } from '../../repository/format/manifest';
+import { checksumOf, indexKey, partKey, storedSize } from '../../repository/format/objects';
+import { copyHashes, HASH, PAGE, pageCount } from '../../repository/format/pages';
+import { encodeIndex, type FileEntry, type PartIndex, partsOf } from '../../repository/format/part-index';
+import type { Store } from '../../repository/store';
+import type { Pool } from '../../system/pool';
+import type { Suspect } from './bad-pages';
+import { type Packed, packFrame, type PackSettings, type Slice } from './pack';
+import { type Cut, planFrames } from './plan';
+
+/** A file or folder to store. */
+export interface Source extends Pick<Slice, 'path' | 'size' | 'mtimeMs' | 'inode' | 'folder' | 'data'> {
+  stamp: string | null;
+  /** The parent's copy, if only pages that differ are to be stored. */
+  previous?: FileEntry;
+}
+
+/** What stays in memory of a finished part. */
+export interface StoredPart {
+  summary: ManifestPart;
+  needs: Part[];
+  paths: string[];
+}
+
+export interface PartJob {
+  store: Store;
+  id: string;
+  name: string;
+  settings: PackSettings;
+  sources: Source[];
+  /** Files that go into the index as the parent has them. */
+  unchanged: FileEntry[];
+  /** Awaited before these bytes are read. */
+  beforeRead?: (bytes: number) => Promise<void>;
+  /** Called once every frame has been handed to the pool. */
+  allStarted?: () => void;
+  /** Awaited when a file turns out to be gone. */
+  onGone?: () => Promise<void>;
+}
+
+export function storedPart(name: string, index: PartIndex, object: ManifestPart['index']): StoredPart {
+  return { summary: describePart(name, index, object), needs: partsOf(index), paths: index.files.map(({ path }) => path) };
+}
+
+function sliceOf({ entry, start, length }: Cut<Source>): Slice {
+  const { path, size, mtimeMs, inode, folder, previous } = entry;
+  const known = previous && copyHashes(previous.hashes, { page: start / PAGE, count: pageCount(length) });
+  return { path, size, mtimeMs, inode, folder, start, length, known, data: entry.data?.subarray(start, start + length) };
+}
+
+/** Gathers what the threads report, frame by frame and in order. */
+class IndexBuilder {
+  readonly frames: Frame[] = [];
+  readonly vanished: string[] = [];
+  readonly suspects: Suspect[] = [];
+  private readonly read = new Map<Source, { size: number; doubted: boolean; hashes: Uint8Array[]; extents: Extent[] }>();
+
+  constructor(private readonly part: Part) {}
+
+  add(number: number, cuts: Cut<Source>[], packed: Packed): void {
+    if (packed.frame) {
+      const { bytes, checksum } = packed.frame;
+      this.frames.push({ part: this.part, number, offset: this.part.size, length: bytes.length, checksum });
+      this.part.size += bytes.length;
+    }
+    let hashesAt = 0;
+    packed.slices.forEach(({ length, gone, runs, offset, suspects }, row) => {
+      const { entry, start } = cuts[row]!;
+      if (entry.folder) return;
+      if (gone && length === 0) return void this.vanished.push(entry.path);
+      const file = this.read.get(entry) ?? { size: 0, doubted: false, hashes: [], extents: [] };
+      this.read.set(entry, file);
+      file.size += length;
+      file.doubted ||= gone || suspects.length > 0;
+      file.hashes.push(packed.hashes.subarray(hashesAt, (hashesAt += pageCount(length) * HASH)));
+      for (const { page, count } of runs) {
+        file.extents.push({ page: start / PAGE + page, count, frame: this.frames.at(-1)!, offset });
+        offset += count * PAGE;
+      }
+      this.suspects.push(...suspects);
+    });
+  }
+
+  /** A doubted file gets no stamp, so the next backup reads it, and reports its bad pages, again. */
+  files(): FileEntry[] {
+    return [...this.read].map(([{ path, stamp, previous }, { size, doubted, hashes, extents }]) => ({
+      path,
+      size,
+      stamp: doubted ? null : stamp,
+      hashes: Buffer.concat(hashes),
+      extents: previous ? overlayExtents(previous.extents, extents, pageCount(size)) : extents,
+    }));
+  }
+}
+
+async function writeTar(job: PartJob, pool: Pool, builder: IndexBuilder): Promise<void> {
+  const { store, settings } = job;
+  const object = store.path(partKey({ backup: job.id, name: job.name }));
+  const plan = planFrames(job.sources);
+  const running: Promise<Packed>[] = [];
+  let started = 0;
+  let ended = false;
+
+  async function* frames(): AsyncGenerator<Uint8Array> {
+    for (const [number, cuts] of plan.entries()) {
+      while (started < plan.length && running.length < pool.size * 4) {
+        const slices = plan[started]!.map(sliceOf);
+        await job.beforeRead?.(slices.reduce((sum, { length }) => sum + length, 0));
+        const place = { object, index: started++ };
+        const call = pool.run(packFrame, { ...settings, key: store.key, place, slices, last: started === plan.length });
+        call.catch(() => undefined);
+        running.push(call);
+        if (started === plan.length) job.allStarted?.();
+      }
+      const packed = await running.shift()!;
+      if (packed.slices.some(({ gone }) => gone)) await job.onGone?.();
+      builder.add(number, cuts, packed);
+      if (packed.frame) yield packed.frame.bytes;
+    }
+    ended = true;
+  }
+
+  // The name is this attempt's alone, so "exists" after a whole upload can only be that upload, repeated by the driver.
+  await store.storage.create(object, frames()).finally(() => Promise.allSettled(running));
+  if (!ended) throw new PgtideError('unavailable', `${object} is already in the repository.`, 'Back up again.');
+}
+
+/** Stores a part and then its index, whose presence shows a later attempt that the part is whole. */
+export async function writePart(
+  job: PartJob,
+  pool: Pool,
+): Promise<{ part: StoredPart; vanished: string[]; suspects: Suspect[] }> {
+  const { store, id, name } = job;
+  const builder = new IndexBuilder({ backup: id, name, size: 0 });
+  if (job.sources.length > 0) await writeTar(job, pool, builder);
+  else job.allStarted?.();
+  const index = { frames: builder.frames, files: [...builder.files(), ...job.unchanged] };
+  const bytes = encodeIndex(index);
+  await store.put(indexKey(id, name), bytes);
+  const part = storedPart(name, index, { size: storedSize(store, bytes), checksum: checksumOf(bytes) });
+  return { part, vanished: builder.vanished, suspects: builder.suspects };
+}

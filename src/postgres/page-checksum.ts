@@ -1,0 +1,56 @@
+import type { Lsn } from './lsn';
+
+const PRIME = 16777619;
+const SEEDS = Int32Array.from([
+  0x5b1f36e9, 0xb8525960, 0x02ab50aa, 0x1de66d2a, 0x79ff467a, 0x9bb9f8a3, 0x217e7cd2, 0x83e13d2c, 0xf8d4474f,
+  0xe39eb970, 0x42c6ae16, 0x993216fa, 0x7b093b5d, 0x98daff3c, 0xf718902a, 0x0b1c9cdb, 0xe58f764b, 0x187636bc,
+  0x5d7b3bb1, 0xe73de7de, 0x92bec979, 0xcca6c0b2, 0x304a0979, 0x85aa43d4, 0x783125bb, 0x6ca8eaa2, 0xe407eac6,
+  0x4b5cfc3e, 0x9fbf8c76, 0x15ca20be, 0xf2ca9fd3, 0x959bd756,
+]);
+const MAX_PAGE = 32768;
+const CHECKSUM_AT = 8;
+const UPPER_AT = 14;
+const ZEROS = Buffer.alloc(MAX_PAGE);
+
+// The page is followed by two rows of zeros.
+const words = new Int32Array(MAX_PAGE / 4 + 2 * SEEDS.length);
+const bytes = new Uint8Array(words.buffer);
+
+function mix(lane: number, word: number): number {
+  const value = lane ^ word;
+  return Math.imul(value, PRIME) ^ (value >>> 17);
+}
+
+/** PostgreSQL's data page checksum. `block` counts from the start of the relation, not of the file. */
+export function pageChecksum(page: Uint8Array, block: number): number {
+  const end = page.length / 4 + 2 * SEEDS.length;
+  bytes.set(page);
+  bytes[CHECKSUM_AT] = bytes[CHECKSUM_AT + 1] = 0;
+  words.fill(0, page.length / 4, end);
+  let sum = block;
+  // Four lanes at a time stay in registers, and their multiplications overlap.
+  for (let lane = 0; lane < SEEDS.length; lane += 4) {
+    let a = SEEDS[lane]!;
+    let b = SEEDS[lane + 1]!;
+    let c = SEEDS[lane + 2]!;
+    let d = SEEDS[lane + 3]!;
+    for (let at = lane; at < end; at += 32) {
+      a = mix(a, words[at]!);
+      b = mix(b, words[at + 1]!);
+      c = mix(c, words[at + 2]!);
+      d = mix(d, words[at + 3]!);
+    }
+    sum ^= a ^ b ^ c ^ d;
+  }
+  return ((sum >>> 0) % 65535) + 1;
+}
+
+/** A page that was never initialised has no checksum, and must be all zeros. */
+export function isSoundPage(page: Buffer, block: number): boolean {
+  if (page.readUInt16LE(UPPER_AT) === 0) return page.equals(ZEROS.subarray(0, page.length));
+  return page.readUInt16LE(CHECKSUM_AT) === pageChecksum(page, block);
+}
+
+export function pageLsn(page: Buffer): Lsn {
+  return (BigInt(page.readUInt32LE(0)) << 32n) | BigInt(page.readUInt32LE(4));
+}

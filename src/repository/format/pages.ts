@@ -1,0 +1,42 @@
+import { xxh3 } from '@node-rs/xxhash';
+
+/** Every file is hashed, and stored by incrementals, in pages of this size. Its last page may be shorter. */
+export const PAGE = 8192;
+export const HASH = 8;
+
+export function pageCount(bytes: number): number {
+  return Math.ceil(bytes / PAGE);
+}
+
+/** The seed is random for each chain of backups, so that nobody who writes rows can aim for a collision. */
+export function hashPages(data: Uint8Array, seed: bigint, into: Uint8Array): void {
+  const hashes = new DataView(into.buffer, into.byteOffset, into.byteLength);
+  for (let page = 0; page * PAGE < data.length; page++) {
+    hashes.setBigUint64(page * HASH, xxh3.xxh64(data.subarray(page * PAGE, (page + 1) * PAGE), seed), true);
+  }
+}
+
+/** Consecutive pages. */
+export interface Run {
+  page: number;
+  count: number;
+}
+
+/** The pages of `hashes` that `known` lacks, or has another hash for. */
+export function differingPages(hashes: Uint8Array, known: Uint8Array): Run[] {
+  const runs: Run[] = [];
+  for (let page = 0; page * HASH < hashes.length; page++) {
+    let same = 0;
+    while (same < HASH && hashes[page * HASH + same] === known[page * HASH + same]) same++;
+    if (same === HASH) continue;
+    const last = runs.at(-1);
+    if (last && last.page + last.count === page) last.count++;
+    else runs.push({ page, count: 1 });
+  }
+  return runs;
+}
+
+/** The hashes of some pages, as a copy: sending a view to a thread would clone all that lies behind it. */
+export function copyHashes(hashes: Uint8Array, { page, count }: Run): Uint8Array {
+  return new Uint8Array(hashes.subarray(page * HASH, (page + count) * HASH));
+}

@@ -1,0 +1,114 @@
+import { mkdir } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { PgtideError } from '../../errors';
+import { CONTROL_FILE, relationFile } from '../../postgres/data-files';
+import type { BackupRecord } from '../../repository/backups';
+import { checksumOf } from '../../repository/format/objects';
+import { modesOf, tablespaceLink } from '../../repository/format/paths';
+import type { Store } from '../../repository/store';
+import { mapLimited } from '../../system/async';
+import type { Job } from '../../system/job';
+import type { Pool } from '../../system/pool';
+import { relay } from '../../system/relay';
+import { fetchBatch, movable, planBatches } from './batches';
+import { Contents } from './contents';
+import { noteHolds, syncFiles, writeNote } from './durable';
+import { makeTree, removeControlFile, removeStrays, type Tree } from './folders';
+import { prepareFiles, type Target } from './prepare';
+import { writePieces } from './tasks';
+import { unwritable } from './unwritable';
+
+/** The caller writes `pg_control` last of all, and the links here stand in for the map. */
+const NOT_RESTORED = [CONTROL_FILE, 'tablespace_map'];
+const FIRST_USER_OID = 16384;
+const PARTS_AT_ONCE = 4;
+
+export interface RestoreOptions {
+  store: Store;
+  backup: BackupRecord;
+  pgdata: string;
+  /** Where each of the backup's tablespaces goes, by oid. */
+  tablespaces: Record<number, string>;
+  /** Keep the pages that are already right, and remove what the backup lacks, `pg_control` first. */
+  delta: boolean;
+  /** The relations of any other database become sparse files of zeros. Those that `initdb` made are always restored. */
+  onlyDatabases?: number[];
+  /** A folder of this recovery's own, for notes of finished parts. */
+  scratch: string;
+}
+
+function linksOf({ backup, tablespaces }: RestoreOptions): Map<string, string> {
+  return new Map(
+    backup.tablespaces.map(({ oid }) => {
+      const location = tablespaces[oid];
+      if (location) return [tablespaceLink(oid), resolve(location)];
+      throw new PgtideError('usage', `Tablespace ${oid} has no place to go.`, 'Give one with --tablespace OLD=NEW.');
+    }),
+  );
+}
+
+function isOtherDatabase(path: string, onlyDatabases: number[]): boolean {
+  const relation = relationFile(path);
+  return relation !== null && relation.database >= FIRST_USER_OID && !onlyDatabases.includes(relation.database);
+}
+
+async function layOut(options: RestoreOptions, contents: Contents): Promise<void> {
+  const { pgdata, delta, scratch } = options;
+  const { folders, groupAccess } = contents.manifest;
+  const tree: Tree = { pgdata: resolve(pgdata), mode: modesOf(groupAccess).folder, folders, links: linksOf(options) };
+  // Every index is read, and so found sound, before anything is removed.
+  const paths = delta ? (await contents.files()).map(({ path }) => path) : [];
+  if (delta) await removeControlFile(pgdata);
+  await makeTree(tree, delta);
+  await mkdir(scratch, { recursive: true, mode: 0o700 });
+  if (delta) await removeStrays(tree, new Set(paths.filter((path) => !NOT_RESTORED.includes(path))), [scratch]);
+}
+
+async function restoreParts(options: RestoreOptions, contents: Contents, pool: Pool, job: Job): Promise<number> {
+  const { store, backup, pgdata, delta, onlyDatabases, scratch } = options;
+  const { seed, manifest } = contents;
+  const isHollow = (path: string): boolean => onlyDatabases !== undefined && isOtherDatabase(path, onlyDatabases);
+  const target: Target = { pgdata, seed, fileMode: modesOf(manifest.groupAccess).file, delta, isHollow };
+  let [doneBytes, writtenBytes] = [0, 0];
+  const advance = (bytes: number): void =>
+    job.progress({ doing: 'Restoring files', doneBytes: (doneBytes += bytes), totalBytes: backup.databaseBytes });
+
+  await relay(manifest.parts, { limit: PARTS_AT_ONCE, signal: job.signal }, async (part, { handOver, signal }) => {
+    const files = (await contents.index(part)).files.filter(({ path }) => !NOT_RESTORED.includes(path));
+    const paths = files.map(({ path }) => path);
+    const note = join(scratch, `restored-${checksumOf(JSON.stringify([backup.manifest, part.name, onlyDatabases]))}`);
+    if (await noteHolds(note, pgdata, paths)) return advance(part.bytes);
+
+    const batches = planBatches(await prepareFiles(files, target, pool, signal));
+    advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
+    await mapLimited(batches, pool.size * 3, async (batch, row) => {
+      signal.throwIfAborted();
+      if (row === batches.length - 1) handOver();
+      await store.orFallback(async (from) => {
+        const fetched = await fetchBatch(from, batch, seed);
+        await pool.run(writePieces, { pgdata, fetched }, movable(fetched));
+      });
+      writtenBytes += batch.bytes;
+      advance(batch.bytes);
+    });
+    handOver();
+    await syncFiles(pgdata, paths);
+    await writeNote(note, pgdata, paths);
+  });
+  return writtenBytes;
+}
+
+/**
+ * Restores a backup's folders, tablespace links and files, all synced, but neither `pg_control` nor `tablespace_map`.
+ * It leaves `pgtide/`, `pgtide-aside-*` and the WAL folder's content alone. Safe to repeat: finished parts are kept.
+ */
+export async function restoreFiles(options: RestoreOptions, pool: Pool, job: Job): Promise<{ writtenBytes: number }> {
+  job.progress({ doing: 'Restoring files' });
+  const contents = await Contents.open(options.store, options.backup);
+  try {
+    await layOut(options, contents);
+    return { writtenBytes: await restoreParts(options, contents, pool, job) };
+  } catch (error) {
+    throw unwritable(error, options.pgdata);
+  }
+}
