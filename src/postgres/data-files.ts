@@ -1,6 +1,5 @@
 /** What the names in a data directory mean. Paths are relative to it, with tablespaces below `pg_tblspc/<oid>/`. */
 
-export const CONTROL_FILE = 'global/pg_control';
 export const WAL_FOLDERS = ['pg_wal', 'pg_xlog'];
 
 /** The server empties or rebuilds these as it starts, so a backup holds the folder alone. */
@@ -16,8 +15,7 @@ const PASSING_FILES = new Set([
   ...['recovery.conf', 'recovery.done', 'recovery.signal', 'standby.signal'],
 ]);
 
-const SERVER_FOLDER =
-  /^(base|global|pg_(clog|commit_ts|logical|multixact|stat|tblspc|twophase|xact))(\/|$)/;
+const SERVER_FOLDER = /^(base|global|pg_(clog|commit_ts|logical|multixact|stat|tblspc|twophase|xact))(\/|$)/;
 const DATABASE_FOLDER = /^(?:global|(?:base|pg_tblspc\/\d+\/PG_[^/]+)\/(\d+))$/;
 const RELATION_NAME = /^(\d+)(?:_(fsm|vm|init))?(?:\.(\d+))?$/;
 const TEMPORARY_RELATION = /^t\d+_\d+(_(fsm|vm|init))?(\.\d+)?$/;

@@ -40,7 +40,11 @@ function unlessDamaged<T>(work: Promise<T>): Promise<T | null> {
   });
 }
 
-async function partsStillTrue(options: AttemptOptions, names: string[], sizes: Map<string, number>): Promise<StoredPart[]> {
+async function partsStillTrue(
+  options: AttemptOptions,
+  names: string[],
+  sizes: Map<string, number>,
+): Promise<StoredPart[]> {
   const { store, id, signal } = options;
   const listed = new Map(options.files.map((file) => [file.path, file]));
   const parts = await mapLimited(names, 4, async (name) => {
@@ -70,12 +74,15 @@ export async function beginAttempt(options: AttemptOptions): Promise<Attempt> {
   if (latest >= MAX_ATTEMPTS) {
     throw new PgtideError('failed', `Backup ${id} has been begun ${latest} times.`, 'Start a new backup.');
   }
-  const claim = latest > 0 && (await unlessDamaged(store.getRecord(claimKey(id, latest), (value) => claimSchema.parse(value))));
+  const claim =
+    latest > 0 && (await unlessDamaged(store.getRecord(claimKey(id, latest), (value) => claimSchema.parse(value))));
   const earlier = claim && claim.parent === parent ? claim : null;
   const offered = new Set(earlier?.kept);
   const names = keys.flatMap((key) => {
     const name = partNameIn(key);
-    return earlier && name && key === indexKey(id, name) && (offered.has(name) || parseInt(name) === latest) ? [name] : [];
+    return earlier && name && key === indexKey(id, name) && (offered.has(name) || parseInt(name) === latest)
+      ? [name]
+      : [];
   });
   const kept = names.length > 0 ? await partsStillTrue(options, names.sort(), sizes) : [];
   const seed = options.parent?.seed ?? earlier?.seed ?? randomBytes(8).toString('hex');

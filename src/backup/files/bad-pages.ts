@@ -44,7 +44,13 @@ export function findSuspects(path: string, start: number, data: Buffer, rules: C
     // Replay overwrites a page that changed after the backup began.
     const sinceStart = pageLsn(page) - startLsn;
     if (sinceStart > 0n && sinceStart < PLAUSIBLE_WAL) continue;
-    suspects.push({ path, database: relation.database, fileNumber: relation.fileNumber, block, hash: xxh3.xxh64(page) });
+    suspects.push({
+      path,
+      database: relation.database,
+      fileNumber: relation.fileNumber,
+      block,
+      hash: xxh3.xxh64(page),
+    });
   }
   return suspects;
 }

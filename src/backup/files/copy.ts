@@ -94,7 +94,8 @@ export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Pro
 
   const totalBytes = totalSize(listing.files);
   let doneBytes = totalBytes - totalSize(plan.flat());
-  const advance = (bytes: number): void => job.progress({ doing: 'Copying files', doneBytes: (doneBytes += bytes), totalBytes });
+  const advance = (bytes: number): void =>
+    job.progress({ doing: 'Copying files', doneBytes: (doneBytes += bytes), totalBytes });
   const settings = { pgdata, seed: seedOf(attempt), groupAccess: listing.groupAccess, checksums };
   const pace = pacer(options.maxRate, job.signal);
   const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0 };

@@ -36,7 +36,12 @@ function confirmFiles({ copied, finalFiles }: FinishOptions, parts: StoredPart[]
 }
 
 /** Gives the sizes of the backup's own objects, once all that it needs are there at their size. */
-async function confirmObjects(store: Store, id: string, needs: string[], parts: StoredPart[]): Promise<Map<string, number>> {
+async function confirmObjects(
+  store: Store,
+  id: string,
+  needs: string[],
+  parts: StoredPart[],
+): Promise<Map<string, number>> {
   const listings = await mapLimited([id, ...needs], 8, (backup) => objectSizes(store, backup));
   const sizes = new Map(listings.flatMap((listing) => [...listing]));
   for (const part of parts) {
@@ -73,11 +78,19 @@ export async function finishBackup(options: FinishOptions, pool: Pool): Promise<
   const last = await writePart({ store, id, name, settings, sources, unchanged: [] }, pool);
 
   const parts = [...copied.state.parts, last.part];
-  const needs = [...new Set(parts.flatMap((part) => part.needs.map(({ backup }) => backup)))].filter((other) => other !== id);
+  const needs = [...new Set(parts.flatMap((part) => part.needs.map(({ backup }) => backup)))].filter(
+    (other) => other !== id,
+  );
   confirmFiles(options, parts);
   const own = await confirmObjects(store, id, needs, parts);
   const summaries = parts.map(({ summary }) => summary);
-  const manifest = await writeManifest(store, id, { seed: attempt.seed, groupAccess, folders, parts: summaries, config });
+  const manifest = await writeManifest(store, id, {
+    seed: attempt.seed,
+    groupAccess,
+    folders,
+    parts: summaries,
+    config,
+  });
   await removeStale(store, id, [...own.keys()], parts, name);
   return {
     needs: needs.sort(),

@@ -3,7 +3,8 @@ import { lstatSync, readdirSync, readlinkSync, type Stats, statSync } from 'node
 import { resolve } from 'node:path';
 import { setImmediate as breathe } from 'node:timers/promises';
 import { hasCode, PgtideError } from '../../errors';
-import { CONTROL_FILE, isEmptiedFolder, isServerFolder, namesToBackUp, WAL_FOLDERS } from '../../postgres/data-files';
+import { CONTROL_FILE } from '../../postgres/control';
+import { isEmptiedFolder, isServerFolder, namesToBackUp, WAL_FOLDERS } from '../../postgres/data-files';
 import type { Tablespace } from '../../repository/backups';
 import { MAX_FILE } from '../../repository/format/part-index';
 import { isReserved, MAX_PATH, tablespaceLink } from '../../repository/format/paths';
@@ -140,7 +141,8 @@ class Walk {
   private async addFolder(path: string, status: Stats, above: Stats[], linked = false): Promise<void> {
     const identity = identityOf(status);
     if (this.elsewhere.has(identity)) return;
-    if (above.some((other) => identityOf(other) === identity)) return this.leaveOut(path, 'it links to a folder above it');
+    if (above.some((other) => identityOf(other) === identity))
+      return this.leaveOut(path, 'it links to a folder above it');
     if (linked || status.dev !== above.at(-1)?.dev) {
       this.listing.anchors.push({ path: this.full(path), identity, link: linked ? this.full(path) : undefined });
     }

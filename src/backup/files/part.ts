@@ -41,13 +41,27 @@ export interface PartJob {
 }
 
 export function storedPart(name: string, index: PartIndex, object: ManifestPart['index']): StoredPart {
-  return { summary: describePart(name, index, object), needs: partsOf(index), paths: index.files.map(({ path }) => path) };
+  return {
+    summary: describePart(name, index, object),
+    needs: partsOf(index),
+    paths: index.files.map(({ path }) => path),
+  };
 }
 
 function sliceOf({ entry, start, length }: Cut<Source>): Slice {
   const { path, size, mtimeMs, inode, folder, previous } = entry;
   const known = previous && copyHashes(previous.hashes, { page: start / PAGE, count: pageCount(length) });
-  return { path, size, mtimeMs, inode, folder, start, length, known, data: entry.data?.subarray(start, start + length) };
+  return {
+    path,
+    size,
+    mtimeMs,
+    inode,
+    folder,
+    start,
+    length,
+    known,
+    data: entry.data?.subarray(start, start + length),
+  };
 }
 
 /** Gathers what the threads report, frame by frame and in order. */
@@ -55,7 +69,10 @@ class IndexBuilder {
   readonly frames: Frame[] = [];
   readonly vanished: string[] = [];
   readonly suspects: Suspect[] = [];
-  private readonly read = new Map<Source, { size: number; doubted: boolean; hashes: Uint8Array[]; extents: Extent[] }>();
+  private readonly read = new Map<
+    Source,
+    { size: number; doubted: boolean; hashes: Uint8Array[]; extents: Extent[] }
+  >();
 
   constructor(private readonly part: Part) {}
 

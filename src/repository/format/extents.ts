@@ -25,7 +25,7 @@ export interface Extent extends Run {
 /** What `extents` hold of the pages in `runs`. Both are in page order, without overlaps. */
 export function clipExtents(extents: Extent[], runs: Run[]): Extent[] {
   const clipped: Extent[] = [];
-  for (let e = 0, r = 0; e < extents.length && r < runs.length; ) {
+  for (let e = 0, r = 0; e < extents.length && r < runs.length;) {
     const [extent, run] = [extents[e]!, runs[r]!];
     const page = Math.max(extent.page, run.page);
     const end = Math.min(extent.page + extent.count, run.page + run.count);

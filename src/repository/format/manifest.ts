@@ -65,7 +65,8 @@ export async function writeManifest(
 ): Promise<{ size: number; checksum: string }> {
   const bytes = Buffer.from(`${JSON.stringify({ format: FORMAT, ...manifest })}\n`);
   if (bytes.length > MAX_MANIFEST) {
-    const hint = 'Look for a very large configuration file, or a tree of folders that does not belong in the data directory.';
+    const hint =
+      'Look for a very large configuration file, or a tree of folders that does not belong in the data directory.';
     throw new PgtideError('failed', `The manifest of backup ${id} would be too large to read back.`, hint);
   }
   const sum = checksumOf(bytes);

@@ -97,7 +97,10 @@ function demand(holds: unknown, otherwise: string): asserts holds {
 function decodeFrame(row: Buffer, parts: Part[]): Frame {
   const part = parts[row.readUInt32LE(0)];
   const [offset, length] = [row.readUIntLE(8, 6), row.readUInt32LE(16)];
-  demand(part && length > 0 && length <= MAX_STORED_FRAME && offset + length <= part.size, 'a frame lies outside its part');
+  demand(
+    part && length > 0 && length <= MAX_STORED_FRAME && offset + length <= part.size,
+    'a frame lies outside its part',
+  );
   return { part, number: row.readUInt32LE(4), offset, length, checksum: row.readBigUInt64LE(20) };
 }
 

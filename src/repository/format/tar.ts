@@ -1,10 +1,10 @@
-import { type Headers, pack } from 'tar-stream';
+import { type Header, pack } from 'tar-stream';
 
 const BLOCK = 512;
 export const TAR_END = 2 * BLOCK;
 
 // tar-stream's packer wants each file's bytes in order on one thread, so only its header encoder is used.
-const packer = pack() as unknown as { _encode: (header: Headers) => void; push: (chunk: Uint8Array) => void };
+const packer = pack() as unknown as { _encode: (header: Partial<Header>) => void; push: (chunk: Uint8Array) => void };
 
 export interface TarEntry {
   name: string;

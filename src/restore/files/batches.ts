@@ -75,7 +75,13 @@ export async function fetchBatch(store: Store, { key, offset, length, needs }: B
   const bytes = await store.storage.read(object, { offset, length });
   if (bytes?.length !== length) throw damaged(key, bytes ? 'it is cut short' : 'it is missing');
   const frames = needs.map(({ frame, pieces }) => {
-    return { number: frame.number, start: frame.offset - offset, length: frame.length, checksum: frame.checksum, pieces };
+    return {
+      number: frame.number,
+      start: frame.offset - offset,
+      length: frame.length,
+      checksum: frame.checksum,
+      pieces,
+    };
   });
   return { key: store.key, object, seed, bytes, frames, hashes: Buffer.concat(needs.flatMap(({ hashes }) => hashes)) };
 }

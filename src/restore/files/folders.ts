@@ -1,7 +1,8 @@
 import { chmod, lstat, mkdir, readdir, readlink, realpath, rm, symlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { PgtideError } from '../../errors';
-import { CONTROL_FILE, folderOf, WAL_FOLDERS } from '../../postgres/data-files';
+import { CONTROL_FILE } from '../../postgres/control';
+import { folderOf, WAL_FOLDERS } from '../../postgres/data-files';
 import { isReserved } from '../../repository/format/paths';
 import { mapLimited } from '../../system/async';
 import { syncPath, unlessAbsent } from '../../system/files';
@@ -59,8 +60,10 @@ export async function makeTree(tree: Tree, replace: boolean): Promise<void> {
     await chmod(path, mode);
   }
   const parents = new Set(['', ...[...folders, ...links.keys()].map(folderOf)]);
-  await mapLimited([...new Set([...parents, ...folders])].filter((folder) => !WAL_FOLDERS.includes(folder)), 4, (folder) =>
-    syncPath(join(pgdata, folder)),
+  await mapLimited(
+    [...new Set([...parents, ...folders])].filter((folder) => !WAL_FOLDERS.includes(folder)),
+    4,
+    (folder) => syncPath(join(pgdata, folder)),
   );
 }
 
@@ -79,7 +82,9 @@ export async function removeStrays(tree: Tree, files: Set<string>, spare: string
   // A tablespace, or the target of a linked WAL folder, may lie inside the data directory.
   const roots = tree.folders.filter((folder) => links.has(folderOf(folder)));
   const elsewhere = [...spare, ...[...WAL_FOLDERS, ...roots].map((folder) => join(pgdata, folder))];
-  const spared = (await Promise.all(elsewhere.map((path) => unlessAbsent(realpath(path))))).filter((path) => path !== null);
+  const spared = (await Promise.all(elsewhere.map((path) => unlessAbsent(realpath(path))))).filter(
+    (path) => path !== null,
+  );
 
   await mapLimited(['', ...tree.folders.filter((folder) => !WAL_FOLDERS.includes(folder))], 4, async (folder) => {
     const real = await realpath(join(pgdata, folder));

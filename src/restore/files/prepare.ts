@@ -22,9 +22,17 @@ function chunks<T>(items: T[], size: number): T[][] {
   return Array.from({ length: Math.ceil(items.length / size) }, (_, row) => items.slice(row * size, (row + 1) * size));
 }
 
-async function differences(files: FileEntry[], { pgdata, seed }: Target, pool: Pool, signal: AbortSignal): Promise<Wanted[]> {
+async function differences(
+  files: FileEntry[],
+  { pgdata, seed }: Target,
+  pool: Pool,
+  signal: AbortSignal,
+): Promise<Wanted[]> {
   const ranges = files.flatMap((file) =>
-    Array.from({ length: Math.ceil(pageCount(file.size) / COMPARE_PAGES) }, (_, row) => ({ file, page: row * COMPARE_PAGES })),
+    Array.from({ length: Math.ceil(pageCount(file.size) / COMPARE_PAGES) }, (_, row) => ({
+      file,
+      page: row * COMPARE_PAGES,
+    })),
   );
   const found = await mapLimited(chunks(ranges, RANGES_PER_CALL), pool.size * 2, (chunk) => {
     signal.throwIfAborted();
@@ -39,11 +47,18 @@ async function differences(files: FileEntry[], { pgdata, seed }: Target, pool: P
 }
 
 /** Makes the files at their final lengths, and gives the extents that must still be written. */
-export async function prepareFiles(files: FileEntry[], target: Target, pool: Pool, signal: AbortSignal): Promise<Wanted[]> {
+export async function prepareFiles(
+  files: FileEntry[],
+  target: Target,
+  pool: Pool,
+  signal: AbortSignal,
+): Promise<Wanted[]> {
   const { pgdata, fileMode: mode, delta, isHollow } = target;
   const toMake = files.map(({ path, size }) => ({ path, size, reuse: delta && !isHollow(path) }));
   // One call at a time: threads that create files in the same folder only wait for each other.
-  const reused = (await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, mode, files: some }))).flat();
+  const reused = (
+    await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, mode, files: some }))
+  ).flat();
   const fresh = files.filter(({ path }, row) => !reused[row] && !isHollow(path));
   const old = files.filter((_, row) => reused[row]);
   return [...fresh.map(whole), ...(await differences(old, target, pool, signal))];

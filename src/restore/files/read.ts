@@ -94,7 +94,9 @@ export async function verifyBackup(store: Store, backup: BackupRecord, pool: Poo
     await noting(checkParts(index));
     await mapLimited(planBatches(index.files.map(whole), index.frames), pool.size * 3, async (batch) => {
       job.signal.throwIfAborted();
-      await noting(fetchBatch(source, batch, contents.seed).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))));
+      await noting(
+        fetchBatch(source, batch, contents.seed).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))),
+      );
       doneBytes += batch.bytes;
       job.progress({ doing: `Verifying backup ${backup.id}`, doneBytes, totalBytes: backup.databaseBytes });
     });

@@ -1,7 +1,8 @@
 import { mkdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { PgtideError } from '../../errors';
-import { CONTROL_FILE, relationFile } from '../../postgres/data-files';
+import { CONTROL_FILE } from '../../postgres/control';
+import { relationFile } from '../../postgres/data-files';
 import type { BackupRecord } from '../../repository/backups';
 import { checksumOf } from '../../repository/format/objects';
 import { modesOf, tablespaceLink } from '../../repository/format/paths';

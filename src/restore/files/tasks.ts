@@ -1,4 +1,14 @@
-import { chmodSync, closeSync, constants, fchmodSync, ftruncateSync, lstatSync, openSync, unlinkSync, writeSync } from 'node:fs';
+import {
+  chmodSync,
+  closeSync,
+  constants,
+  fchmodSync,
+  ftruncateSync,
+  lstatSync,
+  openSync,
+  unlinkSync,
+  writeSync,
+} from 'node:fs';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
 import { readFully } from '../../repository/format/read-fully';
 import type { Task } from '../../system/pool';
@@ -74,7 +84,7 @@ export const writePieces: Task<{ pgdata: string; fetched: Fetched }, void> = {
   run: ({ pgdata, fetched }) =>
     unpack(fetched, ({ path, position }, data) =>
       withFile(`${pgdata}/${path}`, O_WRONLY, (fd) => {
-        for (let done = 0; done < data.length; ) done += writeSync(fd, data, done, data.length - done, position + done);
+        for (let done = 0; done < data.length;) done += writeSync(fd, data, done, data.length - done, position + done);
       }),
     ),
 };
