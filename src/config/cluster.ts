@@ -1,3 +1,4 @@
+import { readlinkSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import type { Section } from './section';
 import type { ClusterConfig, RepositoryConfig, RetentionConfig, When } from './types';
@@ -6,8 +7,18 @@ import { DAY, HOUR, MINUTE } from './values';
 
 const DEFAULT_RETENTION: RetentionConfig = { window: 14 * DAY, minimum: 2, daily: 0, weekly: 0, monthly: 0, yearly: 0 };
 
+/** Where Node itself looks first; asking it instead would load its locale data for every command. */
+function linkedZone(): string | undefined {
+  if (process.env.TZ !== undefined) return undefined;
+  try {
+    return /zoneinfo\/([A-Z]\w+\/[\w/+-]+)$/.exec(readlinkSync('/etc/localtime'))?.[1]?.replace('Etc/UTC', 'UTC');
+  } catch {
+    return undefined;
+  }
+}
+
 function hostZone(): string {
-  const zone = new Intl.DateTimeFormat('en').resolvedOptions().timeZone as string | undefined;
+  const zone: string | undefined = linkedZone() ?? new Intl.DateTimeFormat('en').resolvedOptions().timeZone;
   return zone && /^[A-Z]/.test(zone) && zone !== 'Etc/Unknown' ? zone : 'UTC';
 }
 

@@ -15,12 +15,18 @@ const QUOTE_IT = 'Check the indentation, and put quotes around a value that hold
 // The parser's own messages quote the source, which may be a secret.
 const SYNTAX_ADVICE: Partial<Record<string, string>> = {
   DUPLICATE_KEY: 'This key is given twice.',
-  TAB_AS_INDENT: 'Indent with spaces, not tabs.',
   BAD_INDENT: 'The indentation does not match the lines around it, or a bracket is not closed.',
   BAD_DQ_ESCAPE: 'A backslash is special between double quotes. Use single quotes.',
   MISSING_CHAR: 'A quote, bracket, comma, colon or space is missing here or just above.',
   MULTIPLE_DOCS: 'The file must hold one YAML document. Remove the line with ---.',
 };
+
+function syntaxAdvice(code: string, line: string): string {
+  if (/^ *\t/.test(line)) return 'Indent with spaces, not tabs.';
+  if (line.includes('\u00a0')) return 'This line holds a no-break space, as pasted text may. Type its spaces again.';
+  if (line.startsWith('```')) return 'Remove this Markdown fence.';
+  return SYNTAX_ADVICE[code] ?? `This is not valid YAML. ${QUOTE_IT}`;
+}
 
 export function invalidConfig(file: string | null, problems: { line?: number; message: string }[]): PgtideError {
   const lines = problems
@@ -78,10 +84,11 @@ export function parseConfigText(text: string, file: string): ConfigDocument {
   });
   const lineAt = (offset = 0): number => Math.max(lineCounter.linePos(offset).line, 1);
   if (faults.length > 0) {
-    const problems = faults.map(({ code, pos }) => ({
-      line: lineAt(pos[0]),
-      message: SYNTAX_ADVICE[code] ?? `This is not valid YAML. ${QUOTE_IT}`,
-    }));
+    const lines = text.split('\n');
+    const problems = faults.map(({ code, pos }) => {
+      const line = lineAt(pos[0]);
+      return { line, message: syntaxAdvice(code, lines[line - 1] ?? '') };
+    });
     throw invalidConfig(file, problems);
   }
   return { yaml, lineOf: (at) => lineAt(offsetOf(yaml, at)) };

@@ -99,6 +99,7 @@ test('names every problem at once, with its line and the nearest key', () => {
 
 test.each([
   ['', /at least one cluster/],
+  [`state:\u00a0/s\n${MINIMAL}`, /line 1: .*no-break space/],
   ['- a', /must hold keys and values/],
   [`page: 0.0.0.0:8432\n${MINIMAL}`, /line 1: page needs a token/],
   [`page: { host: 127.0.0.1.example.com }\n${MINIMAL}`, /needs a token/],
