@@ -1,0 +1,104 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { ListObjectsV2Command, type S3Client } from '@aws-sdk/client-s3';
+import type { RepositoryConfig } from '../../../config/types';
+import { isPgtideError, PgtideError } from '../../../errors';
+import { printable } from '../../../text/format';
+import { damaged } from '../../damaged';
+import type { StoredObject } from '../storage';
+import { createClient, type S3Settings } from './client';
+import { describeFailure, hintFor, isPassing, regionOf } from './failures';
+
+export interface Patience {
+  attempts: number;
+  /** How long a connection may be silent. */
+  idleMs: number;
+}
+
+/** One folder of a bucket, and the way that every request to it is retried and reported. */
+export class Bucket {
+  readonly place: string;
+  private readonly name: string;
+  private readonly prefix: string;
+  private readonly settings: S3Settings;
+  private region: string;
+  private client?: Promise<S3Client>;
+
+  constructor(
+    { place, s3 = {} }: RepositoryConfig,
+    folder = '',
+    private readonly patience: Patience = { attempts: Number(process.env.AWS_MAX_ATTEMPTS) || 8, idleMs: 30_000 },
+  ) {
+    const [name = '', ...path] = place.slice('s3://'.length).split('/');
+    if (!name) throw new PgtideError('config', `${place} names no bucket.`, 'Write it like s3://bucket/prefix.');
+    this.name = name;
+    this.prefix = [...path, folder].map((part) => part && `${part}/`).join('');
+    this.place = `s3://${name}/${this.prefix}`.slice(0, -1);
+    this.settings = s3;
+    this.region = s3.region || process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1';
+  }
+
+  /** An object's address, as the SDK takes it. */
+  at(key: string): { Bucket: string; Key: string } {
+    if (key.split('/').includes('..')) throw damaged(key, 'its name climbs out of the repository');
+    return { Bucket: this.name, Key: this.prefix + key };
+  }
+
+  below(prefix: string): { Bucket: string; Prefix: string } {
+    return { Bucket: this.name, Prefix: this.at(prefix).Key };
+  }
+
+  relative(key = ''): string {
+    return key.slice(this.prefix.length);
+  }
+
+  /** Runs `request`, again if it fails in a way that may pass. So it must be safe to repeat. */
+  async ask<T>(verb: string, key: string, request: (client: S3Client) => Promise<T>): Promise<T> {
+    const { attempts, idleMs } = this.patience;
+    const deadline = performance.now() + 3 * idleMs;
+    for (let attempt = 1; ; attempt++) {
+      const region = this.region;
+      try {
+        return await request(await (this.client ??= createClient(this.settings, region, idleMs)));
+      } catch (error) {
+        const moved = (regionOf(error) ?? region) !== region;
+        if (moved) this.region = regionOf(error) ?? region;
+        const passing = !isPgtideError(error) && isPassing(error);
+        // The next client reads the credentials afresh, so a long-lived process follows their rotation.
+        if (moved || !passing) this.client = undefined;
+        if (isPgtideError(error)) throw error;
+        if (!(moved || passing) || attempt >= attempts || (attempt > 1 && performance.now() > deadline)) {
+          const message = `Could not ${verb} ${this.place}/${key}: ${describeFailure(error)}`;
+          throw new PgtideError('unavailable', printable(message), hintFor(error));
+        }
+        await delay(Math.min(25 * 2 ** attempt, 5000) * (0.5 + Math.random()));
+      }
+    }
+  }
+
+  /** Every page of a listing. With a delimiter, what lies deeper is given as folders. */
+  async list(prefix: string, Delimiter?: '/'): Promise<{ objects: StoredObject[]; folders: string[] }> {
+    const objects: StoredObject[] = [];
+    const folders = new Set<string>();
+    let ContinuationToken: string | undefined;
+    do {
+      const page = await this.ask('list', prefix, async (client) => {
+        const got = await client.send(
+          new ListObjectsV2Command({ ...this.below(prefix), Delimiter, ContinuationToken }),
+        );
+        // A proxy's empty "200 OK" must not pass for an empty folder.
+        if (got.IsTruncated === undefined && got.Name === undefined) throw new Error('the answer is not a listing');
+        if (got.IsTruncated && [undefined, '', ContinuationToken].includes(got.NextContinuationToken)) {
+          throw new Error('the listing is cut short, with no way to go on');
+        }
+        return got;
+      });
+      for (const { Key, Size = 0, LastModified } of page.Contents ?? []) {
+        const modifiedAt = LastModified?.getTime() ?? Date.now();
+        if (!Key?.endsWith('/')) objects.push({ key: this.relative(Key), size: Size, modifiedAt });
+      }
+      for (const { Prefix } of page.CommonPrefixes ?? []) folders.add(this.relative(Prefix).slice(prefix.length, -1));
+      ContinuationToken = page.IsTruncated ? page.NextContinuationToken : undefined;
+    } while (ContinuationToken);
+    return { objects, folders: [...folders] };
+  }
+}

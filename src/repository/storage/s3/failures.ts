@@ -1,0 +1,56 @@
+import { messageOf } from '../../../errors';
+
+/** What the SDK adds to an error. */
+interface SdkError {
+  name?: string;
+  code?: string;
+  $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
+  $response?: { headers?: Record<string, string | undefined> };
+}
+
+const PASSING = ['RequestTimeout', 'RequestTimeTooSkewed', 'SlowDown', 'InternalError', 'BadDigest', 'IncompleteBody'];
+
+export function statusOf(error: unknown): number | undefined {
+  return (error as SdkError).$metadata?.httpStatusCode;
+}
+
+export function isNamed(error: unknown, ...names: string[]): boolean {
+  return names.includes((error as SdkError).name ?? '');
+}
+
+/** Where S3 says that the bucket is. */
+export function regionOf(error: unknown): string | undefined {
+  return (error as SdkError).$response?.headers?.['x-amz-bucket-region'];
+}
+
+function isCertificateProblem(error: unknown): boolean {
+  return /CERT|UNABLE_TO_VERIFY/.test((error as SdkError).code ?? '');
+}
+
+/** Throttling, a fault of the store, a conflict with another writer, or an answer that never came whole. */
+export function isPassing(error: unknown): boolean {
+  if (isNamed(error, 'CredentialsProviderError') || isCertificateProblem(error)) return false;
+  if (isNamed(error, ...PASSING) || (error as SdkError).$metadata?.clockSkewCorrected) return true;
+  const status = statusOf(error) ?? 0;
+  return status < 300 || [408, 409, 429].includes(status) || (status >= 500 && status !== 501);
+}
+
+export function describeFailure(error: unknown): string {
+  const status = statusOf(error) ?? 0;
+  const message = messageOf(error).split('\n', 1)[0]?.slice(0, 300) ?? '';
+  if (status < 300) return message;
+  // The answer to a HEAD has no body.
+  return message.startsWith('Unknown') ? `HTTP ${status}` : `${(error as SdkError).name} (HTTP ${status}): ${message}`;
+}
+
+export function hintFor(error: unknown): string {
+  if (isNamed(error, 'NoSuchBucket')) return 'Check the name and the endpoint. pgtide does not create buckets.';
+  if (isNamed(error, 'CredentialsProviderError')) {
+    return "Give --s3-credentials FILE. PostgreSQL, which archives the WAL, does not see your shell's variables.";
+  }
+  if (isCertificateProblem(error)) return "Name the store's certificate authority in NODE_EXTRA_CA_CERTS.";
+  if (statusOf(error) === 403) {
+    return "Check the credentials and this host's clock. They need s3:GetObject, s3:PutObject and s3:ListBucket; expiry also needs s3:DeleteObject.";
+  }
+  return 'Check the endpoint and the region, and that the store is up and can be reached from this host.';
+}

@@ -1,0 +1,91 @@
+import { once } from 'node:events';
+import { Agent, createServer, type IncomingMessage, request as forward } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { buffer } from 'node:stream/consumers';
+import { setTimeout as delay } from 'node:timers/promises';
+
+/**
+ * - cut-request: the store never sees it
+ * - lose-answer: the store acts on it, and the client hears nothing
+ * - cut-answer: the client gets half of the body
+ * - hang: no answer, and the connection stays open
+ * - an object: the proxy's own answer; `code` makes it an S3 error
+ */
+export type Fault =
+  | 'cut-request'
+  | 'lose-answer'
+  | 'cut-answer'
+  | 'hang'
+  | { status: number; code?: string; body?: string; headers?: Record<string, string> };
+
+export type Faults = (request: IncomingMessage) => Fault | undefined | false;
+
+export interface TestProxy {
+  endpoint: string;
+  /** Decides each request's fate. It may be replaced at any time. */
+  faults: Faults;
+  /** How many faults there have been. */
+  injected: number;
+  stop(): Promise<void>;
+}
+
+export const SLOW_DOWN: Fault = { status: 503, code: 'SlowDown' };
+
+/** Spoils every `period`th request, in each way in turn, but never one address three times running. */
+export function badWeather(period = 4): Faults {
+  const kinds: Fault[] = [SLOW_DOWN, 'cut-request', 'lose-answer', 'cut-answer'];
+  const streaks = new Map<string, number>();
+  let count = 0;
+  return ({ method, url }) => {
+    const streak = streaks.get(`${method} ${url}`) ?? 0;
+    const spoil = ++count % period === 0 && streak < 2;
+    streaks.set(`${method} ${url}`, spoil ? streak + 1 : 0);
+    return spoil && kinds[(count / period) % kinds.length];
+  };
+}
+
+/** An HTTP proxy on loopback in front of `target`. It leaves the Host header alone, so signatures hold. */
+export async function startProxy(
+  target: string,
+  options: { latencyMs?: number; faults?: Faults } = {},
+): Promise<TestProxy> {
+  const agent = new Agent({ keepAlive: true });
+  const server = createServer(async (request, response) => {
+    const fault = proxy.faults(request);
+    if (fault) proxy.injected++;
+    try {
+      if (options.latencyMs) await delay(options.latencyMs);
+      if (fault === 'hang') return;
+      if (fault === 'cut-request') return void response.destroy();
+      const sent = await buffer(request);
+      if (typeof fault === 'object') {
+        const error = fault.code && `<Error><Code>${fault.code}</Code><Message>Injected.</Message></Error>`;
+        return void response.writeHead(fault.status, fault.headers).end(error ?? fault.body);
+      }
+      const onward = forward(target, { agent, method: request.method, path: request.url, headers: request.headers });
+      onward.on('error', () => response.destroy());
+      const [answer] = await once(onward.end(sent), 'response');
+      const body = await buffer(answer);
+      if (fault === 'lose-answer') return void response.destroy();
+      response.writeHead(answer.statusCode, answer.headers);
+      if (fault === 'cut-answer' && body.length === 0) response.destroy();
+      else if (fault === 'cut-answer') response.write(body.subarray(0, body.length >> 1), () => response.destroy());
+      else response.end(body);
+    } catch {
+      response.destroy();
+    }
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const proxy: TestProxy = {
+    endpoint: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    faults: options.faults ?? (() => undefined),
+    injected: 0,
+    async stop() {
+      const closed = once(server.close(), 'close');
+      server.closeAllConnections();
+      agent.destroy();
+      await closed;
+    },
+  };
+  return proxy;
+}
