@@ -70,7 +70,7 @@ export async function withLease<T>(store: Store, lease: Lease, work: () => Promi
   let renewal = Promise.resolve();
   // A failed renewal has hours in which to be made good.
   const renew = (): Promise<void> => holdLease(store, lease).catch(() => undefined);
-  const timer = setInterval(() => (renewal = renewal.then(renew)), RENEW_EVERY).unref();
+  const timer = setInterval(() => void (renewal = renewal.then(renew)), RENEW_EVERY).unref();
   try {
     return await work();
   } finally {

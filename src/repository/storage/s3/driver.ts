@@ -49,7 +49,8 @@ export class S3Storage implements Storage {
     try {
       for await (const part of inParts(ArrayBuffer.isView(data) ? [data] : data, spare)) {
         if (!upload && part.length < PART_SIZE) return await this.putUnlessTaken(key, part);
-        upload ??= await this.requireMarker().then(() => Upload.begin(this.bucket, key));
+        if (!upload) await this.requireMarker();
+        upload ??= await Upload.begin(this.bucket, key);
         const free = await upload.add(part);
         if (free) spare.push(free);
       }
