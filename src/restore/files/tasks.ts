@@ -6,7 +6,7 @@ import {
   ftruncateSync,
   lstatSync,
   openSync,
-  unlinkSync,
+  rmSync,
   writeSync,
 } from 'node:fs';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
@@ -51,7 +51,7 @@ export const makeFiles: Task<{ pgdata: string; mode: number; files: FileToMake[]
       // Writing through a link, hard or symbolic, would change somebody else's file.
       const reused = reuse && before !== undefined && before.isFile() && before.nlink === 1;
       if (reused) chmodSync(full, mode);
-      else if (before) unlinkSync(full);
+      else if (before) rmSync(full, { recursive: reuse });
       withFile(full, O_WRONLY | O_CREAT, (fd) => {
         if (mode !== 0o600) fchmodSync(fd, mode);
         if (size !== (reused ? before.size : 0)) ftruncateSync(fd, size);
