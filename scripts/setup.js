@@ -4,6 +4,7 @@ const { spawnSync } = require('node:child_process');
 const fs = require('node:fs');
 const path = require('node:path');
 const zlib = require('node:zlib');
+const { inNpmClone, restoreDisplaced, undoGlobalLink } = require('./git-install');
 
 const root = path.join(__dirname, '..');
 const modules = path.join(root, 'node_modules');
@@ -11,18 +12,11 @@ const modules = path.join(root, 'node_modules');
 // npm hands its own settings down to scripts. These would send our install elsewhere, or cut it short.
 const INHERITED = /^npm_config_(global|location|(local_)?prefix|omit|production|only|dry_run|json|workspaces?)$/i;
 
-// For an install from git, npm builds in a clone that it then deletes. Nothing runs there, so nothing needs zstd.
-const ONLY_TO_PACK = root.includes('/_cacache/tmp/');
-
 function succeeds(program, args, stdio = ['ignore', 2, 2]) {
   const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !INHERITED.test(name)));
   const { status, error } = spawnSync(program, args, { cwd: root, env, stdio });
   if (error) console.error(`Could not run ${program}: ${error.message}`);
   return status === 0;
-}
-
-function npm(...args) {
-  return succeeds('npm', [...args, `--prefix=${root}`, '--global=false', '--no-audit', '--no-fund']);
 }
 
 function fail(message) {
@@ -42,6 +36,8 @@ function readJson(...parts) {
 function dependenciesAreCurrent() {
   const lock = readJson('package-lock.json');
   if (!lock) fail(`${path.join(root, 'package-lock.json')} is missing or is not JSON. Get it back from git.`);
+  // npm makes .bin only once all is unpacked; without it, an install was cut short.
+  if (!fs.existsSync(path.join(modules, '.bin'))) return false;
   return Object.entries(lock.packages).every(([folder, { version, optional, link }]) => {
     if (!folder || link) return true;
     const installed = readJson(folder, 'package.json');
@@ -49,12 +45,17 @@ function dependenciesAreCurrent() {
   });
 }
 
-function install() {
-  console.error('Installing dependencies.');
-  // Without scripts, npm does not call us again through `prepare`. Only zstd-napi needs its own, and gets it below.
-  if (!npm('ci', '--include=dev', '--include=optional', '--ignore-scripts')) {
+/** Without scripts, npm does not call us again through `prepare`. Only zstd-napi needs its own, and gets it later. */
+function npmInto(folder, ...args) {
+  const flags = ['--include=optional', '--ignore-scripts', '--global=false', '--no-audit', '--no-fund'];
+  if (!succeeds('npm', [...args, ...flags, `--prefix=${folder}`])) {
     fail('The dependencies could not be installed; npm says why above.');
   }
+}
+
+function install() {
+  console.error('Installing dependencies.');
+  npmInto(root, 'ci', '--include=dev', '--prefer-offline');
 }
 
 function addonLoads() {
@@ -76,9 +77,14 @@ function compileZstd() {
   }
 }
 
-// A linked node_modules belongs to another checkout.
-if (!fs.lstatSync(modules, { throwIfNoEntry: false })?.isSymbolicLink()) {
-  if (!dependenciesAreCurrent()) install();
-  if (!ONLY_TO_PACK && !zlib.zstdCompressSync && !addonLoads()) compileZstd();
+function setUp() {
+  // A linked node_modules belongs to another checkout.
+  if (!fs.lstatSync(modules, { throwIfNoEntry: false })?.isSymbolicLink()) {
+    if (!dependenciesAreCurrent()) install();
+    if (!inNpmClone && !zlib.zstdCompressSync && !addonLoads()) compileZstd();
+  }
+  if (!succeeds(process.execPath, [path.join(__dirname, 'build.js')])) fail('The build failed.');
+  restoreDisplaced((folder) => npmInto(folder, 'install', '--no-package-lock', '--prefer-offline'));
 }
-if (!succeeds(process.execPath, [path.join(__dirname, 'build.js')])) fail('The build failed.');
+
+if (!undoGlobalLink()) setUp();
