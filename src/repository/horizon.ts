@@ -1,22 +1,46 @@
 import { formatLsn, type Lsn } from '../postgres/lsn';
 import type { Store } from './store';
 
-const KEY = /^horizon\/([0-9A-F]{16})\.json$/;
+const KEY = /^horizon\/([0-9A-F]{8})-([0-9A-F]{16})\.json$/;
 
-async function horizons(store: Store): Promise<string[]> {
-  const keys = (await store.list('horizon/')).map(({ key }) => key);
-  return keys.filter((key) => KEY.test(key)).sort();
+function keyOf(timeline: number, lsn: Lsn): string {
+  const hex = (value: number | bigint, digits: number): string =>
+    value.toString(16).toUpperCase().padStart(digits, '0');
+  return `horizon/${hex(timeline, 8)}-${hex(lsn, 16)}.json`;
 }
 
-/** Expiry has removed WAL below this position, on any timeline, so a hole there is no gap. Null if it removed none. */
+/** Lowest first, within each timeline. */
+async function records(store: Store): Promise<[number, Lsn][]> {
+  const matches = (await store.list('horizon/'))
+    .map(({ key }) => key)
+    .sort()
+    .map((key) => KEY.exec(key));
+  return matches.flatMap((match) =>
+    match ? [[Number(`0x${match[1]}`), BigInt(`0x${match[2]}`)] as [number, Lsn]] : [],
+  );
+}
+
+/** For each timeline, the position below which expiry has removed its WAL, so that a hole there is no gap. */
+export async function readHorizons(store: Store): Promise<Map<number, Lsn>> {
+  return new Map(await records(store));
+}
+
+/** The highest horizon of any timeline; null if no WAL has been expired. */
 export async function readHorizon(store: Store): Promise<Lsn | null> {
-  const highest = (await horizons(store)).at(-1);
-  return highest ? BigInt(highest.replace(KEY, '0x$1')) : null;
+  const all = [...(await readHorizons(store)).values()];
+  return all.length === 0 ? null : all.reduce((a, b) => (a > b ? a : b));
 }
 
-/** Call it before removing the WAL. The horizon never moves back. */
-export async function raiseHorizon(store: Store, lsn: Lsn): Promise<void> {
-  const key = `horizon/${lsn.toString(16).toUpperCase().padStart(16, '0')}.json`;
-  await store.putRecord(key, { lsn: formatLsn(lsn) });
-  await store.remove((await horizons(store)).slice(0, -1));
+/** Call it before the holes are made. It only creates, and a horizon never moves back. */
+export async function raiseHorizons(store: Store, horizons: Map<number, Lsn>): Promise<void> {
+  const known = await readHorizons(store);
+  for (const [timeline, lsn] of horizons) {
+    if (lsn > (known.get(timeline) ?? 0n))
+      await store.putRecord(keyOf(timeline, lsn), { timeline, lsn: formatLsn(lsn) });
+  }
+}
+
+export async function outdatedHorizonKeys(store: Store): Promise<string[]> {
+  const all = await records(store);
+  return all.filter(([timeline], index) => all[index + 1]?.[0] === timeline).map((record) => keyOf(...record));
 }

@@ -1,0 +1,187 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { RetentionConfig } from '../config/types';
+import { backupFolder, backupRecordKey } from '../repository/backups';
+import { outdatedHorizonKeys, raiseHorizons } from '../repository/horizon';
+import { activeLeases, lapsedLeaseKeys } from '../repository/leases';
+import type { Repository } from '../repository/repository';
+import type { StoredObject } from '../repository/storage/storage';
+import { Store } from '../repository/store';
+import type { Job } from '../system/job';
+import { type Inventory, takeInventory } from './inventory';
+import { DEBRIS_AFTER, planRetention, type RetentionPlan, type Rules } from './plan';
+import { type KeptWal, summarisedSegment } from './plan-wal';
+import { reinstate, withdraw, withdrawnKey } from './withdrawal';
+
+const BATCH = 256;
+
+export interface ExpireOptions {
+  dryRun: boolean;
+  timezone: string;
+  /** Milliseconds since 1970; by default, the present. */
+  now?: number;
+}
+
+export interface SystemExpiry {
+  systemId: string;
+  live: boolean;
+  /** Oldest first. `flaw` says why a backup does not count as a good one. */
+  kept: { id: string; reasons: string[]; flaw: string | null }[];
+  keptWal: KeptWal[];
+  removed: { id: string; unfinished: boolean; bytes: number }[];
+  removedWal: { files: number; bytes: number };
+}
+
+/** What was removed or, in a dry run, would be. Plain data, with no list of files. */
+export interface Expiry {
+  dryRun: boolean;
+  /** The live system first. */
+  systems: SystemExpiry[];
+  freedBytes: number;
+  /** Temporary files and abandoned uploads; a dry run does not count them. */
+  swept: number;
+}
+
+interface Survey {
+  store: Store;
+  inventory: Inventory;
+  plan: RetentionPlan;
+}
+
+async function survey(stores: Store[], rules: Rules, job: Job): Promise<Survey[]> {
+  const inventories: Inventory[] = [];
+  for (const store of stores) {
+    job.signal.throwIfAborted();
+    job.progress({ doing: 'Listing backups and WAL' });
+    inventories.push(await takeInventory(store, rules.now));
+  }
+  const plans = planRetention(inventories[0]!, inventories.slice(1), rules);
+  return stores.map((store, at) => ({ store, inventory: inventories[at]!, plan: plans.get(store.system.systemId)! }));
+}
+
+function doomedFolders({ remove, debris }: RetentionPlan): string[] {
+  return [...remove.map(({ id }) => id), ...debris];
+}
+
+/** The second plan, less whatever the first did not condemn: a job may have begun and ended between their listings. */
+function agreed(first: RetentionPlan, second: RetentionPlan): RetentionPlan {
+  const withdrawn = new Set(first.remove.map(({ id }) => id));
+  const wal = new Set(first.wal.remove.map(({ key }) => key));
+  const late = second.remove.some(({ id }) => !withdrawn.has(id));
+  const plan: RetentionPlan = {
+    ...second,
+    keep: new Map(second.keep),
+    // A backup that stays after all needs its ancestors and its WAL, so then they are all left to the next run.
+    remove: late ? [] : second.remove,
+    debris: late ? [] : second.debris.filter((id) => first.debris.includes(id)),
+    wal: late
+      ? { ...second.wal, remove: [], horizons: new Map() }
+      : { ...second.wal, remove: second.wal.remove.filter(({ key }) => wal.has(key)) },
+  };
+  const doomed = new Set(doomedFolders(plan));
+  for (const id of doomedFolders(second))
+    if (!doomed.has(id)) plan.keep.set(id, ['the repository changed during this run']);
+  return plan;
+}
+
+async function removeBackups({ store, inventory, plan }: Survey, job: Job): Promise<void> {
+  for (const backup of inventory.backups.filter(({ id }) => plan.keep.has(id))) {
+    if (inventory.folders.get(backup.id)?.some(({ key }) => key === withdrawnKey(backup.id)))
+      await reinstate(store, backup);
+  }
+  // From here on they are debris, which no later run can take for a backup.
+  for (const { id } of plan.remove) await store.remove([backupRecordKey(id), withdrawnKey(id)]);
+  for (const id of doomedFolders(plan)) {
+    job.signal.throwIfAborted();
+    job.progress({ doing: `Removing backup ${id}` });
+    await store.remove((inventory.folders.get(id) ?? []).map(({ key }) => key));
+  }
+}
+
+/** Stops short if a job begins meanwhile, since that may want WAL that the plan gave up. Gives what it removed. */
+async function removeWal(
+  { store, inventory, plan }: Survey,
+  now: number,
+  job: Job,
+): Promise<RetentionPlan['wal']['remove']> {
+  const { remove, horizons } = plan.wal;
+  await raiseHorizons(store, horizons);
+  let done = 0;
+  for (; done < remove.length; done += BATCH) {
+    job.signal.throwIfAborted();
+    job.progress({ doing: `Removing WAL from ${remove[done]!.name} on` });
+    const leases = await activeLeases(store, now);
+    if (leases.some((lease) => !inventory.leases.some((known) => isDeepStrictEqual(known, lease)))) break;
+    await store.remove(remove.slice(done, done + BATCH).map(({ key }) => key));
+  }
+  return remove.slice(0, done);
+}
+
+async function tidy({ store, inventory, plan }: Survey, now: number): Promise<void> {
+  const gone = new Set(plan.wal.remove);
+  const stored = new Set(inventory.wal.flatMap((object) => (gone.has(object) ? [] : [object.name])));
+  const summaries = inventory.summaries.map(({ key }) => key).filter((key) => !stored.has(summarisedSegment(key)));
+  await store.remove([...summaries, ...(await lapsedLeaseKeys(store, now)), ...(await outdatedHorizonKeys(store))]);
+}
+
+function bytesOf(objects: StoredObject[] = []): number {
+  return objects.reduce((sum, { size }) => sum + size, 0);
+}
+
+function describe({ inventory, plan }: Survey, index: number): SystemExpiry {
+  const bytes = (id: string): number =>
+    bytesOf(inventory.folders.get(id)?.filter(({ key }) => key !== withdrawnKey(id)));
+  return {
+    systemId: inventory.system.systemId,
+    live: index === 0,
+    kept: [...plan.keep.keys()]
+      .sort()
+      .map((id) => ({ id, reasons: plan.keep.get(id)!, flaw: plan.flaws.get(id) ?? null })),
+    keptWal: plan.wal.keep,
+    removed: doomedFolders(plan)
+      .sort()
+      .map((id) => ({ id, unfinished: plan.debris.includes(id), bytes: bytes(id) })),
+    removedWal: { files: plan.wal.remove.length, bytes: bytesOf(plan.wal.remove) },
+  };
+}
+
+function report(surveys: Survey[], dryRun: boolean, swept: number): Expiry {
+  const systems = surveys.map(describe);
+  const freed = systems.flatMap(({ removed, removedWal }) => [...removed, removedWal]);
+  return { dryRun, systems, freedBytes: freed.reduce((sum, { bytes }) => sum + bytes, 0), swept };
+}
+
+/**
+ * Applies `policy` to every system in the repository; `live` is that of the running cluster. Records go first, then it
+ * looks again for leases and pins, and only then does data go. It may be killed at any point: the next run finishes.
+ */
+export async function expire(
+  repository: Repository,
+  live: Store,
+  policy: RetentionConfig,
+  { dryRun, timezone, now = Date.now() }: ExpireOptions,
+  job: Job,
+): Promise<Expiry> {
+  const others = (await repository.systems()).filter(({ systemId }) => systemId !== live.system.systemId);
+  // With no fallback: what the other repository holds is no reason to let go of anything here.
+  const stores = [live.system, ...others].map((system) => new Store(repository.storage, repository.key, system));
+  const rules = { policy, timezone, now };
+  const first = await survey(stores, rules, job);
+  if (dryRun) return report(first, true, 0);
+
+  for (const { store, plan } of first) for (const backup of plan.remove) await withdraw(store, backup);
+  const second = await survey(stores, rules, job);
+  for (const [index, system] of second.entries()) {
+    system.plan = agreed(first[index]!.plan, system.plan);
+    await removeBackups(system, job);
+    system.plan.wal.remove = await removeWal(system, now, job);
+    await tidy(system, now);
+  }
+
+  const running = second.flatMap(({ store, inventory }) =>
+    inventory.leases.flatMap(({ id, kind }) => (kind === 'backup' ? [store.path(backupFolder(id))] : [])),
+  );
+  const swept = await repository.storage.sweep(now - DEBRIS_AFTER, (key) =>
+    running.some((folder) => key.startsWith(folder)),
+  );
+  return report(second, false, swept);
+}

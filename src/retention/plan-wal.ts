@@ -1,0 +1,125 @@
+import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf, segmentStart } from '../postgres/lsn';
+import type { BackupRecord } from '../repository/backups';
+import type { Lease } from '../repository/leases';
+import type { WalObject } from '../repository/wal';
+import type { Inventory } from './inventory';
+import { isOnLine, linesOf, ownSegments } from './timelines';
+
+export interface WalNeeds {
+  /** A reason to keep all of it. */
+  everything: string | null;
+  /** The backups that keep all later WAL, and those that keep at least their own. */
+  rolling: BackupRecord[];
+  kept: BackupRecord[];
+  jobs: Lease[];
+  /** The timelines that were live within the window. */
+  live: Set<number>;
+}
+
+/** Segments that stay, and why. `last` is null where all later ones of the timeline stay too. */
+export interface KeptWal {
+  first: string;
+  last: string | null;
+  reason: string;
+}
+
+export interface WalPlan {
+  keep: KeptWal[];
+  /** Oldest first. Never a history file. */
+  remove: WalObject[];
+  /** For each timeline that loses segments. */
+  horizons: Map<number, Lsn>;
+}
+
+/** For each timeline, the segment from which on everything stays. One that nothing leads to has none. */
+function floorsOf(inventory: Inventory, needs: WalNeeds): Map<number, { segment: number; reason: string }> {
+  const { segmentSize } = inventory.system;
+  const floors = new Map<number, { segment: number; reason: string }>();
+  const lower = (timeline: number, segment: number, reason: string): void => {
+    if (segment < (floors.get(timeline)?.segment ?? Infinity)) floors.set(timeline, { segment, reason });
+  };
+  for (const [tip, line] of linesOf(inventory)) {
+    if (needs.everything) lower(tip, 0, needs.everything);
+    const starts = needs.rolling.filter((backup) => isOnLine(line, backup));
+    if (starts.length === 0 && needs.live.has(tip)) lower(tip, 0, 'its timeline has no backup yet');
+    for (const backup of starts) {
+      const { first } = ownSegments(backup, segmentSize);
+      for (const { timeline, begin, end } of line) {
+        if (end !== null && segmentOf(end, segmentSize) < first) continue;
+        lower(timeline, Math.max(first, segmentOf(begin, segmentSize)), `recovery from backup ${backup.id} replays it`);
+      }
+    }
+    for (const { kind, fromLsn } of needs.jobs) {
+      lower(tip, fromLsn === null ? 0 : segmentOf(parseLsn(fromLsn), segmentSize), `a running ${kind} uses it`);
+    }
+  }
+  return floors;
+}
+
+/** A tail is a prefix of its segment, and of any longer tail. */
+function supersededTails(wal: WalObject[]): Set<WalObject> {
+  const longest = new Map<string, number>();
+  for (const { kind, name, length = Infinity } of wal) {
+    if (kind === 'segment' || kind === 'tail') longest.set(name, Math.max(longest.get(name) ?? 0, length));
+  }
+  return new Set(wal.filter(({ name, length = Infinity }) => length < (longest.get(name) ?? 0)));
+}
+
+interface OwnWal {
+  id: string;
+  timeline: number;
+  first: number;
+  last: number;
+}
+
+/** The WAL of a backup whose record cannot be read lies between that of its neighbours. */
+function ownWalOf({ system, backups, unreadable }: Inventory, kept: BackupRecord[]): OwnWal[] {
+  const own = (backup: BackupRecord): OwnWal => ({
+    id: backup.id,
+    timeline: backup.timeline,
+    ...ownSegments(backup, system.segmentSize),
+  });
+  const guessed = unreadable.flatMap((id) => {
+    const [before, after] = [backups.findLast((one) => one.id < id), backups.find((one) => one.id > id)];
+    return after ? [{ ...own(after), id, first: before ? Math.min(own(before).first, own(after).first) : 0 }] : [];
+  });
+  return [...kept.map(own), ...guessed];
+}
+
+export function planWal(inventory: Inventory, needs: WalNeeds): WalPlan {
+  const { segmentSize } = inventory.system;
+  const floors = floorsOf(inventory, needs);
+  const floorOf = (timeline: number): number => floors.get(timeline)?.segment ?? Infinity;
+  // On any timeline, since a standby can change timelines in the course of a backup.
+  const own = ownWalOf(inventory, needs.kept);
+  // A restore may have planned on any of them.
+  const tails = needs.jobs.some(({ kind }) => kind === 'restore') ? new Set() : supersededTails(inventory.wal);
+  // No hole matters beyond the last backup, and a horizon up there would hide real gaps.
+  const lastStart = Math.max(0, ...own.map(({ first }) => first));
+
+  const horizons = new Map<number, Lsn>();
+  const remove = inventory.wal.filter((object) => {
+    if (object.kind === 'history') return false;
+    const { timeline, segment } = parseSegmentName(object.name, segmentSize);
+    if (segment >= floorOf(timeline) || own.some(({ first, last }) => first <= segment && segment <= last)) {
+      return tails.has(object);
+    }
+    horizons.set(timeline, segmentStart(Math.min(floorOf(timeline), lastStart), segmentSize));
+    return true;
+  });
+
+  const keep: KeptWal[] = [];
+  for (const { id, timeline, first, last } of own.filter(({ timeline, first }) => first < floorOf(timeline))) {
+    const name = (segment: number): string => segmentName(timeline, segment, segmentSize);
+    keep.push({ first: name(first), last: name(last), reason: `backup ${id} needs it to become consistent` });
+  }
+  for (const [timeline, { segment, reason }] of floors) {
+    keep.push({ first: segmentName(timeline, segment, segmentSize), last: null, reason });
+  }
+  return { keep: keep.sort((a, b) => a.first.localeCompare(b.first)), remove, horizons };
+}
+
+/** The segment that a summary was made from. */
+export function summarisedSegment(key: string): string {
+  return key.split('/')[2]?.slice(0, 24) ?? '';
+}

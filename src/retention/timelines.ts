@@ -1,0 +1,66 @@
+import { type Line, lineHolds, lineOf } from '../postgres/history';
+import { parseLsn, parseSegmentName, segmentOf } from '../postgres/lsn';
+import type { BackupRecord } from '../repository/backups';
+import type { Inventory } from './inventory';
+
+function timelineOf(name: string): number {
+  return parseInt(name.slice(0, 8), 16);
+}
+
+/** The line of every timeline that has left a trace. One with no history is taken to descend from every earlier one. */
+export function linesOf({ wal, backups, histories }: Inventory): Map<number, Line> {
+  const seen = new Set([...wal.map(({ name }) => timelineOf(name)), ...backups.map(({ timeline }) => timeline)]);
+  const timelines = [...seen].sort((a, b) => a - b);
+  return new Map(
+    timelines.map((tip) => {
+      const history = histories.get(tip);
+      const guess = timelines.filter((other) => other <= tip).map((timeline) => ({ timeline, begin: 0n, end: null }));
+      return [tip, history ? lineOf(tip, history) : guess];
+    }),
+  );
+}
+
+export function isOnLine(line: Line, backup: BackupRecord): boolean {
+  return lineHolds(line, backup.timeline, parseLsn(backup.stopLsn));
+}
+
+/**
+ * The timelines that may have been live at some moment since `since`. An idle one writes nothing, so a timeline counts
+ * as live until another has stored something after its own last file.
+ */
+export function liveSince({ wal, backups }: Inventory, since: number): Set<number> {
+  const last = new Map<number, number>();
+  let lastBefore = -Infinity;
+  for (const { name, modifiedAt } of wal) {
+    last.set(timelineOf(name), Math.max(last.get(timelineOf(name)) ?? -Infinity, modifiedAt));
+    if (modifiedAt < since) lastBefore = Math.max(lastBefore, modifiedAt);
+  }
+  const live = [...last].flatMap(([timeline, at]) => (at >= lastBefore ? [timeline] : []));
+  return new Set([...live, ...backups.slice(-1).map(({ timeline }) => timeline)]);
+}
+
+/** The segments that make a backup consistent. */
+export function ownSegments({ startLsn, stopLsn }: BackupRecord, segmentSize: number): { first: number; last: number } {
+  const first = segmentOf(parseLsn(startLsn), segmentSize);
+  return { first, last: Math.max(first, segmentOf(parseLsn(stopLsn) - 1n, segmentSize)) };
+}
+
+/** Gives a test of whether every segment that a backup needs to become consistent is stored, on a line that holds it. */
+export function ownWalCheck(inventory: Inventory): (backup: BackupRecord) => boolean {
+  const { segmentSize } = inventory.system;
+  const lines = [...linesOf(inventory).values()];
+  const stored = new Set<string>();
+  for (const { name } of inventory.wal.filter(({ kind }) => kind !== 'history' && kind !== 'backup')) {
+    stored.add(`${timelineOf(name)}/${parseSegmentName(name, segmentSize).segment}`);
+  }
+  const holds = (line: Line, segment: number): boolean =>
+    line.some(
+      ({ timeline, end }) =>
+        stored.has(`${timeline}/${segment}`) && (end === null || segment <= segmentOf(end, segmentSize)),
+    );
+  return (backup) => {
+    const { first, last } = ownSegments(backup, segmentSize);
+    const segments = Array.from({ length: last - first + 1 }, (_, index) => first + index);
+    return lines.some((line) => isOnLine(line, backup) && segments.every((segment) => holds(line, segment)));
+  };
+}

@@ -1,0 +1,23 @@
+import { backupFolder, type BackupRecord, backupRecordKey, publishBackup } from '../repository/backups';
+import type { Store } from '../repository/store';
+
+/** Holds a backup's record while expiry makes sure that nobody has just begun to use it. */
+export function withdrawnKey(id: string): string {
+  return `${backupFolder(id)}withdrawn.json`;
+}
+
+/** Its shape was checked before it was withdrawn, and is again when it is published. */
+export function readWithdrawn(store: Store, id: string): Promise<BackupRecord | null> {
+  return store.getRecord(withdrawnKey(id), (value) => value as BackupRecord);
+}
+
+/** Takes a backup off the list, in a way that this run or the next can undo. */
+export async function withdraw(store: Store, backup: BackupRecord): Promise<void> {
+  await store.putRecord(withdrawnKey(backup.id), backup);
+  await store.remove([backupRecordKey(backup.id)]);
+}
+
+export async function reinstate(store: Store, backup: BackupRecord): Promise<void> {
+  await publishBackup(store, backup);
+  await store.remove([withdrawnKey(backup.id)]);
+}
