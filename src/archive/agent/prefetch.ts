@@ -3,6 +3,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, uti
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isSegmentName } from '../../postgres/lsn';
+import { pollUntil } from '../../system/async';
 import { processStamp } from '../../system/lock';
 import { Pool } from '../../system/pool';
 import { isRecovering } from '../recovering';
@@ -31,7 +32,7 @@ function processIn(path: string): string | null {
   return stamp ? `${pid}.${stamp}` : null;
 }
 
-/** To the script, a zombie or a later process with the same id looks like a prefetcher, so it would start no other. */
+/** To the script, a later process with the same id looks like a prefetcher, so it would start no other. */
 export function forgetDeadPrefetcher({ prefetcher }: Spool): void {
   const status = statSync(prefetcher, { throwIfNoEntry: false });
   if (status && (!processIn(prefetcher) || Date.now() - status.mtimeMs > 2 * IDLE_MS)) rmSync(prefetcher);
@@ -102,10 +103,13 @@ export async function prefetch(settings: AgentSettings, spool: Spool): Promise<v
   let stopped = false;
   process.on('SIGTERM', () => (stopped = true));
   const wanted = (): boolean => !stopped && !!server && processIn('postmaster.pid') === server && isRecovering('.');
+  const named = (): boolean => Number(firstLine(spool.prefetcher)) === process.pid;
+  // The script learns the id only after starting the process.
+  if (!(await pollUntil(named, { timeoutMs: 2000 }))) return;
   const window = new Window(settings, spool.fetched);
   let [position, movedAt] = ['', performance.now()];
   while (wanted() && performance.now() - movedAt < IDLE_MS) {
-    if (Number(firstLine(spool.prefetcher)) !== process.pid) return;
+    if (!named()) return;
     const last = firstLine(LAST_FETCHED);
     if (last !== position && isSegmentName(last)) {
       [position, movedAt] = [last, performance.now()];

@@ -53,7 +53,10 @@ exit 0
 export function fetchScript(options: ScriptOptions): string {
   const { fetched, prefetcher } = options.spool;
   const body = `
-prefetching() { read -r pid <${prefetcher} && kill -0 "$pid"; } 2>/dev/null
+prefetching() {
+  read -r pid <${prefetcher} && kill -0 "$pid" &&
+    ! { read -r _ _ state _ <"/proc/$pid/stat" && [ "$state" = Z ]; }
+} 2>/dev/null
 
 file=${fetched}/$1
 waits=0
