@@ -1,6 +1,6 @@
 import { open } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
-import { xxh3 } from '@node-rs/xxhash';
+import { xxh64 } from '@node-rs/xxhash';
 import { relationFile } from '../../postgres/data-files';
 import type { Lsn } from '../../postgres/lsn';
 import { isSoundPage, pageLsn } from '../../postgres/page-checksum';
@@ -49,7 +49,7 @@ export function findSuspects(path: string, start: number, data: Buffer, rules: C
       database: relation.database,
       fileNumber: relation.fileNumber,
       block,
-      hash: xxh3.xxh64(page),
+      hash: xxh64(page),
     });
   }
   return suspects;
@@ -65,7 +65,7 @@ export async function confirmBadPages(pgdata: string, suspects: Suspect[], rules
     if (!handle) continue;
     const position = (suspect.block % rules.blocksPerFile) * page.length;
     const { bytesRead } = await handle.read(page, 0, page.length, position).finally(() => handle.close());
-    if (bytesRead === page.length && xxh3.xxh64(page) === hash) bad.push(suspect);
+    if (bytesRead === page.length && xxh64(page) === hash) bad.push(suspect);
   }
   return bad;
 }

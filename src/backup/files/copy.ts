@@ -1,8 +1,8 @@
 import { tablespaceFolder } from '../../postgres/data-files';
 import type { Version } from '../../postgres/versions';
 import type { BackupRecord, Tablespace } from '../../repository/backups';
-import { seedOf } from '../../repository/format/manifest';
 import { nameOfPart } from '../../repository/format/objects';
+import { hashSecret } from '../../repository/format/pages';
 import type { FileEntry } from '../../repository/format/part-index';
 import type { Store } from '../../repository/store';
 import type { Job } from '../../system/job';
@@ -96,7 +96,7 @@ export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Pro
   let doneBytes = totalBytes - totalSize(plan.flat());
   const advance = (bytes: number): void =>
     job.progress({ doing: 'Copying files', doneBytes: (doneBytes += bytes), totalBytes });
-  const settings = { pgdata, seed: seedOf(attempt), groupAccess: listing.groupAccess, checksums };
+  const settings = { pgdata, secret: hashSecret(attempt.seed), groupAccess: listing.groupAccess, checksums };
   const pace = pacer(options.maxRate, job.signal);
   const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0 };
   const vanished = new Set<string>();

@@ -1,7 +1,8 @@
 import { PgtideError } from '../../errors';
 import { type BackupRecord, backupRecordKey } from '../../repository/backups';
-import { seedOf, writeManifest } from '../../repository/format/manifest';
+import { writeManifest } from '../../repository/format/manifest';
 import { checkSize, indexKey, nameOfPart, objectSizes, partKey, partNameIn } from '../../repository/format/objects';
+import { hashSecret } from '../../repository/format/pages';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
@@ -74,7 +75,7 @@ export async function finishBackup(options: FinishOptions, pool: Pool): Promise<
     ...finalFiles.map(({ path, data }) => ({ ...made, path, size: data.length, data })),
   ];
   const name = nameOfPart(attempt.number, ++copied.state.lastPart);
-  const settings = { pgdata: '', seed: seedOf(attempt), groupAccess, checksums: null };
+  const settings = { pgdata: '', secret: hashSecret(attempt.seed), groupAccess, checksums: null };
   const last = await writePart({ store, id, name, settings, sources, unchanged: [] }, pool);
 
   const parts = [...copied.state.parts, last.part];

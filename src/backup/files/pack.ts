@@ -32,7 +32,7 @@ export interface Slice {
 
 export interface PackSettings {
   pgdata: string;
-  seed: bigint;
+  secret: Uint8Array;
   groupAccess: boolean;
   checksums: ChecksumRules | null;
 }
@@ -132,9 +132,9 @@ class Packer {
     if (slice.data) data.set(slice.data);
     else data.fill(0, read);
 
-    const { seed, checksums } = this.settings;
+    const { secret, checksums } = this.settings;
     const own = hashes.subarray(this.hashesEnd, (this.hashesEnd += pageCount(length) * HASH));
-    hashPages(data, seed, own);
+    hashPages(data, secret, own);
     const suspects = checksums ? findSuspects(path, start, data.subarray(0, read), checksums) : [];
 
     const runs = known ? differingPages(own, known) : length > 0 ? [{ page: 0, count: pageCount(length) }] : [];

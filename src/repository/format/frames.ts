@@ -1,14 +1,13 @@
-import { xxh3 } from '@node-rs/xxhash';
+import { xxh64 } from '@node-rs/xxhash';
 import { type Place, type RepositoryKey, seal, unseal } from '../cipher';
 import { damaged } from '../damaged';
-import { compress, compressBound, decompress } from '../zstd';
+import { compressBound, decompress } from '../zstd';
+import { compressPages } from './compress-pages';
 
 /** A frame is closed once it holds this much. */
 export const FRAME_TARGET = 2 ** 20;
 export const MAX_FRAME = 8 * 2 ** 20;
 export const MAX_STORED_FRAME = compressBound(MAX_FRAME) + 64;
-
-const LEVEL = 3;
 
 const scratch = Buffer.allocUnsafeSlow(MAX_STORED_FRAME);
 
@@ -19,12 +18,12 @@ export interface SealedFrame {
 
 /** The result has a buffer of its own, which can move to another thread. */
 export function sealFrame(key: RepositoryKey, place: Place, plain: Buffer): SealedFrame {
-  const bytes = new Uint8Array(seal(key, place, compress(plain, { level: LEVEL, into: scratch })));
-  return { bytes, checksum: xxh3.xxh64(bytes) };
+  const bytes = new Uint8Array(seal(key, place, compressPages(plain, scratch)));
+  return { bytes, checksum: xxh64(bytes) };
 }
 
 /** The result is valid until this thread next seals or opens a frame. */
 export function openFrame(key: RepositoryKey, place: Place, stored: Buffer, checksum: bigint): Buffer {
-  if (xxh3.xxh64(stored) !== checksum) throw damaged(place.object, `frame ${place.index} does not match its checksum`);
+  if (xxh64(stored) !== checksum) throw damaged(place.object, `frame ${place.index} does not match its checksum`);
   return decompress(unseal(key, place, stored), place.object, MAX_FRAME, scratch);
 }

@@ -40,10 +40,6 @@ function manifestKey(id: string, sum: string): string {
   return `${backupFolder(id)}manifest-${sum}.json`;
 }
 
-export function seedOf({ seed }: { seed: string }): bigint {
-  return BigInt(`0x${seed}`);
-}
-
 export function describePart(name: string, { frames, files }: PartIndex, index: ManifestPart['index']): ManifestPart {
   const paths = files.map(({ path }) => path).sort();
   return {

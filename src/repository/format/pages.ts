@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import { xxh3 } from '@node-rs/xxhash';
 
 /** Every file is hashed, and stored by incrementals, in pages of this size. Its last page may be shorter. */
@@ -9,10 +10,15 @@ export function pageCount(bytes: number): number {
 }
 
 /** The seed is random for each chain of backups, so that nobody who writes rows can aim for a collision. */
-export function hashPages(data: Uint8Array, seed: bigint, into: Uint8Array): void {
+export function hashSecret(seed: string): Uint8Array {
+  return createHash('shake256', { outputLength: 192 }).update(seed).digest();
+}
+
+// The library's XXH3 is five times as fast with a secret as with a seed, or with neither.
+export function hashPages(data: Uint8Array, secret: Uint8Array, into: Uint8Array): void {
   const hashes = new DataView(into.buffer, into.byteOffset, into.byteLength);
   for (let page = 0; page * PAGE < data.length; page++) {
-    hashes.setBigUint64(page * HASH, xxh3.xxh64(data.subarray(page * PAGE, (page + 1) * PAGE), seed), true);
+    hashes.setBigUint64(page * HASH, xxh3.xxh64WithSecret(data.subarray(page * PAGE, (page + 1) * PAGE), secret), true);
   }
 }
 

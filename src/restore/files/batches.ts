@@ -70,7 +70,11 @@ export function planBatches(wanted: Wanted[], also: Frame[] = []): Batch[] {
   return batches;
 }
 
-export async function fetchBatch(store: Store, { key, offset, length, needs }: Batch, seed: bigint): Promise<Fetched> {
+export async function fetchBatch(
+  store: Store,
+  { key, offset, length, needs }: Batch,
+  secret: Uint8Array,
+): Promise<Fetched> {
   const object = store.path(key);
   const bytes = await store.storage.read(object, { offset, length });
   if (bytes?.length !== length) throw damaged(key, bytes ? 'it is cut short' : 'it is missing');
@@ -83,7 +87,14 @@ export async function fetchBatch(store: Store, { key, offset, length, needs }: B
       pieces,
     };
   });
-  return { key: store.key, object, seed, bytes, frames, hashes: Buffer.concat(needs.flatMap(({ hashes }) => hashes)) };
+  return {
+    key: store.key,
+    object,
+    secret,
+    bytes,
+    frames,
+    hashes: Buffer.concat(needs.flatMap(({ hashes }) => hashes)),
+  };
 }
 
 /** The fetched bytes move to a thread without a copy, unless they share their memory with something else. */

@@ -1,8 +1,9 @@
 import { folderOf, WAL_FOLDERS } from '../../postgres/data-files';
 import type { BackupRecord } from '../../repository/backups';
 import { damaged } from '../../repository/damaged';
-import { describePart, type Manifest, type ManifestPart, readManifest, seedOf } from '../../repository/format/manifest';
+import { describePart, type Manifest, type ManifestPart, readManifest } from '../../repository/format/manifest';
 import { indexKey } from '../../repository/format/objects';
+import { hashSecret } from '../../repository/format/pages';
 import { type PartIndex, partsOf, readIndex } from '../../repository/format/part-index';
 import { tablespaceLink } from '../../repository/format/paths';
 import { Store } from '../../repository/store';
@@ -14,7 +15,7 @@ export function withoutFallback(store: Store): Store {
 
 /** A backup's manifest, and its indexes one at a time, each held against the manifest and `backup.json`. */
 export class Contents {
-  readonly seed: bigint;
+  readonly secret: Uint8Array;
   private readonly folders: Set<string>;
   /** The part that holds each path seen so far; null for what cannot be a file. */
   private readonly holders: Map<string, ManifestPart | null>;
@@ -24,7 +25,7 @@ export class Contents {
     private readonly backup: BackupRecord,
     readonly manifest: Manifest,
   ) {
-    this.seed = seedOf(manifest);
+    this.secret = hashSecret(manifest.seed);
     this.folders = new Set(['', ...manifest.folders]);
     const links = backup.tablespaces.map(({ oid }) => tablespaceLink(oid));
     this.holders = new Map([...manifest.folders, ...links, ...WAL_FOLDERS].map((path) => [path, null]));

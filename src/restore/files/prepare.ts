@@ -11,7 +11,7 @@ const RANGES_PER_CALL = 32;
 
 export interface Target {
   pgdata: string;
-  seed: bigint;
+  secret: Uint8Array;
   fileMode: number;
   delta: boolean;
   /** True for a file that gets its length but none of its pages. */
@@ -24,7 +24,7 @@ function chunks<T>(items: T[], size: number): T[][] {
 
 async function differences(
   files: FileEntry[],
-  { pgdata, seed }: Target,
+  { pgdata, secret }: Target,
   pool: Pool,
   signal: AbortSignal,
 ): Promise<Wanted[]> {
@@ -39,7 +39,7 @@ async function differences(
     const some = chunk.map(({ file, page }) => {
       return { path: file.path, page, hashes: copyHashes(file.hashes, { page, count: COMPARE_PAGES }) };
     });
-    return pool.run(comparePages, { pgdata, seed, ranges: some });
+    return pool.run(comparePages, { pgdata, secret, ranges: some });
   });
   const runs = new Map<FileEntry, Run[]>(files.map((file) => [file, []]));
   found.flat().forEach((differing, row) => runs.get(ranges[row]!.file)!.push(...differing));

@@ -37,7 +37,7 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
       const bytes = Buffer.alloc(file.size);
       for (const batch of planBatches([whole(file)])) {
         await store.orFallback(async (from) => {
-          unpack(await fetchBatch(from, batch, contents.seed), ({ position }, data) => data.copy(bytes, position));
+          unpack(await fetchBatch(from, batch, contents.secret), ({ position }, data) => data.copy(bytes, position));
         });
       }
       return bytes;
@@ -95,7 +95,7 @@ export async function verifyBackup(store: Store, backup: BackupRecord, pool: Poo
     await mapLimited(planBatches(index.files.map(whole), index.frames), pool.size * 3, async (batch) => {
       job.signal.throwIfAborted();
       await noting(
-        fetchBatch(source, batch, contents.seed).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))),
+        fetchBatch(source, batch, contents.secret).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))),
       );
       doneBytes += batch.bytes;
       job.progress({ doing: `Verifying backup ${backup.id}`, doneBytes, totalBytes: backup.databaseBytes });

@@ -67,9 +67,9 @@ async function layOut(options: RestoreOptions, contents: Contents): Promise<void
 
 async function restoreParts(options: RestoreOptions, contents: Contents, pool: Pool, job: Job): Promise<number> {
   const { store, backup, pgdata, delta, onlyDatabases, scratch } = options;
-  const { seed, manifest } = contents;
+  const { secret, manifest } = contents;
   const isHollow = (path: string): boolean => onlyDatabases !== undefined && isOtherDatabase(path, onlyDatabases);
-  const target: Target = { pgdata, seed, fileMode: modesOf(manifest.groupAccess).file, delta, isHollow };
+  const target: Target = { pgdata, secret, fileMode: modesOf(manifest.groupAccess).file, delta, isHollow };
   let [doneBytes, writtenBytes] = [0, 0];
   const advance = (bytes: number): void =>
     job.progress({ doing: 'Restoring files', doneBytes: (doneBytes += bytes), totalBytes: backup.databaseBytes });
@@ -86,7 +86,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
       signal.throwIfAborted();
       if (row === batches.length - 1) handOver();
       await store.orFallback(async (from) => {
-        const fetched = await fetchBatch(from, batch, seed);
+        const fetched = await fetchBatch(from, batch, secret);
         await pool.run(writePieces, { pgdata, fetched }, movable(fetched));
       });
       writtenBytes += batch.bytes;

@@ -67,14 +67,14 @@ export interface RangeToCompare {
 }
 
 /** Gives, for each range, the pages of the file that do not have the backup's hashes. */
-export const comparePages: Task<{ pgdata: string; seed: bigint; ranges: RangeToCompare[] }, Run[][]> = {
+export const comparePages: Task<{ pgdata: string; secret: Uint8Array; ranges: RangeToCompare[] }, Run[][]> = {
   name: 'comparePages',
-  run: ({ pgdata, seed, ranges }) =>
+  run: ({ pgdata, secret, ranges }) =>
     ranges.map(({ path, page, hashes }) => {
       const data = compared.subarray(0, (hashes.length / HASH) * PAGE);
       const read = withFile(`${pgdata}/${path}`, O_RDONLY, (fd) => readFully(fd, data, page * PAGE));
       const actual = new Uint8Array(pageCount(read) * HASH);
-      hashPages(data.subarray(0, read), seed, actual);
+      hashPages(data.subarray(0, read), secret, actual);
       return differingPages(hashes, actual).map((run) => ({ page: page + run.page, count: run.count }));
     }),
 };

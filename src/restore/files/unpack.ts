@@ -17,7 +17,7 @@ export interface Piece {
 export interface Fetched {
   key: RepositoryKey;
   object: string;
-  seed: bigint;
+  secret: Uint8Array;
   bytes: Uint8Array;
   frames: { number: number; start: number; length: number; checksum: bigint; pieces: Piece[] }[];
   /** Those of every piece's pages, in order. */
@@ -28,7 +28,7 @@ const actual = Buffer.allocUnsafeSlow((pageCount(MAX_FRAME) + 1) * HASH);
 
 /** Gives each piece to `take` once its pages match their hashes. The bytes are valid only during that call. */
 export function unpack(fetched: Fetched, take: (piece: Piece, data: Buffer) => void): void {
-  const { key, object, seed } = fetched;
+  const { key, object, secret } = fetched;
   let hashesAt = 0;
   for (const { number, start, length, checksum, pieces } of fetched.frames) {
     const stored = asBuffer(fetched.bytes).subarray(start, start + length);
@@ -36,7 +36,7 @@ export function unpack(fetched: Fetched, take: (piece: Piece, data: Buffer) => v
     for (const piece of pieces) {
       const data = plain.subarray(piece.offset, piece.offset + piece.length);
       const expected = fetched.hashes.subarray(hashesAt, (hashesAt += pageCount(piece.length) * HASH));
-      hashPages(data, seed, actual);
+      hashPages(data, secret, actual);
       if (data.length < piece.length || !actual.subarray(0, expected.length).equals(expected)) {
         throw damaged(object, `frame ${number} does not hold the pages of ${printable(piece.path)} that it should`);
       }
