@@ -94,7 +94,9 @@ async function copySystem(transfer: Transfer, pair: Pair, plan: CopyPlan, proble
   // Pins go before the backups that they keep from the mirror's expiry.
   for (const key of await missingRecords(transfer)) await noting(transfer.object(key));
   for (const backup of plan.backups) {
-    const lacking = hasOwnWal(backup) ? backup.needs.find((id) => !whole.has(id)) : 'WAL';
+    // One that has lost its WAL still holds pages of those that come after it.
+    const useful = hasOwnWal(backup) || plan.backups.some(({ needs }) => needs.includes(backup.id));
+    const lacking = useful ? backup.needs.find((id) => !whole.has(id)) : 'WAL';
     if (lacking) problems.push(`Backup ${backup.id} was not copied: it needs ${lacking}, which the mirror lacks.`);
     else if (await noting(copyBackup(transfer, backup))) {
       whole.add(backup.id);

@@ -1,9 +1,9 @@
-import { xxh3 } from '@node-rs/xxhash';
 import { PgtideError } from '../errors';
 import { backupFolder, type BackupRecord, backupRecordKey } from '../repository/backups';
 import { unseal } from '../repository/cipher';
 import { damaged } from '../repository/damaged';
 import type { Frame } from '../repository/format/extents';
+import { openFrame } from '../repository/format/frames';
 import { readManifest } from '../repository/format/manifest';
 import { checksumOf, indexKey, objectSizes, partKey } from '../repository/format/objects';
 import { readIndex } from '../repository/format/part-index';
@@ -106,8 +106,7 @@ export class Transfer {
       if (!bytes) throw damaged(key, 'it is missing');
       for (const frame of group) {
         const stored = bytes.subarray(frame.offset - offset, frame.offset - offset + frame.length);
-        if (xxh3.xxh64(stored) !== frame.checksum)
-          throw damaged(key, `frame ${frame.number} does not match its checksum`);
+        openFrame(this.from.key, { object: this.from.path(key), index: frame.number }, stored, frame.checksum);
       }
       this.count(key, length);
       yield bytes;

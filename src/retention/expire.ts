@@ -129,7 +129,7 @@ function bytesOf(objects: StoredObject[] = []): number {
 
 function describe({ inventory, plan }: Survey, index: number): SystemExpiry {
   const bytes = (id: string): number =>
-    bytesOf(inventory.folders.get(id)?.filter(({ key }) => key !== withdrawnKey(id)));
+    bytesOf(inventory.folders.get(id)?.filter(({ key }) => key !== withdrawnKey(id) && key !== backupRecordKey(id)));
   return {
     systemId: inventory.system.systemId,
     live: index === 0,

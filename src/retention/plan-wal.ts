@@ -45,7 +45,7 @@ function floorsOf(inventory: Inventory, needs: WalNeeds): Map<number, { segment:
     for (const backup of starts) {
       const { first } = ownSegments(backup, segmentSize);
       for (const { timeline, begin, end } of line) {
-        if (end !== null && segmentOf(end, segmentSize) < first) continue;
+        if (end !== null && end <= parseLsn(backup.startLsn)) continue;
         lower(timeline, Math.max(first, segmentOf(begin, segmentSize)), `recovery from backup ${backup.id} replays it`);
       }
     }
