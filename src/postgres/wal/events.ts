@@ -1,14 +1,10 @@
 import type { Moment } from '../../text/moment';
 import { columnsAt, tupleAt } from '../catalog/page';
+import { isInvalidDatabase } from '../catalog/rows';
 import { readImage, type Unzstd } from './image';
 import type { RecordReader } from './reader';
-import { readText, RM, type WalRecord } from './record';
+import { HEAP, readText, RM, type WalRecord, XLOG } from './record';
 import type { WalEvent } from './types';
-
-const XLOG = { shutdown: 0x00, checkpoint: 0x10, parameters: 0x60, mark: 0x70, endOfRecovery: 0x90 };
-export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40, inPlace: 0x70 };
-/** The `datconnlimit` of a database whose DROP has begun. */
-const INVALID_DATABASE = -2;
 
 const LIMITS = [
   'max_connections',
@@ -86,7 +82,7 @@ export class EventFinder {
     const columns = tuple ? tuple.subarray(columnsAt(tuple)) : record.bytes(block.dataAt, block.dataLength);
     const event: Invalidation = { ...this.reader.where(), kind: 'database-invalidated', oid: null, xid };
     if (columns.length > 0) {
-      if (columns.readInt32LE(major >= 15 ? 80 : major >= 12 ? 208 : 204) !== INVALID_DATABASE) return;
+      if (!isInvalidDatabase(columns, major)) return;
       event.oid = major >= 12 ? columns.readUInt32LE(0) : (tuple?.readUInt32LE(columnsAt(tuple) - 4) ?? null);
       this.events.push(event);
     }

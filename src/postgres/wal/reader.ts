@@ -2,10 +2,8 @@ import { formatLsn, type Lsn } from '../lsn';
 import { hasValidCrc } from './crc';
 import { Pages } from './header';
 import type { Lead } from './lead';
-import { align8, MAX_RECORD, RECORD_HEADER, RM, viewOf, WalRecord } from './record';
+import { align8, MAX_RECORD, RECORD_HEADER, RM, viewOf, WalRecord, XLOG } from './record';
 import type { RecordPosition, SegmentSummary, WalFormat } from './types';
-
-const SWITCH = 0x40;
 
 /**
  * Steps through the records whose last byte is in one segment, checking each as recovery would. It allocates nothing
@@ -127,7 +125,7 @@ export class RecordReader {
   private isTailOfSwitch(owed: number): boolean {
     const { view, position } = this;
     if ((owed !== 8 && owed !== 16) || position + 4 > view.byteLength) return false;
-    return view.getUint32(position - 8, true) === SWITCH && view.getUint32(position, true) === 0;
+    return view.getUint32(position - 8, true) === XLOG.switch && view.getUint32(position, true) === 0;
   }
 
   /** Follows a record from the page `first` on, copying it to `scratch` at `into`. True if it ends in this segment. */
@@ -169,7 +167,7 @@ export class RecordReader {
     this.hasRead = true;
     this.start = start;
     this.end = this.position;
-    if (record.manager === RM.xlog && record.info === SWITCH) this.endWithSwitch();
+    if (record.manager === RM.xlog && record.info === XLOG.switch) this.endWithSwitch();
     return true;
   }
 

@@ -5,6 +5,18 @@ export const MAX_RECORD = 2 ** 30;
 
 /** Resource managers. */
 export const RM = { xlog: 0, transaction: 1, storage: 2, database: 4, tablespace: 5, relmap: 7, heap2: 9, heap: 10 };
+/** Record types of two of them. Those of the heap are in `info & 0x70`. */
+export const XLOG = {
+  shutdown: 0x00,
+  checkpoint: 0x10,
+  switch: 0x40,
+  parameters: 0x60,
+  mark: 0x70,
+  endOfRecovery: 0x90,
+  hintImage: 0xa0,
+  image: 0xb0,
+};
+export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40, inPlace: 0x70 };
 
 const POSTGRES_EPOCH = 946_684_800e6;
 const MAX_BLOCK_ID = 32;

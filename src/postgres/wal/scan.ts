@@ -50,7 +50,6 @@ function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
         const kind = endKind(record);
         if (kind) {
           const xid = endedXid(record.decode(), kind);
-          // A rolled-back subtransaction logs an abort of its own, which nothing tells from that of a top-level one.
           const [lsn, end] = [reader.lsnAt(reader.start), reader.lsnAt(reader.end)];
           transactions.push({ lsn, end, kind, xid, time: endTime(record, kind) });
         }

@@ -39,3 +39,19 @@ export function endedXid(record: WalRecord, kind: TransactionEnd['kind']): numbe
 export function endTime(record: WalRecord, kind: TransactionEnd['kind']): number {
   return record.time(kind === 'prepare' ? 16 : 0);
 }
+
+/** Appends to `out` the count and then the xids of the subtransactions that a decoded commit or abort ends too. */
+export function pushSubtransactions(record: WalRecord, out: number[]): void {
+  const at = offsetOf(record, SUBTRANSACTIONS);
+  const count = at < 0 ? 0 : record.u32(at);
+  out.push(count);
+  for (let index = 0; index < count; index++) out.push(record.u32(at + 4 + index * 4));
+}
+
+/** Appends to `out` the count, and then tablespace, database and file number, of the files that the record removes. */
+export function pushRemovedFiles(record: WalRecord, out: number[]): void {
+  const at = offsetOf(record, FILES);
+  const count = at < 0 ? 0 : record.u32(at);
+  out.push(count);
+  for (let index = 0; index < count * 3; index++) out.push(record.u32(at + 4 + index * 4));
+}

@@ -15,7 +15,10 @@ export interface RecordPosition {
   end: Lsn;
 }
 
-/** The record that decided a top-level transaction. For a prepared one, `xid` is the prepared xid. */
+/**
+ * The record that decided a top-level transaction. For a prepared one, `xid` is the prepared xid.
+ * An abort may also be that of a subtransaction: neither the WAL nor recovery tells the two apart.
+ */
 export interface TransactionEnd extends RecordPosition {
   kind: 'commit' | 'abort' | 'prepare' | 'commit-prepared' | 'abort-prepared';
   xid: number;

@@ -1,0 +1,98 @@
+import { type Catalog, type DatabaseCatalog, SHARED } from '../postgres/catalog/catalog';
+import { type ClassRow, PG_CLASS } from '../postgres/catalog/rows';
+import { formatLsn } from '../postgres/lsn';
+import { PAGE_SIZE } from '../postgres/wal/image';
+import { toIso } from '../text/moment';
+import type { Ended } from './ledger';
+import { findLosses, holdsUserRows, type Loss } from './losses';
+import type { Change, TableChange, TableName } from './types';
+
+export const CAVEATS = {
+  unexplored: 'Neither the backup nor the WAL tells which tables the database held.',
+  unnamed: 'Neither the backup nor the WAL has a name for everything that it touched.',
+  unknown: 'It removed files that the catalogue does not know: that may be a drop, a truncation or a routine rewrite.',
+  older: 'It may have begun before the backup, so it may have changed more rows than were counted.',
+  unlogged: 'No recovery brings back the rows of an unlogged table.',
+  interrupted: 'The drop was interrupted, but only after it had made the database unusable.',
+};
+
+/** A change before it is filtered and summed up. */
+export type Finding = Omit<Change, 'kind' | 'rows' | 'bytes'> & { dropsDatabase: boolean };
+
+/** Names what an ending transaction destroyed. The catalogue must not yet have been told of that end. */
+export async function classify(transaction: Ended, catalog: Catalog): Promise<Finding[]> {
+  const { xids, committed } = transaction;
+  const { before, after } = catalog.databases.changesOf(xids);
+  const deleted = before.find(({ oid }) => !after.some((row) => row.oid === oid));
+  // A drop takes effect before its commit.
+  const dropped =
+    deleted && (committed || deleted.isInvalid) ? deleted.oid : committed ? transaction.droppedDatabase : null;
+  if (dropped !== null) {
+    const database = await catalog.open(dropped);
+    const tables = database.classes.all().filter(holdsUserRows);
+    const losses = tables.map((table): Loss => ({ kind: 'database-dropped', table, file: table.file }));
+    const finding = describe(transaction, catalog, dropped, database, losses);
+    if (database.classes.find(PG_CLASS.oid).length === 0) finding.caveats.push(CAVEATS.unexplored);
+    if (!committed) finding.caveats.push(CAVEATS.interrupted);
+    return [{ ...finding, dropsDatabase: true }];
+  }
+  if (!committed) return [];
+
+  const oids = new Set([...transaction.removed, ...transaction.tallies.values()].map(({ database }) => database));
+  for (const xid of xids) for (const oid of catalog.outcomes.writers.get(xid) ?? []) oids.add(oid);
+  oids.delete(SHARED);
+  const findings: Finding[] = [];
+  for (const oid of oids) {
+    const database = await catalog.open(oid);
+    const schemas = database.schemas.changesOf(xids);
+    const kept = new Set(schemas.after.map((row) => row.oid));
+    const gone = schemas.before.filter((row) => !kept.has(row.oid) && !/^pg_(toast_)?temp_/.test(row.name));
+    const losses = findLosses(transaction, oid, database).map((loss): Loss => {
+      const wentWithSchema = loss.kind === 'table-dropped' && gone.some((row) => row.oid === loss.table?.schema);
+      return wentWithSchema ? { ...loss, kind: 'schema-dropped' } : loss;
+    });
+    if (losses.length === 0 && gone.length === 0) continue;
+    const droppedSchemas = gone.map(({ name }) => name);
+    findings.push({ ...describe(transaction, catalog, oid, database, losses), droppedSchemas });
+  }
+  return findings;
+}
+
+function describe(ended: Ended, catalog: Catalog, oid: number, database: DatabaseCatalog, losses: Loss[]): Finding {
+  const name = catalog.databases.find(oid)[0]?.name ?? null;
+  const tables = losses.map((loss) => describeLoss(loss, database));
+  const caveats = [
+    (name === null || tables.some((table) => table.name === null || table.schema === null)) && CAVEATS.unnamed,
+    losses.some(({ kind }) => kind === 'unknown') && CAVEATS.unknown,
+    ended.mayBeOlder && losses.some(({ counted }) => counted) && CAVEATS.older,
+    losses.some(({ table }) => table?.persistence === 'u') && CAVEATS.unlogged,
+  ];
+  return {
+    xid: ended.xid,
+    time: toIso(ended.time),
+    lsn: formatLsn(ended.lsn),
+    database: name,
+    databaseOid: oid,
+    dropsDatabase: false,
+    droppedSchemas: [],
+    tables,
+    caveats: caveats.filter((caveat) => caveat !== false),
+  };
+}
+
+function describeLoss({ kind, table, file, counted }: Loss, database: DatabaseCatalog): TableChange {
+  const nameOf = (row?: ClassRow | null): TableName => ({
+    schema: (row && database.schemas.find(row.schema)[0]?.name) ?? null,
+    name: row?.name ?? null,
+  });
+  const ancestors = new Set(table ? [table.oid] : []);
+  for (const oid of ancestors) for (const { parent } of database.inherits.find(oid)) ancestors.add(parent);
+  const parents = [...ancestors].slice(1).map((oid) => nameOf(database.classes.find(oid)[0]));
+
+  // A zero may only mean that the table was never analysed. A partitioned table's figures repeat its partitions'.
+  const measured = table?.kind === 'r' ? table : null;
+  const tableRows = measured && measured.rows > 0 ? Math.round(measured.rows) : null;
+  const pages = measured?.pages ? measured.pages + (database.classes.find(measured.toast)[0]?.pages ?? 0) : null;
+  const tableBytes = pages && pages * PAGE_SIZE;
+  return { kind, ...nameOf(table), file, parents, rows: counted ?? tableRows, tableRows, tableBytes };
+}

@@ -1,0 +1,63 @@
+import { CAVEATS, type Finding } from './classify';
+import { qualifiedName } from './describe';
+import { type Change, CHANGE_KINDS, type ChangeFilter, type ChangeKind, isCounted, type TableChange } from './types';
+
+export const DEFAULT_MIN_ROWS = 100;
+
+/** The same for all partitions of a table that met the same fate. */
+export function familyOf(table: TableChange): string {
+  const { schema, name } = table.parents.at(-1) ?? table;
+  return JSON.stringify([table.kind, schema, name ?? table.file]);
+}
+
+function sumOfKnown(values: (number | null)[]): number | null {
+  return values.reduce((sum, value) => (value === null ? sum : (sum ?? 0) + value), null);
+}
+
+/** An unknown name is never ruled out. */
+function isNamed(table: TableChange, wanted: string): boolean {
+  const spellings = [wanted, wanted.includes('"') ? wanted : wanted.toLowerCase()];
+  return [table, ...table.parents].some(({ schema, name }) => {
+    if (name === null) return true;
+    const bare = [name, qualifiedName({ schema: null, name })];
+    const forms = [...bare, `${schema}.${name}`, qualifiedName({ schema, name })];
+    const isOfUnknownSchema = (text: string): boolean =>
+      schema === null && bare.some((end) => text.endsWith(`.${end}`));
+    return spellings.some((text) => forms.includes(text) || isOfUnknownSchema(text));
+  });
+}
+
+function largeTables({ tables }: Finding, minRows: number | undefined): TableChange[] {
+  const totals = new Map<string, number>();
+  for (const table of tables) {
+    // A partitioned table has no file, and no rows of its own.
+    const rows = table.rows ?? (table.file === 0 ? 0 : Infinity);
+    totals.set(familyOf(table), (totals.get(familyOf(table)) ?? 0) + rows);
+  }
+  const least = (kind: ChangeKind): number => minRows ?? (isCounted(kind) ? DEFAULT_MIN_ROWS : 0);
+  return tables.filter((table) => totals.get(familyOf(table))! >= least(table.kind));
+}
+
+/** Null if the filter rules the finding out. One that passes shows all the harm it did, not only what was asked for. */
+export function select(finding: Finding, { table, database, minRows }: ChangeFilter): Change | null {
+  const { dropsDatabase, ...change } = finding;
+  if (database !== undefined && (change.database ?? database) !== database) return null;
+  const large = new Set(largeTables(finding, minRows));
+  const tables = change.tables.filter((other) => large.has(other) || !isCounted(other.kind));
+  const kinds = new Set(tables.map(({ kind }) => kind));
+  if (change.droppedSchemas.length > 0) kinds.add('schema-dropped');
+  if (dropsDatabase) kinds.add('database-dropped');
+  const kind = CHANGE_KINDS.find((other) => kinds.has(other));
+  if (!kind) return null;
+
+  const isUnexplored = change.caveats.includes(CAVEATS.unexplored);
+  const isWanted = [...large].some((other) => table === undefined || isNamed(other, table));
+  if ((table !== undefined || minRows !== undefined) && !isWanted && !isUnexplored) return null;
+
+  tables.sort(
+    (a, b) =>
+      CHANGE_KINDS.indexOf(a.kind) - CHANGE_KINDS.indexOf(b.kind) || (b.rows ?? 0) - (a.rows ?? 0) || a.file - b.file,
+  );
+  const bytes = sumOfKnown(tables.map((other) => (isCounted(other.kind) ? null : other.tableBytes)));
+  return { ...change, kind, tables, rows: sumOfKnown(tables.map(({ rows }) => rows)), bytes };
+}

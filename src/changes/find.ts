@@ -1,0 +1,43 @@
+import { PgtideError } from '../errors';
+import { formatLsn, type Lsn, segmentOf } from '../postgres/lsn';
+import { classify } from './classify';
+import { DEFAULT_MIN_ROWS, select } from './filter';
+import { Replay } from './replay';
+import type { Change, ChangeFilter, ChangeReport, ChangeSource } from './types';
+
+/** Lists the destructive transactions that committed after the snapshot's start. */
+export async function findChanges(source: ChangeSource, filter: ChangeFilter = {}): Promise<ChangeReport> {
+  const { since = -Infinity, until = Infinity, minRows = DEFAULT_MIN_ROWS } = filter;
+  const changes: Change[] = [];
+  const replay = new Replay(source, {
+    tables: {
+      minRows: Math.max(minRows, 1),
+      async onEnd(transaction, catalog) {
+        if (transaction.time < since || transaction.time > until) return;
+        for (const finding of await classify(transaction, catalog)) {
+          const change = select(finding, filter);
+          if (change) changes.push(change);
+        }
+      },
+    },
+  });
+  const reason = await replay.run();
+  return {
+    changes,
+    incomplete: reason && `The WAL cannot be read to its end: ${reason}. Later changes are not listed.`,
+  };
+}
+
+/** The usable databases once the records that begin before `end` are replayed: their OIDs by name. */
+export async function databasesAt(source: ChangeSource, end: Lsn): Promise<Map<string, number>> {
+  const replay = new Replay(source, { to: end });
+  const isCovered = segmentOf(end - 1n, source.format.segmentSize) <= source.lastSegment;
+  const reason = isCovered ? await replay.run() : 'it ends earlier';
+  const rows = replay.catalog.databases.all();
+  if (reason || rows.length === 0) {
+    const cause = reason ? `the WAL cannot be read that far (${reason})` : 'the backup holds no pg_database';
+    const hint = 'Run "pgtide verify", or choose an earlier target.';
+    throw new PgtideError('damaged', `The databases at ${formatLsn(end)} are unknown: ${cause}.`, hint);
+  }
+  return new Map(rows.filter(({ isInvalid }) => !isInvalid).map(({ name, oid }) => [name, oid]));
+}

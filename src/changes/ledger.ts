@@ -1,0 +1,79 @@
+import type { Lsn } from '../postgres/lsn';
+import type { Moment } from '../text/moment';
+
+export interface RelationFile {
+  tablespace: number;
+  database: number;
+  file: number;
+}
+
+export interface Tally extends RelationFile {
+  deleted: number;
+  updated: number;
+}
+
+/** What a transaction has done to files. */
+export interface Work {
+  tallies: Map<string, Tally>;
+  created: Set<number>;
+  /** Cut to no pages, in place. */
+  emptied: Set<number>;
+  droppedDatabase: number | null;
+}
+
+export interface Ended extends Work {
+  xid: number;
+  /** With the subtransactions that were not rolled back. */
+  xids: ReadonlySet<number>;
+  time: Moment;
+  lsn: Lsn;
+  committed: boolean;
+  removed: RelationFile[];
+  /** It may have begun before the WAL that was read. */
+  mayBeOlder: boolean;
+}
+
+function noWork(): Work {
+  return { tallies: new Map(), created: new Set(), emptied: new Set(), droppedDatabase: null };
+}
+
+function add({ tallies }: Work, tally: Tally): void {
+  const key = `${tally.tablespace}/${tally.file}`;
+  const { deleted = 0, updated = 0 } = tallies.get(key) ?? {};
+  tallies.set(key, { ...tally, deleted: tally.deleted + deleted, updated: tally.updated + updated });
+}
+
+/** The work of the transactions that are still open. A subtransaction has its own until its parent ends. */
+export class Ledger {
+  private readonly open = new Map<number, Work>();
+
+  has(xid: number): boolean {
+    return this.open.has(xid);
+  }
+
+  of(xid: number): Work {
+    const work = this.open.get(xid) ?? noWork();
+    this.open.set(xid, work);
+    return work;
+  }
+
+  /** Takes one row of a digest's tallies. */
+  count([xid = 0, tablespace = 0, database = 0, file = 0, deleted = 0, updated = 0]: Uint32Array): void {
+    add(this.of(xid), { tablespace, database, file, deleted, updated });
+  }
+
+  /** Sums up and forgets these transactions. */
+  close(xids: Iterable<number>): Work {
+    const sum = noWork();
+    for (const xid of xids) {
+      const work = this.open.get(xid);
+      if (!work) continue;
+      this.open.delete(xid);
+      for (const tally of work.tallies.values()) add(sum, tally);
+      for (const file of work.created) sum.created.add(file);
+      for (const file of work.emptied) sum.emptied.add(file);
+      sum.droppedDatabase ??= work.droppedDatabase;
+    }
+    return sum;
+  }
+}

@@ -1,0 +1,155 @@
+import { Catalog, type History, SHARED } from '../postgres/catalog/catalog';
+import type { Edit } from '../postgres/catalog/edits';
+import { formatLsn, type Lsn, segmentStart } from '../postgres/lsn';
+import { asBuffer } from '../system/pool';
+import { type Digest, type Step, TALLY } from './digest';
+import { decide, type End, nextEnd, offsetOfEnd, readEnd, removesFiles, someMember } from './ends';
+import { type Ended, Ledger } from './ledger';
+import { Segments, type WatchedDigest } from './segments';
+import type { ChangeSource } from './types';
+
+export interface ReplayOptions {
+  /** Replay ends before the first record that begins here or later. */
+  to?: Lsn;
+  /** Without this, only the list of databases is followed. */
+  tables?: {
+    minRows: number;
+    /** Called for each transaction that may have destroyed something, while the catalogue is as it was before it. */
+    onEnd: (transaction: Ended, catalog: Catalog) => Promise<void>;
+  };
+}
+
+/** Moves a catalogue through the WAL, in order. */
+export class Replay {
+  readonly catalog: Catalog;
+  private readonly segments: Segments;
+  private readonly ledger = new Ledger();
+  private segment = 0;
+  /** Within the segment: where the last record that was acted on begins, and the steps after it, last first. */
+  private offset = 0;
+  private steps: Step[] = [];
+  private watchedCount = 0;
+  private nextXid: number | null = null;
+  private readonly isInLedger = (xid: number): boolean => this.ledger.has(xid);
+  private readonly isFollowed = (xid: number): boolean =>
+    this.ledger.has(xid) || this.catalog.outcomes.writers.has(xid);
+
+  constructor(
+    private readonly source: ChangeSource,
+    private readonly options: ReplayOptions,
+  ) {
+    this.segments = new Segments(source, options.to ?? null, options.tables?.minRows ?? Infinity);
+    this.catalog = new Catalog(source.snapshot, source.format.major, this.history);
+  }
+
+  /** Gives the reason if the WAL stops short. Nothing after such a place is read, since names could be wrong. */
+  async run(): Promise<string | null> {
+    const { segments, catalog } = this;
+    const { job, format, lastIsOpen, lastSegment } = this.source;
+    const totalBytes = (segments.last - segments.first + 1) * format.segmentSize;
+    try {
+      await catalog.openShared();
+      for (this.segment = segments.first; this.segment <= segments.last; this.segment++) {
+        job.signal.throwIfAborted();
+        const doneBytes = (this.segment - segments.first) * format.segmentSize;
+        job.progress({ doing: 'Reading WAL', doneBytes, totalBytes });
+        const digest = await segments.next(this.segment, catalog.watched);
+        // Only in the first segment can a record from before the snapshot's start end.
+        const hasBegun = this.segment > segments.first;
+        if (digest.orphaned && hasBegun)
+          return `a record is cut off at ${formatLsn(segmentStart(this.segment, format.segmentSize))}`;
+        await this.replaySegment(digest);
+        if (digest.stoppedBecause && !(lastIsOpen && this.segment === lastSegment)) return digest.stoppedBecause;
+      }
+      return null;
+    } finally {
+      await segments.settle();
+    }
+  }
+
+  private async replaySegment(digest: WatchedDigest): Promise<void> {
+    const { catalog } = this;
+    const { ends } = digest;
+    this.nextXid ??= digest.nextXid;
+    this.offset = -Infinity;
+    this.takeSteps(digest);
+    if (this.options.tables) {
+      for (const database of digest.databases) if (database !== SHARED) await catalog.open(database);
+      this.count(digest);
+    }
+    for (let at = 0; at < ends.length; at = nextEnd(ends, at)) {
+      if (this.isBehind(offsetOfEnd(ends, at))) await this.catchUp(offsetOfEnd(ends, at));
+      if (removesFiles(ends, at) || someMember(ends, at, this.isFollowed)) await this.end(readEnd(ends, at));
+      else decide(ends, at, catalog.outcomes);
+    }
+    await this.catchUp(Infinity);
+  }
+
+  private count({ notable, tallies, ends }: Digest): void {
+    for (const xid of notable) this.ledger.of(xid);
+    // A subtransaction that is small here counts all the same if one of its kin wrote in an earlier segment.
+    for (let at = 0; at < ends.length; at = nextEnd(ends, at)) {
+      if (!someMember(ends, at, this.isInLedger)) continue;
+      for (const xid of readEnd(ends, at).xids) this.ledger.of(xid);
+    }
+    for (let at = 0; at < tallies.length; at += TALLY) {
+      if (this.ledger.has(tallies[at]!)) this.ledger.count(tallies.subarray(at, at + TALLY));
+    }
+  }
+
+  private async end({ offset, time, committed, xid, xids, removed }: End): Promise<void> {
+    const lsn = segmentStart(this.segment, this.source.format.segmentSize) + BigInt(offset);
+    const mayBeOlder = this.nextXid === null || ((xid - this.nextXid) | 0) < 0;
+    this.offset = offset;
+    const ended = { ...this.ledger.close(xids), xid, xids, time, lsn, committed, removed, mayBeOlder };
+    await this.options.tables?.onEnd(ended, this.catalog);
+    await this.catalog.end(xids, committed);
+    if (committed && ended.droppedDatabase !== null) this.catalog.drop(ended.droppedDatabase);
+  }
+
+  private takeSteps({ steps, watchedCount }: WatchedDigest): void {
+    this.steps = steps.filter(({ offset }) => offset > this.offset).reverse();
+    this.watchedCount = watchedCount;
+  }
+
+  private isBehind(offset: number): boolean {
+    return this.watchedCount < this.catalog.watched.size || (this.steps.at(-1)?.offset ?? Infinity) < offset;
+  }
+
+  /** Applies the steps before `offset`. When one brings a new file under watch, the rest are read afresh. */
+  private async catchUp(offset: number): Promise<void> {
+    while (this.isBehind(offset)) {
+      if (this.watchedCount < this.catalog.watched.size) {
+        this.takeSteps(await this.segments.digest(this.segment, this.catalog.watched));
+      } else {
+        await this.apply(this.steps.pop()!);
+      }
+    }
+  }
+
+  private async apply(step: Step): Promise<void> {
+    const { catalog, ledger } = this;
+    const { database, xid } = step;
+    this.offset = step.offset;
+    if (database !== SHARED && !this.options.tables) return;
+    if (step.kind === 'edit') await catalog.edit(database, step.file, step.edit);
+    else if (step.kind === 'file-map') await catalog.remap(database, asBuffer(step.bytes));
+    else if (step.kind === 'database-created') await catalog.create(database, xid, step.template);
+    else if (step.kind === 'database-dropped') ledger.of(xid).droppedDatabase = database;
+    else if (xid !== 0) ledger.of(xid)[step.kind === 'file-created' ? 'created' : 'emptied'].add(step.file);
+  }
+
+  /** Reads back to where a file was created. That is within the transaction that is now naming it. */
+  private readonly history: History = async (database, file) => {
+    let edits: Edit[] = [];
+    for (let segment = this.segment; segment >= this.segments.first; segment--) {
+      const { steps } = await this.segments.digest(segment, new Set([file]));
+      const past = steps.filter((step) => segment < this.segment || step.offset < this.offset);
+      const own = past.filter((step) => step.database === database && 'file' in step && step.file === file);
+      const creation = own.findLastIndex(({ kind }) => kind === 'file-created');
+      edits = [...own.slice(creation + 1).flatMap((step) => (step.kind === 'edit' ? [step.edit] : [])), ...edits];
+      if (creation >= 0) return { edits, isWhole: true };
+    }
+    return { edits, isWhole: false };
+  };
+}
