@@ -1,4 +1,5 @@
 import type { Lsn } from './lsn';
+import { vectorMixer } from './page-checksum-simd';
 
 const PRIME = 16777619;
 const SEEDS = Int32Array.from([
@@ -12,38 +13,40 @@ const CHECKSUM_AT = 8;
 const UPPER_AT = 14;
 const ZEROS = Buffer.alloc(MAX_PAGE);
 
-// The page is followed by two rows of zeros.
-const words = new Int32Array(MAX_PAGE / 4 + 2 * SEEDS.length);
-const bytes = new Uint8Array(words.buffer);
+const LANES = SEEDS.length;
 
-function mix(lane: number, word: number): number {
-  const value = lane ^ word;
-  return Math.imul(value, PRIME) ^ (value >>> 17);
+/** Mixes the rows of `words` from the second up to byte `end` into the first, which holds the lanes. */
+export interface Mixer {
+  words: Int32Array;
+  mix: (end: number) => void;
+}
+
+export function plainMixer(): Mixer {
+  const words = new Int32Array(MAX_PAGE / 4 + 3 * LANES);
+  const mix = (end: number): void => {
+    for (let at = LANES; at < end / 4; at++) {
+      const value = words[at % LANES]! ^ words[at]!;
+      words[at % LANES] = Math.imul(value, PRIME) ^ (value >>> 17);
+    }
+  };
+  return { words, mix };
 }
 
 /** PostgreSQL's data page checksum. `block` counts from the start of the relation, not of the file. */
-export function pageChecksum(page: Uint8Array, block: number): number {
-  const end = page.length / 4 + 2 * SEEDS.length;
-  bytes.set(page);
-  bytes[CHECKSUM_AT] = bytes[CHECKSUM_AT + 1] = 0;
-  words.fill(0, page.length / 4, end);
+export function pageChecksum(page: Uint8Array, block: number, { words, mix }: Mixer = fastest): number {
+  const pageEnd = LANES + page.length / 4;
+  words.set(SEEDS);
+  new Uint8Array(words.buffer, LANES * 4).set(page);
+  words[LANES + CHECKSUM_AT / 4]! &= 0xffff0000;
+  // Two rows of zeros follow the page.
+  words.fill(0, pageEnd, pageEnd + 2 * LANES);
+  mix((pageEnd + 2 * LANES) * 4);
   let sum = block;
-  // Four lanes at a time stay in registers, and their multiplications overlap.
-  for (let lane = 0; lane < SEEDS.length; lane += 4) {
-    let a = SEEDS[lane]!;
-    let b = SEEDS[lane + 1]!;
-    let c = SEEDS[lane + 2]!;
-    let d = SEEDS[lane + 3]!;
-    for (let at = lane; at < end; at += 32) {
-      a = mix(a, words[at]!);
-      b = mix(b, words[at + 1]!);
-      c = mix(c, words[at + 2]!);
-      d = mix(d, words[at + 3]!);
-    }
-    sum ^= a ^ b ^ c ^ d;
-  }
+  for (let lane = 0; lane < LANES; lane++) sum ^= words[lane]!;
   return ((sum >>> 0) % 65535) + 1;
 }
+
+const fastest = vectorMixer(PRIME) ?? plainMixer();
 
 /** A page that was never initialised has no checksum, and must be all zeros. */
 export function isSoundPage(page: Buffer, block: number): boolean {

@@ -2,7 +2,7 @@ import { closeSync, constants, fstatSync, openSync } from 'node:fs';
 import { hasCode, PgtideError } from '../../errors';
 import { relationFile } from '../../postgres/data-files';
 import type { Place, RepositoryKey } from '../../repository/cipher';
-import { FRAME_TARGET, MAX_FRAME, type SealedFrame, sealFrame } from '../../repository/format/frames';
+import { FRAME_TARGET, MAX_FRAME, sealFrame } from '../../repository/format/frames';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
 import { modesOf } from '../../repository/format/paths';
 import { readFully } from '../../repository/format/read-fully';
@@ -43,6 +43,8 @@ interface PackInput extends PackSettings {
   slices: Slice[];
   /** This frame ends its tar. */
   last: boolean;
+  /** Takes the sealed frame, if it fits. */
+  slot: SharedArrayBuffer;
 }
 
 export interface PackedSlice {
@@ -57,7 +59,7 @@ export interface PackedSlice {
 
 export interface Packed {
   /** Null if there was nothing to store. */
-  frame: SealedFrame | null;
+  frame: { bytes: Uint8Array; checksum: bigint } | null;
   slices: PackedSlice[];
   /** Those of every slice's pages, in order. */
   hashes: Uint8Array;
@@ -148,16 +150,22 @@ class Packer {
   }
 }
 
+function copyInto(slot: SharedArrayBuffer, bytes: Buffer): Uint8Array {
+  if (bytes.length > slot.byteLength) return new Uint8Array(bytes);
+  // Unlike `set`, `fill` copies to shared memory in one piece.
+  return Buffer.from(slot, 0, bytes.length).fill(bytes);
+}
+
 /** Reads, checks, hashes, compresses and seals one frame. */
 export const packFrame: Task<PackInput, Packed> = {
   name: 'packFrame',
-  run(input, transfer) {
+  run(input) {
     const packer = new Packer(input);
     const slices = input.slices.map((slice) => packer.add(slice));
     const end = packer.end + (input.last ? TAR_END : 0);
     tar.fill(0, packer.end, end);
-    const frame = end > 0 ? sealFrame(input.key, input.place, tar.subarray(0, end)) : null;
-    if (frame) transfer.push(frame.bytes.buffer);
+    const sealed = end > 0 ? sealFrame(input.key, input.place, tar.subarray(0, end)) : null;
+    const frame = sealed && { ...sealed, bytes: copyInto(input.slot, sealed.bytes) };
     return { frame, slices, hashes: new Uint8Array(hashes.subarray(0, packer.hashesEnd)) };
   },
 };

@@ -1,5 +1,6 @@
 import { PgtideError } from '../../errors';
 import { type Extent, type Frame, overlayExtents, type Part } from '../../repository/format/extents';
+import { FRAME_TARGET } from '../../repository/format/frames';
 import { describePart, type ManifestPart } from '../../repository/format/manifest';
 import { checksumOf, indexKey, partKey, storedSize } from '../../repository/format/objects';
 import { copyHashes, HASH, PAGE, pageCount } from '../../repository/format/pages';
@@ -9,6 +10,10 @@ import type { Pool } from '../../system/pool';
 import type { Suspect } from './bad-pages';
 import { type Packed, packFrame, type PackSettings, type Slice } from './pack';
 import { type Cut, planFrames } from './plan';
+
+// Frames come back through shared memory that is used again and again, which spares the garbage collector.
+const SLOT = FRAME_TARGET + 2 ** 16;
+const freeSlots: SharedArrayBuffer[] = [];
 
 /** A file or folder to store. */
 export interface Source extends Pick<Slice, 'path' | 'size' | 'mtimeMs' | 'inode' | 'folder' | 'data'> {
@@ -117,19 +122,22 @@ async function writeTar(job: PartJob, pool: Pool, builder: IndexBuilder): Promis
   const object = store.path(partKey({ backup: job.id, name: job.name }));
   const plan = planFrames(job.sources);
   const running: Promise<Packed>[] = [];
+  const slots = Array.from({ length: pool.size * 4 }, () => freeSlots.pop() ?? new SharedArrayBuffer(SLOT));
   let started = 0;
   let ended = false;
 
   async function* frames(): AsyncGenerator<Uint8Array> {
     for (const [number, cuts] of plan.entries()) {
-      while (started < plan.length && running.length < pool.size * 4) {
+      while (started < plan.length && running.length < slots.length) {
         const slices = plan[started]!.map(sliceOf);
         await job.beforeRead?.(slices.reduce((sum, { length }) => sum + length, 0));
+        const slot = slots[started % slots.length]!;
         const place = { object, index: started++ };
-        const call = pool.run(packFrame, { ...settings, key: store.key, place, slices, last: started === plan.length });
+        const last = started === plan.length;
+        const call = pool.run(packFrame, { ...settings, key: store.key, place, slices, last, slot });
         call.catch(() => undefined);
         running.push(call);
-        if (started === plan.length) job.allStarted?.();
+        if (last) job.allStarted?.();
       }
       const packed = await running.shift()!;
       if (packed.slices.some(({ gone }) => gone)) await job.onGone?.();
@@ -142,6 +150,7 @@ async function writeTar(job: PartJob, pool: Pool, builder: IndexBuilder): Promis
   // The name is this attempt's alone, so "exists" after a whole upload can only be that upload, repeated by the driver.
   await store.storage.create(object, frames()).finally(() => Promise.allSettled(running));
   if (!ended) throw new PgtideError('unavailable', `${object} is already in the repository.`, 'Back up again.');
+  freeSlots.push(...slots);
 }
 
 /** Stores a part and then its index, whose presence shows a later attempt that the part is whole. */

@@ -11,14 +11,9 @@ export const MAX_STORED_FRAME = compressBound(MAX_FRAME) + 64;
 
 const scratch = Buffer.allocUnsafeSlow(MAX_STORED_FRAME);
 
-export interface SealedFrame {
-  bytes: Uint8Array<ArrayBuffer>;
-  checksum: bigint;
-}
-
-/** The result has a buffer of its own, which can move to another thread. */
-export function sealFrame(key: RepositoryKey, place: Place, plain: Buffer): SealedFrame {
-  const bytes = new Uint8Array(seal(key, place, compressPages(plain, scratch)));
+/** The bytes that a frame is stored as. They are valid until this thread next seals or opens a frame. */
+export function sealFrame(key: RepositoryKey, place: Place, plain: Buffer): { bytes: Buffer; checksum: bigint } {
+  const bytes = seal(key, place, compressPages(plain, scratch));
   return { bytes, checksum: xxh64(bytes) };
 }
 

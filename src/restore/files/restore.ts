@@ -13,9 +13,10 @@ import type { Pool } from '../../system/pool';
 import { relay } from '../../system/relay';
 import { fetchBatch, movable, planBatches } from './batches';
 import { Contents } from './contents';
-import { noteHolds, syncFiles, writeNote } from './durable';
 import { makeTree, removeControlFile, removeStrays, type Tree } from './folders';
+import { noteHolds, writeNote } from './notes';
 import { prepareFiles, type Target } from './prepare';
+import { Syncer } from './syncer';
 import { writePieces } from './tasks';
 import { unwritable } from './unwritable';
 
@@ -23,6 +24,8 @@ import { unwritable } from './unwritable';
 const NOT_RESTORED = [CONTROL_FILE, 'tablespace_map'];
 const FIRST_USER_OID = 16384;
 const PARTS_AT_ONCE = 4;
+/** Making a file takes about as long as writing this many bytes. */
+const FILE_COST = 128 * 1024;
 
 export interface RestoreOptions {
   store: Store;
@@ -70,11 +73,16 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
   const { secret, manifest } = contents;
   const isHollow = (path: string): boolean => onlyDatabases !== undefined && isOtherDatabase(path, onlyDatabases);
   const target: Target = { pgdata, secret, fileMode: modesOf(manifest.groupAccess).file, delta, isHollow };
+  const syncer = new Syncer(resolve(pgdata));
   let [doneBytes, writtenBytes] = [0, 0];
   const advance = (bytes: number): void =>
     job.progress({ doing: 'Restoring files', doneBytes: (doneBytes += bytes), totalBytes: backup.databaseBytes });
 
-  await relay(manifest.parts, { limit: PARTS_AT_ONCE, signal: job.signal }, async (part, { handOver, signal }) => {
+  // The slowest go first, so that none is left to run alone at the end.
+  const parts = manifest.parts.toSorted((a, b) => b.bytes - a.bytes + (b.files - a.files) * FILE_COST);
+  await relay(parts, { limit: PARTS_AT_ONCE, signal: job.signal }, async (part, { handOver, signal }) => {
+    // Parts run side by side, since threads that write to one file, or create files in one folder, wait for each other.
+    handOver();
     const files = (await contents.index(part)).files.filter(({ path }) => !NOT_RESTORED.includes(path));
     const paths = files.map(({ path }) => path);
     const note = join(scratch, `restored-${checksumOf(JSON.stringify([backup.manifest, part.name, onlyDatabases]))}`);
@@ -82,18 +90,17 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
 
     const batches = planBatches(await prepareFiles(files, target, pool, signal));
     advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
-    await mapLimited(batches, pool.size * 3, async (batch, row) => {
+    await mapLimited(batches, pool.size * 2, async (batch) => {
       signal.throwIfAborted();
-      if (row === batches.length - 1) handOver();
       await store.orFallback(async (from) => {
         const fetched = await fetchBatch(from, batch, secret);
         await pool.run(writePieces, { pgdata, fetched }, movable(fetched));
       });
+      for (const { pieces } of batch.needs) for (const { path, length } of pieces) syncer.wrote(path, length);
       writtenBytes += batch.bytes;
       advance(batch.bytes);
     });
-    handOver();
-    await syncFiles(pgdata, paths);
+    await syncer.sync(paths);
     await writeNote(note, pgdata, paths);
   });
   return writtenBytes;

@@ -1,28 +1,7 @@
 import { createHash } from 'node:crypto';
-import { closeSync, fsync, lstatSync, openSync } from 'node:fs';
+import { lstatSync } from 'node:fs';
 import { readFile, writeFile } from 'node:fs/promises';
-import { promisify } from 'node:util';
-import { folderOf } from '../../postgres/data-files';
-import { mapLimited } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
-import { unwritable } from './unwritable';
-
-const syncDescriptor = promisify(fsync);
-
-/** Unlike `syncPath`, takes one turn in libuv's threads instead of three, which tells with thousands of files. */
-export async function syncFile(path: string): Promise<void> {
-  try {
-    const fd = openSync(path, 'r');
-    await syncDescriptor(fd).finally(() => closeSync(fd));
-  } catch (error) {
-    throw unwritable(error, path);
-  }
-}
-
-/** Syncs files, and the folders that name them. */
-export async function syncFiles(pgdata: string, paths: string[]): Promise<void> {
-  await mapLimited([...paths, ...new Set(paths.map(folderOf))], 3, (path) => syncFile(`${pgdata}/${path}`));
-}
 
 /** Changes if any of the files is removed, replaced or written to. */
 function fingerprint(pgdata: string, paths: string[]): string {

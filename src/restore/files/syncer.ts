@@ -1,0 +1,81 @@
+import { closeSync, existsSync, fsync, openSync, statfsSync, statSync } from 'node:fs';
+import { release } from 'node:os';
+import { promisify } from 'node:util';
+import { messageOf, PgtideError } from '../../errors';
+import { folderOf } from '../../postgres/data-files';
+import { mapLimited } from '../../system/async';
+import { run } from '../../system/run';
+import { printable } from '../../text/format';
+import { unwritable } from './unwritable';
+
+const FLUSH_EVERY = 32 * 2 ** 20;
+/** From this many files on, one `syncfs` is far quicker than an `fsync` for each. */
+const MANY_FILES = 256;
+const SYNC = '/bin/sync';
+/** ext4, XFS and Btrfs. Others, FUSE among them, may take `syncfs` for less than `fsync`. */
+const SYNCFS_TYPES = [0xef53, 0x58465342, 0x9123683e];
+
+const syncDescriptor = promisify(fsync);
+
+/** Unlike `syncPath`, takes one turn in libuv's threads instead of three, which tells with thousands of files. */
+async function syncFile(path: string): Promise<void> {
+  try {
+    const fd = openSync(path, 'r');
+    await syncDescriptor(fd).finally(() => closeSync(fd));
+  } catch (error) {
+    throw unwritable(error, path);
+  }
+}
+
+/** Before Linux 5.8, `syncfs` kept write errors to itself. */
+function canSyncWhole(folder: string): boolean {
+  const [major = 0, minor = 0] = release().split('.').map(parseFloat);
+  const reportsErrors = process.platform === 'linux' && (major > 5 || (major === 5 && minor >= 8));
+  return reportsErrors && existsSync(SYNC) && SYNCFS_TYPES.includes(statfsSync(folder).type);
+}
+
+async function syncFileSystems(folders: string[]): Promise<void> {
+  const oneOnEach = [...new Map(folders.map((folder) => [statSync(folder).dev, folder])).values()];
+  await run(SYNC, ['-f', '--', ...oneOnEach]).catch((error: unknown) => {
+    const message = printable(`Could not sync the restored files: ${messageOf(error)}`);
+    throw new PgtideError('unavailable', message, 'Check that the disk is healthy and has room, and restore again.');
+  });
+}
+
+/**
+ * Makes restored files durable. The kernel reports a failed write only once, and perhaps to a sync that was meant for
+ * other files. So syncs run one after another, and once one has failed all later ones fail too.
+ */
+export class Syncer {
+  private queue: Promise<unknown> = Promise.resolve();
+  private queued = 0;
+  private readonly unflushed = new Map<string, number>();
+
+  /** `pgdata` is absolute. */
+  constructor(private readonly pgdata: string) {}
+
+  /** Has the disk start on a large file while the rest of it is still being unpacked. */
+  wrote(path: string, bytes: number): void {
+    const unflushed = (this.unflushed.get(path) ?? 0) + bytes;
+    const due = unflushed >= FLUSH_EVERY && this.queued === 0;
+    this.unflushed.set(path, due ? 0 : unflushed);
+    if (due) this.enqueue(() => syncFile(`${this.pgdata}/${path}`)).catch(() => undefined);
+  }
+
+  /** Syncs files, and the folders that name them. */
+  sync(paths: string[]): Promise<unknown> {
+    for (const path of paths) this.unflushed.delete(path);
+    const full = (path: string): string => `${this.pgdata}/${path}`;
+    const folders = [...new Set(paths.map(folderOf))].map(full);
+    return this.enqueue(() =>
+      paths.length >= MANY_FILES && folders.every(canSyncWhole)
+        ? syncFileSystems(folders)
+        : mapLimited([...paths.map(full), ...folders], 3, syncFile),
+    );
+  }
+
+  private enqueue(work: () => Promise<unknown>): Promise<unknown> {
+    this.queued++;
+    return (this.queue = this.queue.then(work).finally(() => this.queued--));
+  }
+}
