@@ -8,7 +8,9 @@ import { run } from '../../system/run';
 import { printable } from '../../text/format';
 import { unwritable } from './unwritable';
 
-const FLUSH_EVERY = 32 * 2 ** 20;
+const FLUSH_EVERY = 16 * 2 ** 20;
+/** Leaves some of libuv's four threads for reading the repository. */
+const FLUSHES_AT_ONCE = 2;
 /** From this many files on, one `syncfs` is far quicker than an `fsync` for each. */
 const MANY_FILES = 256;
 const SYNC = '/bin/sync';
@@ -47,8 +49,8 @@ async function syncFileSystems(folders: string[]): Promise<void> {
  * other files. So syncs run one after another, and once one has failed all later ones fail too.
  */
 export class Syncer {
-  private queue: Promise<unknown> = Promise.resolve();
-  private queued = 0;
+  private queue: Promise<void> = Promise.resolve();
+  private readonly flushes = new Map<string, Promise<void>>();
   private readonly unflushed = new Map<string, number>();
 
   /** `pgdata` is absolute. */
@@ -57,25 +59,24 @@ export class Syncer {
   /** Has the disk start on a large file while the rest of it is still being unpacked. */
   wrote(path: string, bytes: number): void {
     const unflushed = (this.unflushed.get(path) ?? 0) + bytes;
-    const due = unflushed >= FLUSH_EVERY && this.queued === 0;
+    const due = unflushed >= FLUSH_EVERY && !this.flushes.has(path) && this.flushes.size < FLUSHES_AT_ONCE;
     this.unflushed.set(path, due ? 0 : unflushed);
-    if (due) this.enqueue(() => syncFile(`${this.pgdata}/${path}`)).catch(() => undefined);
+    if (!due) return;
+    // One that fails stays in the map, where every later sync finds it.
+    const flush = syncFile(`${this.pgdata}/${path}`).then(() => void this.flushes.delete(path));
+    flush.catch(() => undefined);
+    this.flushes.set(path, flush);
   }
 
   /** Syncs files, and the folders that name them. */
-  sync(paths: string[]): Promise<unknown> {
+  sync(paths: string[]): Promise<void> {
     for (const path of paths) this.unflushed.delete(path);
     const full = (path: string): string => `${this.pgdata}/${path}`;
     const folders = [...new Set(paths.map(folderOf))].map(full);
-    return this.enqueue(() =>
-      paths.length >= MANY_FILES && folders.every(canSyncWhole)
-        ? syncFileSystems(folders)
-        : mapLimited([...paths.map(full), ...folders], 3, syncFile),
-    );
-  }
-
-  private enqueue(work: () => Promise<unknown>): Promise<unknown> {
-    this.queued++;
-    return (this.queue = this.queue.then(work).finally(() => this.queued--));
+    return (this.queue = this.queue.then(async () => {
+      if (paths.length >= MANY_FILES && folders.every(canSyncWhole)) await syncFileSystems(folders);
+      else await mapLimited([...paths.map(full), ...folders], 3, syncFile);
+      await Promise.all(this.flushes.values());
+    }));
   }
 }
