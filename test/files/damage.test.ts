@@ -141,7 +141,7 @@ describe('a backup forged with matching checksums', () => {
     ["a folder beside a tablespace's", addFolder('pg_tblspc/16400/PG_17_1'), /out of place/],
     ['a huge file', ({ header }) => (header.files[1].size = 2 ** 50), /size: Too big/],
     ['a file larger than its extents', ({ header }) => (header.files[1].size = 2 ** 35), /extent|cut short/],
-    ['a huge number of frames', ({ header }) => (header.frames = 2 ** 22), /frame|cut short/],
+    ['a huge number of frames', ({ header }) => (header.frames = 2 ** 20), /frame|cut short/],
     ['a part outside the backups', ({ header }) => (header.parts[0].backup = '../../other'), /backup: Invalid/],
     [
       'a part of a backup that is not named',

@@ -65,11 +65,11 @@ describe('a cluster of two parts', () => {
     const target = { pgdata: join(root, 'data'), scratch: join(root, 'notes') };
     const broken = intercepted(store, async (_method, key, call) => {
       if (!key.includes('part-001-000002')) return call();
-      await waitFor('the first part to be noted', () => fs.readdirSync(target.scratch).length > 0);
+      await waitFor('the other parts to be noted', () => fs.readdirSync(target.scratch).length === 2);
       throw OUTAGE;
     });
     await expect(restore(broken, backup, target)).rejects.toBe(OUTAGE);
-    expect((await restore(store, backup, target)).writtenBytes).toBeLessThan(MIB);
+    expect((await restore(store, backup, target)).writtenBytes).toBe(2 * PAGE);
     expect((await restore(store, backup, target)).writtenBytes).toBe(0);
     fs.truncateSync(join(target.pgdata, inSecondPart), PAGE);
     expect((await restore(store, backup, target)).writtenBytes).toBe(2 * PAGE);

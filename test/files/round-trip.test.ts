@@ -83,7 +83,7 @@ testIfTool('zstd')('an unencrypted full backup comes back with stock zstd and ta
 test.each([
   [0o700, 0o600],
   [0o750, 0o640],
-])('a cluster with mode %d keeps its modes, whatever the umask', async (folderMode, fileMode) => {
+])('a restore keeps group access, or the lack of it (%#)', async (folderMode, fileMode) => {
   const [store, pgdata] = [await newStore(), fakeCluster({ 'base/5/1': 'x' })];
   fs.chmodSync(pgdata, folderMode);
   const restored = await restore(store, await backUp(store, pgdata));

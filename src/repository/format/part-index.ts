@@ -10,7 +10,7 @@ import { HASH, PAGE, pageCount } from './pages';
 export const MAX_FILE = 64 * 2 ** 30;
 const MAX_INDEX = 192 * 2 ** 20;
 const MAX_HEADER = 8 * 2 ** 20;
-const MAX_FRAMES = 2 ** 22;
+const MAX_FRAMES = 2 ** 20;
 const FRAME_ROW = 28;
 const EXTENT_ROW = 12;
 
@@ -86,7 +86,8 @@ export function encodeIndex(index: PartIndex): Buffer {
   const files = index.files.map(({ path, size, stamp }) => ({ path, size, stamp }));
   const header = Buffer.from(`${JSON.stringify({ parts: parts.rows, frames: frames.rows.length, files })}\n`);
   const plain = Buffer.concat([header, frameRows, extentRows, ...index.files.map(({ hashes }) => hashes)]);
-  demand(header.length <= MAX_HEADER && plain.length <= MAX_INDEX, 'an index would be too large to read back');
+  const readable = header.length <= MAX_HEADER && frames.rows.length <= MAX_FRAMES && plain.length <= MAX_INDEX;
+  demand(readable, 'An index would be too large to read back. Take a full backup.');
   return compress(plain, { level: 1, checksum: true });
 }
 

@@ -90,7 +90,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
 
     const batches = planBatches(await prepareFiles(files, target, pool, signal));
     advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
-    await mapLimited(batches, pool.size * 2, async (batch) => {
+    await mapLimited(batches, pool.size + 2, async (batch) => {
       signal.throwIfAborted();
       await store.orFallback(async (from) => {
         const fetched = await fetchBatch(from, batch, secret);
