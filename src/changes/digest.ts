@@ -53,7 +53,8 @@ export interface Digest {
   databases: number[];
   /** From the first checkpoint that began within the span: no transaction from this xid on is older than the span. */
   nextXid: number | null;
-  orphaned: boolean;
+  /** The back link of the first record, and where the last begins; null if no record ends here. */
+  chain: { follows: Lsn; last: Lsn } | null;
   stoppedBecause: string | null;
 }
 
@@ -68,7 +69,8 @@ export function digestSegment(input: DigestInput): Digest {
     if (reader.start >= from && reader.start < to) digester.visit(reader.record, reader.start);
     if (reader.end >= to) break;
   }
-  return { ...digester.finish(), orphaned: reader.orphaned, stoppedBecause: reader.stoppedBecause ?? null };
+  const chain = reader.follows === null ? null : { follows: reader.follows, last: reader.where().lsn };
+  return { ...digester.finish(), chain, stoppedBecause: reader.stoppedBecause ?? null };
 }
 
 class Digester {
@@ -110,7 +112,7 @@ class Digester {
     }
   }
 
-  finish(): Omit<Digest, 'orphaned' | 'stoppedBecause'> {
+  finish(): Omit<Digest, 'chain' | 'stoppedBecause'> {
     return {
       steps: this.steps,
       tallies: new Uint32Array(this.tallies),

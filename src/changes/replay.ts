@@ -47,6 +47,7 @@ export class Replay {
     const { segments, catalog } = this;
     const { job, format, lastIsOpen, lastSegment } = this.source;
     const totalBytes = (segments.last - segments.first + 1) * format.segmentSize;
+    let last: Lsn | null = null;
     try {
       await catalog.openShared();
       for (this.segment = segments.first; this.segment <= segments.last; this.segment++) {
@@ -54,10 +55,10 @@ export class Replay {
         const doneBytes = (this.segment - segments.first) * format.segmentSize;
         job.progress({ doing: 'Reading WAL', doneBytes, totalBytes });
         const digest = await segments.next(this.segment, catalog.watched);
-        // Only in the first segment can a record from before the snapshot's start end.
-        const hasBegun = this.segment > segments.first;
-        if (digest.orphaned && hasBegun)
-          return `a record is cut off at ${formatLsn(segmentStart(this.segment, format.segmentSize))}`;
+        if (last !== null && digest.chain && digest.chain.follows !== last) {
+          return `the records after ${formatLsn(last)} do not follow on from it`;
+        }
+        last = digest.chain?.last ?? last;
         await this.replaySegment(digest);
         if (digest.stoppedBecause && !(lastIsOpen && this.segment === lastSegment)) return digest.stoppedBecause;
       }

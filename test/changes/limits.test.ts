@@ -109,6 +109,21 @@ describe('where it cannot know', () => {
     });
   });
 
+  test('it notices records that are missing between two segments', async () => {
+    const { segmentSize } = source.format;
+    const lost = segmentOf(parseLsn(about('queue').lsn), segmentSize);
+    // Sound page headers around what claims to be the middle of one long record.
+    const hollow = Buffer.from(await source.load(lost));
+    for (let page = 0, owed = 2 * segmentSize; page < segmentSize; owed -= page ? 8168 : 8152, page += 8192) {
+      hollow.copy(hollow, page, 0, 16);
+      hollow.writeUInt16LE(page ? 1 : 3, page + 2);
+      hollow.writeBigUInt64LE(BigInt(lost * segmentSize + page), page + 8);
+      hollow.writeUInt32LE(owed, page + 16);
+    }
+    const report = await findChanges({ ...source, load: async (n) => (n === lost ? hollow : source.load(n)) });
+    expect(report).toEqual({ changes: changes.slice(0, 2), incomplete: expect.stringMatching(/do not follow/) });
+  });
+
   test('it passes on a failure to load, and can be cancelled', async () => {
     await expect(findChanges({ ...source, load: () => Promise.reject(new Error('gone')) })).rejects.toThrow('gone');
     const controller = new AbortController();

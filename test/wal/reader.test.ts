@@ -107,6 +107,13 @@ testIfTool(waldump)('agrees with pg_waldump record for record', async () => {
   expect(scanned.map(({ xid, kind, time }) => [xid, kind, time])).toEqual(ends);
 });
 
+test('each segment links back to the last record before it', async () => {
+  const scans = (await wal.scanAll()).filter(({ summary }) => summary.last);
+  expect(scans.slice(1).map(({ follows }) => follows)).toEqual(
+    scans.slice(0, -1).map(({ summary }) => summary.last!.lsn),
+  );
+});
+
 test('a record over several segments belongs to the one in which it ends', async () => {
   const earlier = jest.fn(wal.earlier);
   const middle = await scanSegment(wal.format, at.longEnd - 1, wal.segments.get(at.longEnd - 1)!, earlier);

@@ -16,6 +16,8 @@ export class RecordReader {
   stoppedBecause: string | undefined;
   /** True if a record that began in an earlier segment was skipped for want of its lead. */
   orphaned = false;
+  /** Where the first record says that the one before it begins; null until a record is read. */
+  follows: Lsn | null = null;
   /** Offsets in the segment of the last good record. `start` is negative for one that began earlier. */
   start = 0;
   end = 0;
@@ -29,7 +31,6 @@ export class RecordReader {
   private scratchView = viewOf(this.scratch);
   private position = 0;
   private pageEnd = 0;
-  private hasRead = false;
 
   constructor(
     format: WalFormat,
@@ -159,12 +160,12 @@ export class RecordReader {
     if (length < RECORD_HEADER || !hasValidCrc(view, at, length)) return this.stop('a record fails its CRC', start);
     const { high, low } = this.pages;
     const link = (view.getUint32(at + 12, true) - high) * 2 ** 32 + view.getUint32(at + 8, true) - low;
-    if (this.hasRead ? link !== this.start : link >= start) {
+    if (this.follows !== null ? link !== this.start : link >= start) {
       return this.stop('a record does not follow the one before it', start);
     }
     const { record } = this;
     record.moveTo(view, at, length);
-    this.hasRead = true;
+    this.follows ??= view.getBigUint64(at + 8, true);
     this.start = start;
     this.end = this.position;
     if (record.manager === RM.xlog && record.info === XLOG.switch) this.endWithSwitch();

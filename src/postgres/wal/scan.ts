@@ -1,4 +1,5 @@
 import type { Moment } from '../../text/moment';
+import type { Lsn } from '../lsn';
 import { EventFinder, stampOf } from './events';
 import type { Unzstd } from './image';
 import { type Earlier, findLead } from './lead';
@@ -12,6 +13,11 @@ export interface SegmentScan {
   transactions: TransactionEnd[];
   /** A record ends here whose beginning `earlier` could not give. It is left out. */
   orphaned: boolean;
+  /**
+   * The back link of `summary.first`. Unless `orphaned`, it must be the `last.lsn` of the nearest earlier segment that
+   * has one. If not, the two are of different histories, or damage near the end of that one passed for a long record.
+   */
+  follows: Lsn | null;
 }
 
 /**
@@ -80,7 +86,7 @@ function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
     maxTime: stamps.length > 0 ? stamps.reduce((a, b) => Math.max(a, b)) : null,
     events: finder.events,
   };
-  return { summary, transactions, orphaned: reader.orphaned };
+  return { summary, transactions, orphaned: reader.orphaned, follows: reader.follows };
 }
 
 function rangeOf(transactions: TransactionEnd[]): SegmentSummary['transactions'] {
