@@ -26,6 +26,8 @@ interface Thread {
 
 // A thread holds its next call as well, so that it never waits for the main thread.
 const DEPTH = 2;
+// Tasks make only short-lived garbage, for which the default would set 48 MB aside in each thread.
+const LIMITS = { maxYoungGenerationSizeMb: 12 };
 
 /** Threads for hashing, compressing and file I/O. Calls start in the order made; callers bound how many they make. */
 export class Pool {
@@ -58,7 +60,7 @@ export class Pool {
   }
 
   private spawn(): Thread {
-    const thread: Thread = { worker: new Worker(bundlePath('thread')), calls: new Map() };
+    const thread: Thread = { worker: new Worker(bundlePath('thread'), { resourceLimits: LIMITS }), calls: new Map() };
     let cause = 'it was stopped';
     thread.worker.on('message', (reply: Reply | 'ready') => {
       if (reply === 'ready') return;

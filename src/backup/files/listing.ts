@@ -134,7 +134,8 @@ class Walk {
       const message = `${printable(this.full(path))} has ${formatBytes(size)}, more than a backup can hold in one file.`;
       throw new PgtideError('refused', message, 'Move it out of the data directory.');
     }
-    const stamp = Math.max(mtimeMs, ctimeMs) < this.settledBefore ? `${ino} ${mtimeMs} ${ctimeMs}` : null;
+    // Joined, a string takes a fraction of the memory that a template's chain of pieces would.
+    const stamp = Math.max(mtimeMs, ctimeMs) < this.settledBefore ? [ino, mtimeMs, ctimeMs].join(' ') : null;
     this.listing.files.push({ path, size, mtimeMs, inode: ino, stamp });
   }
 
