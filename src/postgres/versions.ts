@@ -20,7 +20,10 @@ export interface Version {
   recoveryConf: boolean;
   lsnTarget: boolean;
   control: ControlLayout;
-  sql: Record<'startBackup' | 'stopBackup' | 'switchWal' | 'flushLsn' | 'replayLsn' | 'isPaused' | 'resume', string>;
+  sql: Record<
+    'startBackup' | 'stopBackup' | 'switchWal' | 'flushLsn' | 'walFile' | 'replayLsn' | 'isPaused' | 'resume',
+    string
+  >;
 }
 
 export const SUPPORTED_MAJORS = [9.6, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19];
@@ -71,6 +74,7 @@ export function versionOf(major: number): Version {
         major < 10 ? 'pg_stop_backup(false)' : major < 15 ? 'pg_stop_backup(false, false)' : 'pg_backup_stop(false)',
       switchWal: `pg_switch_${wal}()`,
       flushLsn: `pg_current_${wal}_flush_${lsn}()`,
+      walFile: `pg_${wal}file_name(pg_current_${wal}_${lsn}())`,
       replayLsn: `pg_last_${wal}_replay_${lsn}()`,
       isPaused: `pg_is_${wal}_replay_paused()`,
       resume: `pg_${wal}_replay_resume()`,

@@ -1,0 +1,59 @@
+import { existsSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { PgtideError } from '../errors';
+import { listWal } from '../repository/wal';
+import { pollUntil } from '../system/async';
+import { namesIn, unlessAbsent } from '../system/files';
+import type { Job } from '../system/job';
+import { formatDuration, plural } from '../text/format';
+import { lastPushError } from './agent/install';
+import type { Site } from './context';
+
+/** The files that PostgreSQL has finished and not yet archived, in order. */
+export async function waitingFiles(walFolder: string): Promise<string[]> {
+  const names = await namesIn(join(walFolder, 'archive_status'));
+  return names.flatMap((name) => (name.endsWith('.ready') ? [name.slice(0, -'.ready'.length)] : [])).sort();
+}
+
+/** When a file began to wait, in milliseconds; null if it waits no more. */
+export async function waitingSince(walFolder: string, name: string): Promise<number | null> {
+  return (await unlessAbsent(stat(join(walFolder, 'archive_status', `${name}.ready`))))?.mtimeMs ?? null;
+}
+
+async function isArchived({ store }: Site, name: string): Promise<boolean> {
+  return (await listWal(store, name)).some(({ kind }) => kind === 'segment');
+}
+
+/**
+ * Waits until a closed segment is in the repository, for as long as archiving moves on. Fails after `patienceMs` without
+ * progress, and at once if PostgreSQL takes the segment for archived and it is not.
+ */
+export async function awaitArchived(site: Site, name: string, patienceMs: number, job: Job): Promise<void> {
+  let front: string | undefined;
+  let movedAt = Date.now();
+  const arrived = async (): Promise<boolean> => {
+    const status = join(site.walFolder, 'archive_status', `${name}.done`);
+    const letGo = existsSync(status) || !existsSync(join(site.walFolder, name));
+    if (await isArchived(site, name)) return true;
+    if (letGo) {
+      throw new PgtideError(
+        'failed',
+        `PostgreSQL counts WAL segment ${name} as archived, but it is not in ${site.store.storage.place}.`,
+        'Something else is in archive_command. Run "pgtide init" again, then take a backup.',
+      );
+    }
+    const waiting = await waitingFiles(site.walFolder);
+    job.progress({ doing: `Waiting for ${plural(waiting.length, 'WAL file')} to be archived` });
+    if (waiting[0] !== front) [front, movedAt] = [waiting[0], Date.now()];
+    if (Date.now() - movedAt < patienceMs) return false;
+    const cause = await lastPushError(site.pgdata);
+    throw new PgtideError(
+      'failed',
+      `WAL segment ${name} was not archived: nothing has moved for ${formatDuration(patienceMs)}.` +
+        (cause ? `\nwal-push said: ${cause.message}` : ''),
+      "Mend the cause, which the server's log gives too, and prove it with \"pgtide check\".",
+    );
+  };
+  await pollUntil(arrived, { signal: job.signal });
+}

@@ -1,0 +1,80 @@
+import { type HistoryEntry, type Line, lineOf } from '../postgres/history';
+import type { Lsn } from '../postgres/lsn';
+import type { SegmentSummary, TransactionEnd, WalFormat } from '../postgres/wal/types';
+import type { BackupRecord } from '../repository/backups';
+import type { TimelineRecord } from '../repository/timelines';
+import type { Moment } from '../text/moment';
+
+/** The best copy of a segment. Only a `segment` is whole for sure, and only it is what `wal-fetch` serves. */
+export interface WalSource {
+  kind: 'segment' | 'partial' | 'tail' | 'local';
+  /** The whole name in the repository, or the path of a local file. */
+  file: string;
+  size: number;
+}
+
+export interface Scan {
+  summary: SegmentSummary;
+  closedAt: Moment | null;
+  /** It opens with the rest of a record whose start could not be found. */
+  orphaned: boolean;
+}
+
+/** The cluster in the configured data directory. */
+export interface LocalServer {
+  timeline: number;
+  /** It is known to have written WAL up to here. */
+  reached: Lsn;
+  running: boolean;
+  /** Nothing was committed beyond `reached` until this moment. Null after a crash. */
+  settledAt: Moment | null;
+}
+
+/** Everything that planning knows of one database system. Plain data: `scans` and `transactions` fill on demand. */
+export interface Catalogue {
+  system: WalFormat;
+  /** Oldest first. */
+  backups: BackupRecord[];
+  histories: Map<number, HistoryEntry[]>;
+  records: TimelineRecord[];
+  /** By segment name. */
+  wal: Map<string, WalSource>;
+  /** Holes below this position are expiry's work. */
+  horizon: Lsn | null;
+  local: LocalServer | null;
+  /** For a name that `wal` lacks: a problem if it was archived once, else null. */
+  scans: Map<string, Scan | { problem: string } | null>;
+  transactions: Map<string, TransactionEnd[]>;
+}
+
+/** Segments whose scans, and perhaps transactions, must be in the catalogue before a `Reading` can go on. */
+export interface Need {
+  names: string[];
+  transactions: boolean;
+}
+
+/** A pure computation over a catalogue. It does no I/O: it pauses and says what it lacks. See `WalReader.answer`. */
+export type Reading<T> = Generator<Need, T, void>;
+
+export function* needScans(catalogue: Catalogue, names: string[]): Reading<void> {
+  const lacking = names.filter((name) => !catalogue.scans.has(name));
+  if (lacking.length > 0) yield { names: lacking, transactions: false };
+}
+
+/** Null for a segment that cannot be read. */
+export function* scanOf(catalogue: Catalogue, name: string): Reading<Scan | null> {
+  yield* needScans(catalogue, [name]);
+  const scan = catalogue.scans.get(name);
+  return scan && 'summary' in scan ? scan : null;
+}
+
+/** In WAL order. */
+export function* transactionsOf(catalogue: Catalogue, name: string): Reading<TransactionEnd[]> {
+  if (!(yield* scanOf(catalogue, name))?.summary.transactions) return [];
+  if (!catalogue.transactions.has(name)) yield { names: [name], transactions: true };
+  return catalogue.transactions.get(name) ?? [];
+}
+
+export function lineTo(catalogue: Catalogue, timeline: number): Line {
+  return lineOf(timeline, catalogue.histories.get(timeline) ?? []);
+}

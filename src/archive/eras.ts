@@ -1,0 +1,86 @@
+import { lineHolds, tipOf } from '../postgres/history';
+import { segmentOf } from '../postgres/lsn';
+import { fromIso, type Moment } from '../text/moment';
+import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
+import { findTransaction, hasEffect, nameOn, segmentsOn } from './trace';
+
+/** From `since` until the next era, the real primary wrote this timeline. */
+export interface Era {
+  since: Moment;
+  timeline: number;
+}
+
+export interface Eras {
+  /** Oldest first; empty only when there is no backup. */
+  eras: Era[];
+  /** Timelines that began without pgtide. One that its parent outlived is a copy's; any other is taken for a failover. */
+  strays: number[];
+  assumed: number[];
+}
+
+const SEARCHED_SEGMENTS = 64;
+
+/** The files that a timeline wrote itself. */
+function ownNames(catalogue: Catalogue, timeline: number): string[] {
+  const line = lineTo(catalogue, timeline);
+  const first = segmentOf(tipOf(line).begin, catalogue.system.segmentSize);
+  return segmentsOn(catalogue, line).flatMap((segment) => (segment >= first ? [nameOn(catalogue, line, segment)] : []));
+}
+
+/** When a timeline that pgtide did not make took over from its parent, and whether the parent wrote on afterwards. */
+function* takeover(
+  catalogue: Catalogue,
+  timeline: number,
+  known: Era[],
+): Reading<{ since: Moment; outlived: boolean } | null> {
+  const line = lineTo(catalogue, timeline);
+  const [parent, fork] = [line.at(-2)?.timeline, tipOf(line).begin];
+  const own = ownNames(catalogue, timeline).slice(0, SEARCHED_SEGMENTS);
+  if (parent === undefined || own[0] === undefined) return null;
+  const first = yield* findTransaction(catalogue, own, ({ lsn }) => lsn >= fork);
+  const began = first?.time ?? (yield* scanOf(catalogue, own[0]))?.summary.maxTime;
+  if (!began) return null;
+
+  const parents = ownNames(catalogue, parent).slice(-SEARCHED_SEGMENTS);
+  const last = yield* findTransaction(catalogue, parents, hasEffect, true);
+  if (last && last.lsn >= fork) return { since: began, outlived: last.time > began };
+  // The parent committed nothing past the fork, so from its last commit on both lines hold the same data.
+  const earlier = known.filter(({ since }) => since < began).map(({ since }) => since);
+  return { since: Math.min(Math.max(last?.time ?? 0, ...earlier) + 1, began), outlived: false };
+}
+
+/** Which timeline was live when: from pgtide's own records, from backups, and else from what the WAL shows. */
+export function* findEras(catalogue: Catalogue): Reading<Eras> {
+  const { records, backups, local } = catalogue;
+  const events: Era[] = [
+    ...records.map(({ at, timeline }) => ({ since: fromIso(at), timeline })),
+    // A standby may lag behind a failover, so its backups speak only where nothing else does.
+    ...backups
+      .filter((backup, index) => backup.source !== 'standby' || index === 0)
+      .map(({ startedAt, timeline }) => ({ since: fromIso(startedAt), timeline })),
+  ];
+  const recorded = new Set(records.flatMap(({ timeline, abandons }) => [timeline, abandons]));
+  const witnessed = [...backups, ...(local?.running ? [local] : [])].map(({ timeline }) => lineTo(catalogue, timeline));
+  const strays: number[] = [];
+  const assumed: number[] = [];
+  for (const timeline of [...catalogue.histories.keys()].sort((a, b) => a - b)) {
+    if (recorded.has(timeline)) continue;
+    const found = yield* takeover(catalogue, timeline, events);
+    if (!found) continue;
+    const proven = witnessed.some((line) => lineHolds(line, timeline, 0n));
+    const parent = lineTo(catalogue, timeline).at(-2)?.timeline ?? 0;
+    if (!proven && (found.outlived || local?.running || strays.includes(parent))) {
+      strays.push(timeline);
+      continue;
+    }
+    if (!proven) assumed.push(timeline);
+    events.push({ since: found.since, timeline });
+  }
+  events.sort((a, b) => a.since - b.since);
+  if (local?.running && local.settledAt) events.push({ since: local.settledAt, timeline: local.timeline });
+  return { eras: events.filter((era, index) => era.timeline !== events[index - 1]?.timeline), strays, assumed };
+}
+
+export function timelineAt({ eras }: Eras, moment: Moment): number {
+  return (eras.findLast(({ since }) => since <= moment) ?? eras[0])?.timeline ?? 1;
+}

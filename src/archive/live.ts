@@ -1,0 +1,74 @@
+import { userInfo } from 'node:os';
+import type { ClientConfig } from 'pg';
+import { readSecret } from '../config/secrets';
+import type { ClusterConfig } from '../config/types';
+import { PgtideError } from '../errors';
+import { Connection, SERVER_NOW } from '../postgres/connection';
+import type { Control } from '../postgres/control';
+import { type Lsn, parseLsn, segmentName, segmentOf } from '../postgres/lsn';
+import { findPostmaster, type Postmaster } from '../postgres/server';
+import type { Moment } from '../text/moment';
+import { pgdataOf } from './context';
+
+function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?: string): ClientConfig {
+  const password = cluster.password === undefined ? undefined : readSecret(cluster.password);
+  if (cluster.url === undefined) {
+    const { PGHOST, PGUSER, PGDATABASE } = process.env;
+    return {
+      host: postmaster.socketDir || PGHOST || 'localhost',
+      port: postmaster.port,
+      user: PGUSER ?? userInfo().username,
+      database: database ?? PGDATABASE ?? 'postgres',
+      password,
+    };
+  }
+  // The driver lets a URL overrule every other option, so they go into the URL.
+  const [base = '', query] = readSecret(cluster.url).split(/\?(.*)/s);
+  const parameters = new URLSearchParams(query);
+  parameters.set('uselibpqcompat', 'true');
+  if (password !== undefined) parameters.set('password', password);
+  const path = database ?? (/\/\/[^/]*\/./.test(base) ? undefined : (process.env.PGDATABASE ?? 'postgres'));
+  const url = path === undefined ? base : base.replace(/(\/\/[^/]*).*/, (_, host) => `${host}/${encodeURI(path)}`);
+  return { connectionString: `${url}?${parameters.toString()}` };
+}
+
+/** Connects, and proves that the server that answers is the one in the data directory, not its standby or a copy. */
+export async function connectLive(cluster: ClusterConfig, database?: string): Promise<Connection> {
+  const pgdata = pgdataOf(cluster);
+  const postmaster = await findPostmaster(pgdata);
+  if (!postmaster) throw new PgtideError('unavailable', `No server is running in ${pgdata}.`, 'Start PostgreSQL.');
+  const connection = await Connection.open(clientConfig(cluster, postmaster, database));
+  const answered = await connection.row<{ pid: number; port: number; started: number }>(
+    `SELECT pg_backend_pid() AS pid, current_setting('port')::int AS port,
+            extract(epoch FROM pg_postmaster_start_time())::float8 AS started`,
+  );
+  if (answered.port === postmaster.port && Math.abs(answered.started - postmaster.startedAt) < 600) return connection;
+  await connection.close();
+  throw new PgtideError(
+    'config',
+    `The "url" of cluster ${cluster.name} leads to another server than the one in ${pgdata}.`,
+    `Point it at port ${postmaster.port} of this host, with no pooler in between.`,
+  );
+}
+
+/** Where a primary stands. `at` is read first, so whatever was committed by then lies before `flushed`. */
+export async function primaryPosition(
+  connection: Connection,
+  { version }: Control,
+): Promise<{ at: Moment; flushed: Lsn; timeline: number } | null> {
+  const { at, standby } = await connection.row<{ at: Moment; standby: boolean }>(
+    `SELECT ${SERVER_NOW} AS at, pg_is_in_recovery() AS standby`,
+  );
+  if (standby) return null;
+  const { lsn, file } = await connection.row<{ lsn: string; file: string }>(
+    `SELECT ${version.sql.flushLsn}::text AS lsn, ${version.sql.walFile} AS file`,
+  );
+  return { at, flushed: parseLsn(lsn), timeline: parseInt(file.slice(0, 8), 16) };
+}
+
+/** Has a primary close its open segment, and names the last closed one. An empty segment stays open. */
+export async function switchSegment(connection: Connection, { version, system }: Control): Promise<string> {
+  const end = parseLsn(await connection.value<string>(`${version.sql.switchWal}::text`));
+  const timeline = parseInt((await connection.value<string>(version.sql.walFile)).slice(0, 8), 16);
+  return segmentName(timeline, segmentOf(end - 1n, system.segmentSize), system.segmentSize);
+}

@@ -1,0 +1,140 @@
+import { readFile } from 'node:fs/promises';
+import { isPgtideError } from '../errors';
+import { findControl } from '../postgres/control';
+import { parseSegmentName } from '../postgres/lsn';
+import { findPostmaster } from '../postgres/server';
+import { validLength } from '../postgres/wal/scan';
+import { type BackupListing, listBackups } from '../repository/backups';
+import { readHorizon } from '../repository/horizon';
+import type { Store } from '../repository/store';
+import { listTimelineRecords, readHistory } from '../repository/timelines';
+import { getWal, listWal, type WalObject } from '../repository/wal';
+import { mapLimited } from '../system/async';
+import { now } from '../text/moment';
+import { type Catalogue, type LocalServer, needScans, type WalSource } from './catalogue';
+import type { Context } from './context';
+import { connectLive, primaryPosition } from './live';
+import { listLocalWal } from './local-wal';
+import { readRaw, WalReader } from './reader';
+import { summarisedNames } from './summaries';
+import { unpackSegment } from './tasks';
+
+/** Null unless the data directory holds this system, and its server is a primary or was one. */
+export async function findLocalServer({ cluster }: Context, store: Store): Promise<LocalServer | null> {
+  const control = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
+  if (!cluster.pgdata || control?.system.systemId !== store.system.systemId) return null;
+  if (await findPostmaster(cluster.pgdata)) {
+    const connection = await connectLive(cluster).catch(() => null);
+    const position = await connection?.use((open) => primaryPosition(open, control)).catch(() => null);
+    if (position) return { timeline: position.timeline, reached: position.flushed, running: true, settledAt: position.at };
+  }
+  if (control.state === 'archive-recovery' || control.state === 'shut-down-in-recovery') return null;
+  const settledAt = control.state === 'shut-down' ? now() : null;
+  return { timeline: control.timeline, reached: control.checkpoint + 1n, running: false, settledAt };
+}
+
+/** Of several unfinished copies of a segment, the one with the most valid WAL. */
+async function longest(store: Store, name: string, sources: WalSource[]): Promise<WalSource> {
+  const { segment } = parseSegmentName(name, store.system.segmentSize);
+  const lengths = await mapLimited(sources.length > 1 ? sources : [], 1, async (source) => {
+    try {
+      return validLength(store.system, segment, unpackSegment(store.system, await readRaw(store, source)).bytes);
+    } catch (error) {
+      if (isPgtideError(error, 'damaged') && source.kind !== 'local') return 0;
+      throw error;
+    }
+  });
+  return sources[Math.max(lengths.indexOf(Math.max(...lengths)), 0)] as WalSource;
+}
+
+async function chooseSources(store: Store, stored: WalObject[], local: [string, WalSource][]): Promise<Catalogue['wal']> {
+  const wal: Catalogue['wal'] = new Map();
+  const unfinished = new Map<string, WalSource[]>();
+  const offer = (name: string, source: WalSource): void => {
+    // Tails come in order of length, and two are enough to survive damage to one.
+    const others = (unfinished.get(name) ?? []).filter(
+      (other, index, all) => source.kind !== 'tail' || other.kind !== 'tail' || index === all.length - 1,
+    );
+    unfinished.set(name, [...others, source]);
+  };
+  for (const { kind, name, key, size } of stored) {
+    if (kind === 'segment') wal.set(name, { kind, file: name, size });
+    if (kind === 'partial' || kind === 'tail') offer(name, { kind, size, file: key.slice(key.lastIndexOf('/') + 1, -4) });
+  }
+  for (const [name, source] of local) offer(name, source);
+  for (const [name, sources] of unfinished) {
+    if (!wal.has(name)) wal.set(name, await longest(store, name, sources));
+  }
+  return wal;
+}
+
+/** A segment that only the second repository still has counts as stored: reading it falls back there. */
+async function listStored(store: Store, withMirror: boolean): Promise<WalObject[]> {
+  const own = await listWal(store);
+  const mirrored = withMirror && store.fallback ? await listWal(store.fallback).catch(() => []) : [];
+  const keys = new Set(mirrored.length > 0 ? own.map(({ key }) => key) : []);
+  return [...own, ...mirrored.filter(({ key, kind }) => kind === 'segment' && !keys.has(key))];
+}
+
+export interface Archive {
+  reader: WalReader;
+  listing: BackupListing;
+  /** History files that only a local WAL folder has. */
+  localHistories: { name: string; path: string }[];
+}
+
+/**
+ * Lists a system's backups and WAL; it reads no segment yet. `walFolders` add what was never archived. They are listed
+ * after the server's position is taken and before the repository, so that no segment slips between the three.
+ */
+export async function loadArchive(
+  context: Context,
+  store: Store,
+  { walFolders = [], withMirror = false }: { walFolders?: string[]; withMirror?: boolean } = {},
+): Promise<Archive> {
+  const server = await findLocalServer(context, store);
+  const folders = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
+  // Backups come first: one that is listed has all its WAL in any later listing.
+  const listing = await listBackups(store);
+  const [stored, records, horizon] = await Promise.all([
+    listStored(store, withMirror),
+    listTimelineRecords(store),
+    readHorizon(store),
+  ]);
+
+  const histories: Catalogue['histories'] = new Map();
+  const add = (name: string, bytes: Buffer): void => void histories.set(parseInt(name, 16), readHistory(name, bytes));
+  await mapLimited(
+    stored.filter(({ kind }) => kind === 'history'),
+    8,
+    async ({ name }) => add(name, (await getWal(store, name))?.bytes ?? Buffer.alloc(0)),
+  );
+  const localHistories = folders.flatMap((folder) => folder.histories).filter(({ name }) => !histories.has(parseInt(name, 16)));
+  for (const { name, path } of localHistories) add(name, await readFile(path));
+
+  const local = folders
+    .flatMap((folder) => folder.segments)
+    .map(({ name, path }): [string, WalSource] => [name, { kind: 'local', file: path, size: 0 }]);
+  const catalogue: Catalogue = {
+    system: store.system,
+    backups: listing.complete,
+    histories,
+    records,
+    horizon,
+    wal: await chooseSources(store, stored, local),
+    // Without the server's own WAL, how far it has come says nothing of gaps.
+    local: server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
+    scans: new Map(),
+    transactions: new Map(),
+  };
+  return { reader: new WalReader(store, catalogue, context), listing, localHistories };
+}
+
+/** Summarises up to `limit` of the newest segments that lack a summary, so that a later plan need not read them. */
+export async function summariseArchive({ reader }: Archive, limit: number): Promise<number> {
+  const done = await summarisedNames(reader.store);
+  const names = [...reader.catalogue.wal].flatMap(([name, { kind }]) => (kind === 'segment' && !done.has(name) ? [name] : []));
+  const chosen = names.sort().slice(-limit);
+  await reader.answer(needScans(reader.catalogue, chosen));
+  return chosen.length;
+}

@@ -1,0 +1,65 @@
+import { open, readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { isHistoryName, isSegmentName, parseSegmentName, segmentStart } from '../postgres/lsn';
+import { readSegmentHeader } from '../postgres/wal/header';
+import { validLength } from '../postgres/wal/scan';
+import type { WalFormat } from '../postgres/wal/types';
+import type { Store } from '../repository/store';
+import { getWal, listWal, putTail, putWal } from '../repository/wal';
+import { namesIn, unlessAbsent } from '../system/files';
+
+export interface LocalWal {
+  segments: { name: string; path: string }[];
+  histories: { name: string; path: string }[];
+}
+
+/** A WAL folder also holds recycled files under future names, and may be another cluster's. */
+async function holdsItsSegment(system: WalFormat, name: string, path: string): Promise<boolean> {
+  const handle = await unlessAbsent(open(path, 'r'));
+  if (!handle) return false;
+  const { buffer } = await handle.read(Buffer.alloc(64), 0, 64, 0).finally(() => handle.close());
+  const header = readSegmentHeader(buffer);
+  const { segment } = parseSegmentName(name, system.segmentSize);
+  return header?.systemId === system.systemId && header.start === segmentStart(segment, system.segmentSize);
+}
+
+/** This system's files in a server's WAL folder, oldest first. */
+export async function listLocalWal(system: WalFormat, folder: string): Promise<LocalWal> {
+  const files = (await namesIn(folder)).sort().map((name) => ({ name, path: join(folder, name) }));
+  const segments: LocalWal['segments'] = [];
+  for (const file of files) {
+    const name = file.name.replace(/\.partial$/, '');
+    if (isSegmentName(name) && (await holdsItsSegment(system, name, file.path))) segments.push({ ...file, name });
+  }
+  return { segments, histories: segments.length > 0 ? files.filter(({ name }) => isHistoryName(name)) : [] };
+}
+
+/** History files from before archiving began, or from while it was down, which every later restore needs. */
+export async function storeHistories(store: Store, { histories }: LocalWal): Promise<void> {
+  for (const { name, path } of histories) {
+    if (!(await getWal(store, name))) await putWal(store, name, await readFile(path));
+  }
+}
+
+/** Stores the valid part of a segment as a tail, unless the repository has as much. */
+export async function storeTail(store: Store, name: string, path: string): Promise<void> {
+  const stored = await listWal(store, name);
+  if (stored.some(({ kind }) => kind === 'segment')) return;
+  const bytes = await readFile(path);
+  const length = validLength(store.system, parseSegmentName(name, store.system.segmentSize).segment, bytes);
+  if (length > Math.max(0, ...stored.map((tail) => tail.length ?? 0))) await putTail(store, name, bytes.subarray(0, length));
+}
+
+/**
+ * Stores what a stopped server never archived, so that its timeline stays recoverable to the end. A finished segment
+ * goes in under its own name. The open one goes in as a tail, since after a rollback the server writes on in it.
+ */
+export async function salvageWal(store: Store, folder: string): Promise<void> {
+  const local = await listLocalWal(store.system, folder);
+  await storeHistories(store, local);
+  const status = new Set(await namesIn(join(folder, 'archive_status')));
+  for (const { name, path } of local.segments) {
+    if (!status.has(`${name}.ready`) || !path.endsWith(name)) await storeTail(store, name, path);
+    else await putWal(store, name, await readFile(path));
+  }
+}

@@ -1,0 +1,132 @@
+import { readFile } from 'node:fs/promises';
+import { isPgtideError, PgtideError } from '../errors';
+import { parseSegmentName } from '../postgres/lsn';
+import { damaged } from '../repository/damaged';
+import type { Store } from '../repository/store';
+import { walKey } from '../repository/wal';
+import { mapLimited } from '../system/async';
+import { unlessAbsent } from '../system/files';
+import { type Catalogue, lineTo, type Need, type Reading, type WalSource } from './catalogue';
+import type { Context } from './context';
+import { readSummary, saveSummary } from './summaries';
+import { hashOf, type RawSegment, scanTask, unpackSegment } from './tasks';
+import { nameOn } from './trace';
+
+const KEPT_TRANSACTION_LISTS = 8;
+
+export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
+  const bytes = source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
+  if (bytes) return { source, bytes };
+  if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
+  // A live server recycled it, or streaming replaced it with a longer one.
+  throw new PgtideError('unavailable', `The WAL file ${source.file} went away while it was being read.`, 'Try again.');
+}
+
+/** Does the I/O that pure planning asks for: stored summaries where there are any, else the WAL itself. */
+export class WalReader {
+  /** The hash that each stored summary vouches for, until the segment has been read and found to match. */
+  private readonly unproven = new Map<string, string>();
+
+  constructor(
+    readonly store: Store,
+    readonly catalogue: Catalogue,
+    private readonly context: Pick<Context, 'pool' | 'job'>,
+  ) {}
+
+  async answer<T>(reading: Reading<T>): Promise<T> {
+    for (let state = reading.next(); ; state = reading.next()) {
+      if (state.done) return state.value;
+      await this.fill(state.value);
+    }
+  }
+
+  /** The checked content of a segment. One that is not whole may be short. */
+  async bytes(name: string): Promise<Buffer> {
+    const source = this.catalogue.wal.get(name);
+    if (!source) throw damaged(`WAL file ${name}`, 'it is missing');
+    return this.store.orFallback(async (from) => unpackSegment(from.system, await readRaw(from, source)).bytes);
+  }
+
+  /** Reads the segments that are known only by their summaries. False if one is damaged: its scan then says so. */
+  async prove(names: string[]): Promise<boolean> {
+    const pending = names.filter((name) => this.unproven.has(name));
+    await this.each(pending, 'Checking WAL', async (name) => {
+      const source = this.catalogue.wal.get(name) as WalSource;
+      const raw = await readRaw(this.store, source).catch(() => null);
+      if (raw && hashOf(raw.bytes) === this.unproven.get(name)) this.unproven.delete(name);
+      else await this.scan(name, false);
+    });
+    return pending.every((name) => 'summary' in (this.catalogue.scans.get(name) ?? {}));
+  }
+
+  private async fill({ names, transactions }: Need): Promise<void> {
+    const { wal, scans } = this.catalogue;
+    const unread: string[] = [];
+    await mapLimited(names, 32, async (name) => {
+      const source = wal.get(name);
+      const stored = transactions || (source && source.kind !== 'segment') ? null : await readSummary(this.store, name);
+      if (!source) scans.set(name, stored && { problem: 'it was archived, and is gone' });
+      // The segment before an orphan may have arrived since.
+      else if (!stored || (stored.orphaned && wal.has(this.before(name, 1)))) unread.push(name);
+      else {
+        scans.set(name, stored);
+        this.unproven.set(name, stored.hash);
+      }
+    });
+    await this.each(unread.sort(), 'Reading WAL', (name) => this.scan(name, transactions));
+  }
+
+  private async each(names: string[], doing: string, work: (name: string) => Promise<void>): Promise<void> {
+    const { pool, job } = this.context;
+    const size = this.catalogue.system.segmentSize;
+    await mapLimited(names, size > 2 ** 26 ? 1 : pool.size + 2, (name, index) => {
+      job.signal.throwIfAborted();
+      job.progress({ doing, doneBytes: index * size, totalBytes: names.length * size });
+      return work(name);
+    });
+  }
+
+  private before(name: string, distance: number): string {
+    const { timeline, segment } = parseSegmentName(name, this.catalogue.system.segmentSize);
+    return nameOn(this.catalogue, lineTo(this.catalogue, timeline), Math.max(segment - distance, 0));
+  }
+
+  private async scan(name: string, transactions: boolean): Promise<void> {
+    const { wal, scans, system: format, transactions: lists } = this.catalogue;
+    const source = wal.get(name) as WalSource;
+    const { segment } = parseSegmentName(name, format.segmentSize);
+    const hadSummary = this.unproven.delete(name);
+    try {
+      const result = await this.store.orFallback(async (from) => {
+        const raw = await readRaw(from, source);
+        for (const earlier: (RawSegment | null)[] = []; ; ) {
+          earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
+          const output = await this.context.pool.run(scanTask, { format, segment, raw, earlier, transactions });
+          if (output !== 'needs-earlier') return output;
+        }
+      });
+      scans.set(name, result.scan);
+      if (transactions) lists.set(name, result.transactions);
+      if (lists.size > KEPT_TRANSACTION_LISTS) lists.delete(lists.keys().next().value as string);
+      if (source.kind === 'segment' && !hadSummary) await saveSummary(this.store, name, result.scan);
+    } catch (error) {
+      // A transaction list that cannot be had must not pass for an empty one.
+      if (!isPgtideError(error, 'damaged') || transactions) throw error;
+      scans.set(name, { problem: error.message.replace(/^.*? is damaged: |\.$/g, '') });
+    }
+  }
+
+  private async earlier(name: string): Promise<RawSegment | null> {
+    const source = this.catalogue.wal.get(name);
+    if (!source) return null;
+    const read = async (from: Store): Promise<RawSegment> => {
+      const raw = await readRaw(from, source);
+      if (from.fallback) unpackSegment(from.system, raw);
+      return raw;
+    };
+    return this.store.orFallback(read).catch((error: unknown) => {
+      if (isPgtideError(error, 'damaged')) return null;
+      throw error;
+    });
+  }
+}

@@ -1,0 +1,46 @@
+import type { Catalogue } from '../../archive/catalogue';
+import { backupsOn, coveredUntil, lastRecord, type Trace } from '../../archive/trace';
+import { PgtideError } from '../../errors';
+import { type Line, tipOf } from '../../postgres/history';
+import { formatLsn, parseLsn } from '../../postgres/lsn';
+import type { BackupRecord } from '../../repository/backups';
+import { describeTarget, type Target } from '../../text/target';
+import { formatMoment, fromIso } from '../../text/moment';
+
+export function unreachable(target: Target, reason: string, hint: string): PgtideError {
+  return new PgtideError('unreachable-target', `Cannot recover to ${describeTarget(target)}: ${reason}.`, hint);
+}
+
+export function endOfBackup(backup: BackupRecord): string {
+  return `${formatMoment(backup.stoppedAt, 'exact')}, the end of a backup: --backup ${backup.id} --immediate`;
+}
+
+/** The last moment that a trace reaches, with the flags that ask for it. */
+function reachOf(line: Line, backup: BackupRecord, { steps }: Trace): string | null {
+  const last = lastRecord(steps);
+  if (!last || last.end < parseLsn(backup.stopLsn)) return null;
+  const moment = steps.reduce((latest, step) => Math.max(latest, coveredUntil(step)), fromIso(backup.stoppedAt));
+  return `${formatMoment(moment, 'exact')}: --lsn ${formatLsn(last.lsn)} --timeline ${tipOf(line).timeline}`;
+}
+
+/** The WAL from `backup` on ends or breaks before the target. Names the nearest moment on either side. */
+export function fallsShort(
+  catalogue: Catalogue,
+  target: Target,
+  line: Line,
+  backup: BackupRecord,
+  trace: Trace,
+): PgtideError {
+  const backups = backupsOn(catalogue, line);
+  const [earlier, later] = [-1, 1].map((side) => backups[backups.indexOf(backup) + side]);
+  const before = reachOf(line, backup, trace) ?? (earlier && endOfBackup(earlier));
+  const hints = [
+    before && `The nearest moment before that is ${before}`,
+    later && `The nearest moment after it is ${endOfBackup(later)}`,
+  ].filter(Boolean);
+  const reason =
+    'name' in trace.stop
+      ? `${trace.stop.why === 'gap' ? 'the archive has a gap' : 'the archive is damaged'}; WAL segment ${trace.stop.name} ${trace.stop.problem}`
+      : `it lies beyond the end of the WAL of timeline ${tipOf(line).timeline}`;
+  return unreachable(target, reason, hints.join('\n') || 'No backup on this timeline has all of its WAL. See "pgtide status".');
+}

@@ -1,0 +1,72 @@
+import { type Catalogue, lineTo, needScans, type Reading, type Scan, scanOf, transactionsOf } from '../../archive/catalogue';
+import { nameOn, segmentsOn } from '../../archive/trace';
+import type { RecordPosition, TransactionEnd } from '../../postgres/wal/types';
+import { plural, printable } from '../../text/format';
+import type { Target } from '../../text/target';
+import { unreachable } from './refusal';
+
+/** The record that an xid or a mark names, and the timeline along which it was found. */
+export interface Found {
+  timeline: number;
+  record: RecordPosition | TransactionEnd;
+}
+
+const BATCH = 64;
+const MARKS_SHOWN = 8;
+
+/** Looks through each line from its end backwards, so the newest match on the first line that has one wins. */
+function* search(
+  catalogue: Catalogue,
+  timelines: number[],
+  look: (name: string, scan: Scan) => Reading<Found['record'] | undefined>,
+): Reading<Found | null> {
+  const seen = new Set<string>();
+  for (const timeline of timelines) {
+    const line = lineTo(catalogue, timeline);
+    const names = segmentsOn(catalogue, line).map((segment) => nameOn(catalogue, line, segment));
+    const unseen = names.filter((name) => !seen.has(name)).reverse();
+    for (const [index, name] of unseen.entries()) {
+      seen.add(name);
+      if (!catalogue.scans.has(name)) yield* needScans(catalogue, unseen.slice(index, index + Math.min(index + 2, BATCH)));
+      const scan = yield* scanOf(catalogue, name);
+      const record = scan && (yield* look(name, scan));
+      if (record) return { timeline, record };
+    }
+  }
+  return null;
+}
+
+export function* searchTransaction(catalogue: Catalogue, timelines: number[], xid: number): Reading<Found | null> {
+  return yield* search(catalogue, timelines, function* (name, { summary: { transactions } }) {
+    if (!transactions || xid < transactions.minXid || xid > transactions.maxXid) return undefined;
+    return (yield* transactionsOf(catalogue, name)).findLast((end) => end.xid === xid && end.kind !== 'prepare');
+  });
+}
+
+export function* findRecord(
+  catalogue: Catalogue,
+  timelines: number[],
+  target: Extract<Target, { kind: 'xid' | 'name' }>,
+): Reading<Found> {
+  const marks = new Set<string>();
+  const found =
+    target.kind === 'xid'
+      ? yield* searchTransaction(catalogue, timelines, target.xid)
+      : // eslint-disable-next-line require-yield
+        yield* search(catalogue, timelines, function* (_, { summary }) {
+          const events = summary.events.filter((event) => event.kind === 'mark').reverse();
+          for (const { name } of events) marks.add(name);
+          return events.find(({ name }) => name === target.name);
+        });
+  if (found) return found;
+
+  const unreadable = [...catalogue.scans.values()].filter((scan) => scan && 'problem' in scan).length;
+  const doubt = unreadable > 0 ? `, of which ${plural(unreadable, 'segment')} cannot be read` : '';
+  if (target.kind === 'xid') {
+    const hint = 'Only a top-level transaction that wrote something is there. "pgtide changes" lists the destructive ones.';
+    throw unreachable(target, `no commit or abort of it is in the archived WAL${doubt}`, hint);
+  }
+  const known = [...marks].slice(0, MARKS_SHOWN).map((name) => `"${printable(name)}"`);
+  const hint = known.length > 0 ? `The newest marks are ${known.join(', ')}.` : 'There are no marks; "pgtide mark" makes one.';
+  throw unreachable(target, `no such mark is in the archived WAL${doubt}`, hint);
+}

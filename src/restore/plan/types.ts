@@ -1,0 +1,51 @@
+import type { Limits, WalFormat } from '../../postgres/wal/types';
+import type { BackupRecord } from '../../repository/backups';
+import type { Target } from '../../text/target';
+
+export interface Goal {
+  target: Target;
+  /** These override what the planner would choose. */
+  timeline?: number;
+  backup?: string;
+}
+
+export interface Commit {
+  xid: number;
+  time: string;
+  lsn: string;
+}
+
+/**
+ * What PostgreSQL is told. It is always a position, never a time: replay stops after that record or that commit, at
+ * consistency, or where the WAL ends.
+ */
+export type Stop = { at: 'lsn'; lsn: string } | { at: 'xid'; xid: number } | { at: 'consistency' } | { at: 'end' };
+
+export interface Plan {
+  system: WalFormat;
+  target: Target;
+  backup: BackupRecord;
+  /** The timeline that replay follows, and the one that is live now. */
+  timeline: number;
+  liveTimeline: number;
+  stop: Stop;
+  /** Replay must reach this position. */
+  endLsn: string;
+  /** Null if nothing was committed between the backup's start and the target. */
+  lastKept: Commit | null;
+  /** Null if nothing was committed afterwards, as far as the WAL shows. */
+  firstLost: Commit | null;
+  wal: {
+    /** Runs of segment numbers that `wal-fetch` must find. */
+    archived: { timeline: number; from: number; to: number }[];
+    /** Segments that were never archived whole, and go straight into the WAL folder. */
+    unarchived: { name: string; whole: boolean }[];
+    segments: number;
+  };
+  /** Tablespaces that replay will make, at the source's own paths. */
+  newTablespaces: { oid: number; path: string }[];
+  limits: Limits;
+  fetchBytes: number;
+  diskBytes: number;
+  warnings: string[];
+}
