@@ -5,7 +5,7 @@ import { readSegmentHeader } from '../postgres/wal/header';
 import { validLength } from '../postgres/wal/scan';
 import type { WalFormat } from '../postgres/wal/types';
 import type { Store } from '../repository/store';
-import { getWal, listWal, putTail, putWal } from '../repository/wal';
+import { listWal, putTail, putWal } from '../repository/wal';
 import { namesIn, unlessAbsent } from '../system/files';
 
 export interface LocalWal {
@@ -36,16 +36,15 @@ export async function listLocalWal(system: WalFormat, folder: string): Promise<L
 
 /** History files from before archiving began, or from while it was down, which every later restore needs. */
 export async function storeHistories(store: Store, { histories }: LocalWal): Promise<void> {
-  for (const { name, path } of histories) {
-    if (!(await getWal(store, name))) await putWal(store, name, await readFile(path));
-  }
+  for (const { name, path } of histories) await putWal(store, name, await readFile(path));
 }
 
-/** Stores the valid part of a segment as a tail, unless the repository has as much. */
+/** Stores the valid part of a segment as a tail, unless the repository has as much, or the file is gone. */
 export async function storeTail(store: Store, name: string, path: string): Promise<void> {
   const stored = await listWal(store, name);
   if (stored.some(({ kind }) => kind === 'segment')) return;
-  const bytes = await readFile(path);
+  const bytes = await unlessAbsent(readFile(path));
+  if (!bytes) return;
   const length = validLength(store.system, parseSegmentName(name, store.system.segmentSize).segment, bytes);
   if (length > Math.max(0, ...stored.map((tail) => tail.length ?? 0))) await putTail(store, name, bytes.subarray(0, length));
 }

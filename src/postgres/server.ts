@@ -1,11 +1,12 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { open, readFile, readlink, realpath, stat } from 'node:fs/promises';
+import { open, readFile, readlink, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { hasCode, PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 import { processStamp } from '../system/lock';
+import { findControl } from './control';
 
 /** A running server, from its `postmaster.pid`. */
 export interface Postmaster {
@@ -81,36 +82,6 @@ export async function stopPostgres(pgdata: string, mode: 'fast' | 'immediate', s
   );
 }
 
-/** How a server was started, so that it can be started the same way again. */
-export interface Launch {
-  /** The arguments of `postgres`, less the data directory. */
-  options: string[];
-  /** The file that its standard error went to. */
-  log: string | null;
-}
-
-/** `postmaster.opts` holds the program and then each argument in double quotes, unescaped. */
-export function parseOptions(text: string): { program: string; options: string[] } {
-  const [program = '', ...rest] = text.trimEnd().replace(/"$/, '').split(/"? "/);
-  const options = rest.filter((word, index) => !word.startsWith('-D') && rest[index - 1] !== '-D');
-  return { program, options };
-}
-
-export async function readLaunch(pgdata: string): Promise<(Launch & { program: string }) | null> {
-  const text = await unlessAbsent(readFile(join(pgdata, 'postmaster.opts'), 'utf8'));
-  if (!text?.startsWith('/')) return null;
-  const postmaster = await findPostmaster(pgdata);
-  const stderr = postmaster && (await readlink(`/proc/${postmaster.pid}/fd/2`).catch(() => null));
-  const isFile = stderr && (await stat(stderr).catch(() => null))?.isFile();
-  return { ...parseOptions(text), log: isFile ? stderr : null };
-}
-
-/** The value that these arguments give a setting by `-c name=value` or `--name=value`. */
-export function optionValue(options: string[], name: string): string | undefined {
-  const pairs = options.map((word) => /^(?:--|-c)?([\w-]+)=(.*)$/s.exec(word));
-  return pairs.findLast((pair) => pair?.[1]?.replaceAll('-', '_') === name)?.[2];
-}
-
 /** Starts a server that outlives this process. Returns once it owns the data directory, or has given up. */
 export async function spawnPostgres(bin: string, pgdata: string, options: string[], log: string): Promise<void> {
   const output = await open(log, 'a', 0o600);
@@ -145,4 +116,19 @@ export async function logTail(log: string, lines = 12): Promise<string> {
   } finally {
     await handle.close();
   }
+}
+
+/** Waits until a server that is starting takes connections, or as a standby has begun to replay. False if it exits. */
+export async function awaitReady(pgdata: string, signal?: AbortSignal): Promise<boolean> {
+  const outcome = await pollUntil(
+    async () => {
+      const postmaster = await findPostmaster(pgdata);
+      if (!postmaster) return 'exited';
+      if (postmaster.status !== '') return ['ready', 'standby'].includes(postmaster.status) && 'ready';
+      const control = await findControl(pgdata);
+      return control?.version.major === 9.6 && ['production', 'archive-recovery'].includes(control.state) && 'ready';
+    },
+    { signal },
+  );
+  return outcome === 'ready';
 }

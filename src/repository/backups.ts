@@ -9,7 +9,7 @@ export const backupId = z.string().regex(/^\d{8}T\d{6}Z-[0-9a-f]{4}$/);
 const count = z.number().int().nonnegative();
 const lsn = z.string().regex(LSN_PATTERN);
 
-const schema = z.object({
+export const backupSchema = z.object({
   id: backupId,
   kind: z.enum(['full', 'incremental']),
   label: z.string().nullable(),
@@ -44,7 +44,7 @@ const schema = z.object({
 });
 
 /** `backup.json`. It is written last: its presence is what makes a backup complete. */
-export type BackupRecord = z.infer<typeof schema>;
+export type BackupRecord = z.infer<typeof backupSchema>;
 export type Tablespace = BackupRecord['tablespaces'][number];
 
 export interface BackupListing {
@@ -68,12 +68,12 @@ export function backupRecordKey(id: string): string {
 }
 
 export function readBackup(store: Store, id: string): Promise<BackupRecord | null> {
-  const parse = (value: unknown): BackupRecord => schema.refine((record) => record.id === id).parse(value);
+  const parse = (value: unknown): BackupRecord => backupSchema.refine((record) => record.id === id).parse(value);
   return store.orFallback((from) => from.getRecord(backupRecordKey(id), parse));
 }
 
 export async function publishBackup(store: Store, record: BackupRecord): Promise<void> {
-  await store.putRecord(backupRecordKey(record.id), schema.parse(record));
+  await store.putRecord(backupRecordKey(record.id), backupSchema.parse(record));
 }
 
 export async function listBackups(store: Store): Promise<BackupListing> {

@@ -1,0 +1,36 @@
+import { PgtideError } from '../errors';
+import { SERVER_NOW } from '../postgres/connection';
+import { toIso } from '../text/moment';
+import { awaitArchived } from './backlog';
+import { type Context, openSite } from './context';
+import { connectLive, primaryPosition, switchSegment } from './live';
+import { requireArchiving } from './settings';
+
+const LONGEST_NAME = 63;
+const PATIENCE_MS = 60_000;
+
+export interface Mark {
+  name: string;
+  lsn: string;
+  time: string;
+}
+
+/** Creates a restore point, and returns once it is in the repository. */
+export async function createMark({ cluster, job }: Context, { name }: { name: string }): Promise<Mark> {
+  if (name === '' || Buffer.byteLength(name) > LONGEST_NAME || /\p{Cc}/u.test(name)) {
+    throw new PgtideError('usage', `A mark's name has 1 to ${LONGEST_NAME} bytes, and no control characters.`);
+  }
+  const site = await openSite(cluster);
+  return (await connectLive(cluster)).use(async (connection) => {
+    if (!(await primaryPosition(connection, site.control))) {
+      throw new PgtideError('refused', `Cluster ${cluster.name} is a standby.`, 'Make the mark on the primary.');
+    }
+    await requireArchiving(connection, cluster.name);
+    const { lsn, at } = await connection.row<{ lsn: string; at: number }>(
+      `SELECT pg_create_restore_point($1)::text AS lsn, ${SERVER_NOW} AS at`,
+      [name],
+    );
+    await awaitArchived(site, await switchSegment(connection, site.control), PATIENCE_MS, job);
+    return { name, lsn, time: toIso(at) };
+  }, job.signal);
+}

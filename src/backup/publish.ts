@@ -1,0 +1,113 @@
+import { randomBytes } from 'node:crypto';
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { awaitArchived } from '../archive/backlog';
+import { type Context, openSite, openStore, type Site } from '../archive/context';
+import { PgtideError } from '../errors';
+import { lineOf, timelineOfSegment } from '../postgres/history';
+import { historyName, parseLsn, segmentName, segmentOf, segmentStart } from '../postgres/lsn';
+import { backupFolder, type BackupRecord, backupSchema, publishBackup, readBackup } from '../repository/backups';
+import { damaged } from '../repository/damaged';
+import { releaseLease, withLease } from '../repository/leases';
+import type { Store } from '../repository/store';
+import { readHistory } from '../repository/timelines';
+import { listWal } from '../repository/wal';
+import { checkBackup } from '../restore/files/read';
+import { mapLimited, pollUntil } from '../system/async';
+import { unlessAbsent } from '../system/files';
+
+export interface DraftName {
+  id: string;
+  draft: string;
+}
+
+/** A backup's record waits in the repository until its WAL is there, so that any worker process can publish it. */
+export async function saveDraft(store: Store, record: BackupRecord): Promise<string> {
+  const draft = randomBytes(4).toString('hex');
+  await store.putRecord(draftKey({ id: record.id, draft }), record);
+  return draft;
+}
+
+function draftKey({ id, draft }: DraftName): string {
+  return `${backupFolder(id)}draft-${draft}.json`;
+}
+
+async function readDraft(store: Store, name: DraftName): Promise<BackupRecord> {
+  const record = await store.getRecord(draftKey(name), (value) => backupSchema.parse(value));
+  if (!record) throw damaged(draftKey(name), 'it is missing');
+  return record;
+}
+
+/** The segments without which a backup is not consistent. A standby may change timeline on the way. */
+export async function segmentsOf({ store, walFolder }: Site, backup: BackupRecord): Promise<string[]> {
+  const size = store.system.segmentSize;
+  const name = historyName(backup.timeline);
+  const history = await unlessAbsent(readFile(join(walFolder, name)));
+  const line = lineOf(backup.timeline, history ? readHistory(name, history) : []);
+  const first = segmentOf(parseLsn(backup.startLsn), size);
+  const length = segmentOf(parseLsn(backup.stopLsn) - 1n, size) - first + 1;
+  return Array.from({ length }, (_, index) => segmentName(timelineOfSegment(line, first + index, size), first + index, size));
+}
+
+async function missingSegments(site: Site, backup: BackupRecord): Promise<string[]> {
+  const names = await segmentsOf(site, backup);
+  const size = site.store.system.segmentSize;
+  const prefixes = [...new Set(names.map((name) => name.slice(0, 16)))];
+  const stored = (await mapLimited(prefixes, 4, (prefix) => listWal(site.store, prefix))).flat();
+  const lastByte = parseLsn(backup.stopLsn) - 1n;
+  const inLast = Number(lastByte - segmentStart(segmentOf(lastByte, size), size)) + 1;
+  const enough = stored.filter(({ kind, name, length = 0 }) => kind === 'segment' || length >= (name === names.at(-1) ? inLast : size));
+  const present = new Set(enough.map(({ name }) => name));
+  return names.filter((name) => !present.has(name));
+}
+
+function lacksWal(id: string, name: string): PgtideError {
+  return new PgtideError(
+    'failed',
+    `Backup ${id} cannot be restored without WAL segment ${name}, which did not reach the repository.`,
+    'Check that the primary archives here with "pgtide check", then take the backup again.',
+  );
+}
+
+/** Waits until every segment from the backup's start to its end is in the repository. */
+export async function awaitBackupWal({ cluster, job }: Context, name: DraftName): Promise<void> {
+  const site = await openSite(cluster);
+  const backup = await readDraft(site.store, name);
+  const { id, startLsn: fromLsn, needs } = backup;
+  const timeoutMs = cluster.monitor.stalledAfter;
+  await withLease(site.store, { id, kind: 'backup', backups: [id, ...needs], fromLsn }, async () => {
+    if (backup.source === 'primary') {
+      for (const segment of await missingSegments(site, backup)) await awaitArchived(site, segment, timeoutMs, job);
+    }
+    const missing = async (): Promise<string | undefined> => (await missingSegments(site, backup))[0];
+    await pollUntil(async () => !(await missing()), { timeoutMs, signal: job.signal });
+    const lacking = await missing();
+    if (lacking) throw lacksWal(id, lacking);
+  });
+}
+
+/** Writes `backup.json`, having seen that every part and every segment is there. Safe to repeat. */
+export async function publishDraft({ cluster }: Context, name: DraftName): Promise<BackupRecord> {
+  const site = await openSite(cluster);
+  const { store } = site;
+  let backup = await readBackup(store, name.id);
+  if (!backup) {
+    backup = await readDraft(store, name);
+    const [[lacking]] = await Promise.all([missingSegments(site, backup), checkBackup(store, backup)]);
+    if (lacking) throw lacksWal(backup.id, lacking);
+    await publishBackup(store, backup);
+  }
+  await Promise.all([store.remove([draftKey(name)]).catch(() => undefined), releaseLease(store, name.id)]);
+  return backup;
+}
+
+/** Removes what an unfinished backup stored. What cannot be removed now, expiry sweeps later. */
+export async function discardBackup({ cluster }: Context, { id }: { id: string }): Promise<void> {
+  const store = await openStore(cluster);
+  const objects = await store.list(backupFolder(id));
+  // A published backup stays, even if its record is unreadable.
+  if (!objects.some(({ key }) => key.endsWith('/backup.json'))) {
+    await store.remove(objects.map(({ key }) => key)).catch(() => undefined);
+  }
+  await releaseLease(store, id);
+}

@@ -1,0 +1,172 @@
+import { join } from 'node:path';
+import { type Context, openSite, ownFolder, type Site } from '../archive/context';
+import { storeTail } from '../archive/local-wal';
+import { isPgtideError, messageOf, PgtideError } from '../errors';
+import { readLaunch } from '../postgres/launch';
+import { formatLsn } from '../postgres/lsn';
+import { type BackupRecord, listBackups } from '../repository/backups';
+import { type Lease, holdLease, withLease } from '../repository/leases';
+import { checkBackup } from '../restore/files/read';
+import { type Lock, tryLock } from '../system/lock';
+import { toIso } from '../text/moment';
+import { describeBadPages } from './bad-pages';
+import { type BackupKind, chooseParent } from './choose';
+import { type Copied, copyFiles } from './files/copy';
+import { finishBackup } from './files/finish';
+import { saveDraft, segmentsOf } from './publish';
+import { beginBackup, type Source } from './source';
+
+export interface BackupOptions {
+  /** Without it, `fullEvery` decides. */
+  kind?: BackupKind;
+  label?: string;
+  /** Read every file, also those whose times say that they have not changed. */
+  readAll?: boolean;
+}
+
+/** A backup between its start and its stop. It lives in this process, with its connection. */
+interface Session {
+  id: string;
+  options: BackupOptions;
+  site: Site;
+  source: Source;
+  parent: BackupRecord | null;
+  superuser: string | null;
+  warnings: string[];
+  lease: Lease;
+  lock: Lock;
+  copied?: Copied;
+  /** Set between steps. A workflow that was terminated sends no next step. */
+  idle?: NodeJS.Timeout;
+}
+
+const IDLE_LIMIT_MS = 600_000;
+
+let current: Session | undefined;
+
+export function hasSession(): boolean {
+  return current !== undefined;
+}
+
+/** PostgreSQL ends a backup whose connection closes. */
+export async function closeSession(id: string): Promise<void> {
+  const session = current;
+  if (session?.id !== id) return;
+  current = undefined;
+  clearTimeout(session.idle);
+  await session.source.close();
+  await session.lock.release();
+}
+
+function rest(session: Session): void {
+  session.idle = setTimeout(() => void closeSession(session.id), IDLE_LIMIT_MS).unref();
+}
+
+function sessionLost(id: string): PgtideError {
+  return new PgtideError('session-lost', `The connection that held backup ${id} open was lost.`, 'Take the backup again.');
+}
+
+/** Any failure ends the session. */
+async function inSession<T>(id: string, work: (session: Session) => Promise<T>): Promise<T> {
+  const session = current;
+  if (session?.id !== id || !session.idle) throw sessionLost(id);
+  clearTimeout(session.idle);
+  session.idle = undefined;
+  try {
+    const result = await withLease(session.site.store, session.lease, () => work(session));
+    rest(session);
+    return result;
+  } catch (error) {
+    const lost = session.source.lost.aborted || (error as { severity?: string }).severity === 'FATAL';
+    await closeSession(id);
+    throw lost ? sessionLost(id) : error;
+  }
+}
+
+export async function startBackup(
+  context: Context,
+  { id, ...options }: BackupOptions & { id: string },
+): Promise<{ kind: BackupKind; source: Source['kind'] }> {
+  const { cluster } = context;
+  if (current?.idle) await closeSession(current.id);
+  const site = await openSite(cluster);
+  const lock = await tryLock(ownFolder(site.pgdata, 'locks', 'backup'));
+  if (!lock) throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
+  try {
+    const { complete } = await listBackups(site.store);
+    const warnings: string[] = [];
+    let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
+    await (parent && checkBackup(site.store, parent))?.catch((error: unknown) => {
+      if (!isPgtideError(error, 'damaged')) throw error;
+      warnings.push(`This is a full backup, since the last one cannot be built on. ${messageOf(error)}`);
+      parent = null;
+    });
+    const backups = parent ? [id, parent.id] : [id];
+    const lease: Lease = { id, kind: 'backup', backups, fromLsn: formatLsn(site.control.redo) };
+    await holdLease(site.store, lease);
+    const source = await beginBackup(context, site, id);
+    const superuser = source.superuser ?? complete.at(-1)?.superuser ?? null;
+    current = { id, options, site, source, parent, superuser, warnings, lease, lock };
+    rest(current);
+    return { kind: parent ? 'incremental' : 'full', source: source.kind };
+  } catch (error) {
+    await lock.release();
+    throw error;
+  }
+}
+
+export function copyBackup(context: Context, { id }: { id: string }): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
+  return inSession(id, async (session) => {
+    const { site, source, parent, options } = session;
+    const { version, catalogVersion, pageSize, blocksPerFile } = site.control;
+    const checksums = site.control.checksums ? { startLsn: source.startLsn, pageSize, blocksPerFile } : null;
+    const { maxRate } = context.cluster.backup;
+    const job = { ...context.job, signal: AbortSignal.any([context.job.signal, source.lost]) };
+    const readAll = options.readAll ?? false;
+    const copy = { store: site.store, id, pgdata: site.pgdata, version, catalogVersion, parent, readAll, maxRate, checksums };
+    session.copied = await copyFiles(copy, context.pool, job);
+    const { readBytes, keptParts, badPageCount } = session.copied;
+    return { readBytes, keptParts, badPageCount };
+  });
+}
+
+/** Ends the backup and stores all but its record. Gives the name of the draft that `publishDraft` takes. */
+export async function stopBackup(context: Context, { id }: { id: string }): Promise<{ draft: string }> {
+  const draft = await inSession(id, async ({ site, source, parent, copied, options, superuser, warnings }) => {
+    if (!copied) throw sessionLost(id);
+    const { store, pgdata } = site;
+    const launch = await readLaunch(pgdata);
+    const ending = await source.end();
+    const stored = await finishBackup({ store, id, copied, finalFiles: ending.files, config: launch }, context.pool);
+    const record: BackupRecord = {
+      id,
+      kind: parent ? 'incremental' : 'full',
+      label: options.label ?? null,
+      parent: parent?.id ?? null,
+      full: parent?.full ?? id,
+      source: source.kind,
+      startedAt: toIso(source.startedAt),
+      stoppedAt: toIso(ending.at),
+      timeline: ending.timeline,
+      startLsn: formatLsn(source.startLsn),
+      stopLsn: formatLsn(ending.stopLsn),
+      limits: ending.control.limits,
+      superuser,
+      pgdata,
+      ...stored,
+      warnings: [
+        ...warnings,
+        ...stored.warnings,
+        ...launch.config.unreadable.map((path) => `The configuration file ${path} could not be read, and is not in the backup.`),
+        ...(await describeBadPages(context, copied)),
+      ],
+    };
+    // Only a primary can close its last segment. For the others, the backup brings along the WAL that is not archived.
+    for (const name of source.kind === 'primary' ? [] : await segmentsOf(site, record)) {
+      await storeTail(store, name, join(site.walFolder, name));
+    }
+    return saveDraft(store, record);
+  });
+  await closeSession(id);
+  return { draft };
+}

@@ -1,0 +1,108 @@
+import { access, constants, lstat, mkdir, realpath, rename, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { PgtideError } from '../errors';
+import { isMountPoint, isWithin } from '../system/disk';
+import { namesIn, syncPath, unlessAbsent } from '../system/files';
+
+/**
+ * The content of `from` goes to `to`, on the same file system. The folder itself stays, so it may be a mount point or
+ * the target of a link, and its owner need not be able to write to its parent.
+ */
+export interface Move {
+  from: string;
+  to: string;
+  /** Only names that start with this move; and these names do not. */
+  only?: string;
+  except?: string[];
+  state: 'pending' | 'begun' | 'done' | 'returning';
+  /** Whether anything was there to move. */
+  held?: boolean;
+}
+
+const WAL_FOLDERS = ['pg_wal', 'pg_xlog'];
+
+function asideName(id: string): string {
+  return `pgtide-aside-${id}`;
+}
+
+function within(folder: string, id: string, only?: string): Move {
+  return { from: folder, to: join(folder, asideName(id)), only, state: 'pending' };
+}
+
+/** What a move takes from a folder. `global` is first, since without `pg_control` the rest cannot be started. */
+export async function entriesOf(move: Move, folder: string): Promise<string[]> {
+  const stays = (name: string): boolean =>
+    ['pgtide', 'lost+found', ...(move.except ?? [])].includes(name) || name.startsWith('pgtide-aside-');
+  const names = (await namesIn(folder)).filter((name) => !stays(name) && name.startsWith(move.only ?? ''));
+  return names.sort((a, b) => Number(b === 'global') - Number(a === 'global'));
+}
+
+/** The WAL folder alone, for a recovery that keeps the data files where they are. */
+export async function planWalMove(pgdata: string, walFolder: string, id: string): Promise<Move> {
+  return within((await unlessAbsent(realpath(join(pgdata, walFolder)))) ?? join(pgdata, walFolder), id);
+}
+
+/** Changes nothing. `locations` are tablespace locations, which other versions of PostgreSQL may share. */
+export async function planMoves(
+  pgdata: string,
+  walFolder: string,
+  locations: string[],
+  major: number,
+  id: string,
+): Promise<{ moves: Move[]; oldWal: string }> {
+  const real = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
+  const main: Move = { ...within(real, id), except: [] };
+  const writable = await access(dirname(real), constants.W_OK).then(() => true, () => false);
+  if (writable && !(await unlessAbsent(isMountPoint(real)))) main.to = `${real}.${asideName(id)}`;
+  const moves = [main];
+  let oldWal = join(main.to, walFolder);
+
+  for (const name of await entriesOf(main, real)) {
+    const path = join(real, name);
+    const status = await unlessAbsent(lstat(path));
+    const target = status?.isSymbolicLink() && WAL_FOLDERS.includes(name) ? await unlessAbsent(realpath(path)) : null;
+    const elsewhere = target ?? (status?.isDirectory() && (await isMountPoint(path)) ? path : null);
+    if (!elsewhere || (target && isWithin(target, real))) continue;
+    main.except?.push(name);
+    moves.push(within(elsewhere, id));
+    if (name === walFolder) oldWal = join(elsewhere, asideName(id));
+  }
+  for (const location of new Set(locations)) {
+    if (!isWithin(location, real)) moves.push(within(location, id, `PG_${major}_`));
+  }
+  return { moves, oldWal };
+}
+
+/** Safe to repeat, and never overwrites. A crash leaves each entry in one folder or the other. */
+export async function moveEntries(move: Move, from: string, to: string, globalLast = false): Promise<void> {
+  const names = await entriesOf(move, from);
+  if (names.length === 0) return;
+  await mkdir(to, { recursive: true, mode: 0o700 });
+  await syncPath(dirname(to));
+  for (const name of globalLast ? names.reverse() : names) {
+    if (await unlessAbsent(lstat(join(to, name)))) {
+      const hint = 'Something else wrote there. Move one of the two away, and run the command again.';
+      throw new PgtideError('refused', `${join(from, name)} was not moved, since ${join(to, name)} exists.`, hint);
+    }
+    await rename(join(from, name), join(to, name));
+  }
+  await Promise.all([syncPath(from), syncPath(to)]);
+}
+
+/** Removes what a move would take. Only for files that a recovery itself restored. */
+export async function removeEntries(move: Move): Promise<void> {
+  for (const name of await entriesOf(move, move.from)) await rm(join(move.from, name), { recursive: true, force: true });
+}
+
+/** The folders that hold old data now. */
+export function keptFolders(moves: Move[]): string[] {
+  return moves.filter(({ held }) => held).map(({ to }) => to);
+}
+
+/** False if someone has removed what was set aside, or moved it back by hand. */
+export async function isStillAside(moves: Move[]): Promise<boolean> {
+  for (const move of moves) {
+    if (move.state === 'done' && move.held && (await entriesOf(move, move.to)).length === 0) return false;
+  }
+  return true;
+}

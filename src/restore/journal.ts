@@ -1,0 +1,144 @@
+import { existsSync } from 'node:fs';
+import { mkdir, readFile, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { ownFolder } from '../archive/context';
+import { messageOf, PgtideError } from '../errors';
+import { findControl } from '../postgres/control';
+import type { Launch } from '../postgres/launch';
+import { pollUntil } from '../system/async';
+import { unlessAbsent, writeDurably } from '../system/files';
+import type { Job } from '../system/job';
+import { tryLock } from '../system/lock';
+import type { Move } from './aside';
+import type { Plan } from './plan/types';
+import type { RecoveryRequest } from './request';
+
+/** What has been done so far, in order. */
+export const PHASES = [
+  'planned',
+  'stopping',
+  'stopped',
+  'set-aside',
+  'restored',
+  'wal-cleared',
+  'wal-copied',
+  'configured',
+  'locked',
+  'startable',
+  'started',
+  'held',
+  'recovered',
+  'checked',
+  'open',
+  'undoing',
+  'undone',
+] as const;
+
+export type Phase = (typeof PHASES)[number];
+
+/**
+ * One recovery. It is kept in the data directory, not in Temporal, so that a step can be repeated safely and the old
+ * data put back whatever became of the workflow.
+ */
+export interface Journal {
+  id: string;
+  pgdata: string;
+  phase: Phase;
+  request: RecoveryRequest;
+  plan: Plan;
+  bin: string;
+  /** Where each tablespace goes, by OID. */
+  tablespaces: Record<number, string>;
+  /** How the recovered server is to be started, and how the old one was. */
+  launch: Launch;
+  previous: { launch: Launch; bin: string; running: boolean } | null;
+  /** The old data, and where it is set aside. `oldWal` is where its WAL then lies. */
+  moves: Move[];
+  oldWal: string | null;
+  /** The folder of the socket that only pgtide can reach, while users are locked out. */
+  socketDir?: string;
+  newTimeline?: number;
+  /** Whether the data that a rollback displaces had been opened for writes, and is therefore kept. */
+  keepUndone?: boolean;
+  /** Set before the old data is removed. */
+  freeing?: boolean;
+  notes: string[];
+}
+
+const FORMAT = 1;
+
+export function reached(journal: Journal, phase: Phase): boolean {
+  return PHASES.indexOf(journal.phase) >= PHASES.indexOf(phase);
+}
+
+/** A folder for one recovery's own files. */
+export function recoveryFolder({ pgdata, id }: Pick<Journal, 'pgdata' | 'id'>, ...names: string[]): string {
+  return ownFolder(pgdata, 'recoveries', id, ...names);
+}
+
+/** Oldest first: the recoveries whose old data has not been given up. */
+export async function readJournals(pgdata: string): Promise<Journal[]> {
+  const path = ownFolder(pgdata, 'recoveries.json');
+  const text = await unlessAbsent(readFile(path, 'utf8'));
+  try {
+    const { format, journals } = JSON.parse(text ?? `{"format":${FORMAT},"journals":[]}`) as { format: number; journals: Journal[] };
+    if (format !== FORMAT) throw new Error(`it has format ${format}, which a newer pgtide wrote`);
+    // A file copy of a data directory, such as a standby, brings its source's journals along.
+    return journals.filter((journal) => journal.pgdata === pgdata);
+  } catch (error) {
+    throw new PgtideError(
+      'refused',
+      `The record of earlier recoveries in ${path} cannot be read: ${messageOf(error)}.`,
+      'Move it away to go on. Old data that was set aside stays in its pgtide-aside folder, to be removed by hand.',
+    );
+  }
+}
+
+export async function writeJournals(pgdata: string, journals: Journal[]): Promise<void> {
+  await mkdir(ownFolder(pgdata), { recursive: true, mode: 0o700 });
+  await writeDurably(ownFolder(pgdata, 'recoveries.json'), JSON.stringify({ format: FORMAT, journals }));
+}
+
+/** Call it with the lock held. */
+export async function saveJournal(journal: Journal): Promise<void> {
+  const journals = await readJournals(journal.pgdata);
+  await writeJournals(journal.pgdata, journals.map((other) => (other.id === journal.id ? journal : other)));
+}
+
+export async function dropJournal(journal: Journal): Promise<void> {
+  await writeJournals(journal.pgdata, (await readJournals(journal.pgdata)).filter(({ id }) => id !== journal.id));
+  await rm(recoveryFolder(journal), { recursive: true, force: true });
+}
+
+/** The recovery that the data directory's present content comes from. */
+export function currentJournal(journals: Journal[]): Journal | undefined {
+  return journals.findLast(({ phase }) => phase !== 'undone');
+}
+
+/** True unless the folder provably holds what a recovery has restored and never opened for writes. */
+export async function mayHoldNewData(journal: Journal): Promise<boolean> {
+  const control = await findControl(journal.pgdata);
+  if (!control) return reached(journal, 'startable');
+  const pending = ['backup_label', 'recovery.signal', 'standby.signal', 'recovery.conf'];
+  return !reached(journal, 'locked') || reached(journal, 'recovered') || !pending.some((name) => existsSync(join(journal.pgdata, name)));
+}
+
+/** A recovery that has begun to change the data directory and has not let users in, unless someone else since has. */
+export async function unfinishedRecovery(pgdata: string): Promise<Journal | null> {
+  const journal = currentJournal(await readJournals(pgdata));
+  if (!journal || journal.phase === 'planned' || journal.phase === 'open') return null;
+  const settings = await unlessAbsent(readFile(join(pgdata, 'postgresql.auto.conf'), 'utf8'));
+  const inService = (await findControl(pgdata))?.state === 'production' && !existsSync(join(pgdata, 'backup_label'));
+  return inService && !settings?.includes(journal.id) ? null : journal;
+}
+
+/** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */
+export async function withRecoveryLock<T>(pgdata: string, job: Job, work: () => Promise<T>, timeoutMs = Infinity): Promise<T> {
+  const lock = await pollUntil(() => tryLock(ownFolder(pgdata, 'locks', 'recovery')), { signal: job.signal, timeoutMs });
+  if (!lock) throw new PgtideError('busy', `Another recovery is at work in ${pgdata}.`, 'Wait for it to end.');
+  try {
+    return await work();
+  } finally {
+    await lock.release();
+  }
+}

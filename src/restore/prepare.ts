@@ -1,0 +1,128 @@
+import { existsSync } from 'node:fs';
+import { chmod, mkdir, rm, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { awaitArchived } from '../archive/backlog';
+import { type Context, openSite, openStore, pgdataOf } from '../archive/context';
+import { connectLive, switchSegment } from '../archive/live';
+import type { Archive } from '../archive/load';
+import { PgtideError } from '../errors';
+import { launchSchema } from '../postgres/launch';
+import { findPostmaster } from '../postgres/server';
+import { damaged } from '../repository/damaged';
+import { holdLease, type Lease } from '../repository/leases';
+import { sizeOf } from '../system/disk';
+import { namesIn } from '../system/files';
+import { entriesOf } from './aside';
+import { chooseBinaries, placeTablespaces, requireRoom, requireWritable } from './destination';
+import { openBackup } from './files/read';
+import { type Journal, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
+import type { Plan } from './plan/types';
+import type { RecoveryRequest } from './request';
+import { provePlan } from './resolve';
+import { abandonedIn, settleCopy, settleInPlace } from './settle';
+import { stageWal } from './wal';
+
+/** What a recovery would do. It holds no secret, so it may be printed and may pass through Temporal. */
+export interface Preview {
+  plan: Plan;
+  pgdata: string;
+  bin: string;
+  port: number | null;
+  tablespaces: Record<number, string>;
+  /** Where the old data will be kept; null for a copy, a delta, and an empty data directory. */
+  keptAt: string | null;
+  running: boolean;
+}
+
+const ARCHIVE_PATIENCE_MS = 5000;
+
+export function destinationOf(context: Context, request: RecoveryRequest): string {
+  return request.copy?.to ?? pgdataOf(context.cluster);
+}
+
+export function leaseOf({ id, plan }: Journal): Lease {
+  return { id, kind: 'restore', backups: [plan.backup.id], fromLsn: plan.backup.startLsn };
+}
+
+function cautions({ pgdata, plan, request }: Journal, slots: string[]): string[] {
+  const { copy, delta } = request;
+  const isStandby = ['standby.signal', 'recovery.conf'].some((name) => existsSync(join(pgdata, name)));
+  return [
+    delta && 'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
+    !copy && isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
+    !copy && slots.length > 0 && `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
+    copy?.standby &&
+      existsSync(plan.backup.pgdata) &&
+      'This standby shares a host with its source. It stops rather than replay a CREATE TABLESPACE, and must then be made anew.',
+  ].filter((caution) => typeof caution === 'string');
+}
+
+/** Every check that can be made before anything is touched. Writes nothing but summaries of WAL. */
+async function draftJournal(context: Context, id: string, request: RecoveryRequest, proven?: Plan): Promise<{ journal: Journal; archive: Archive; replaces: Journal | null }> {
+  const { cluster } = context;
+  const pgdata = destinationOf(context, request);
+  const store = await openStore(cluster, request.system);
+  const { plan, archive } = await provePlan(context, store, request, proven);
+  const backup = await openBackup(store, plan.backup);
+  const saved = launchSchema.safeParse(backup.config).data;
+  if (!saved) throw damaged(`Backup ${plan.backup.id}`, 'its saved configuration cannot be read');
+
+  const tablespaces = placeTablespaces(plan, request);
+  const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, [saved.bin]);
+  const abandoned = await abandonedIn(pgdata);
+  const draft = { id, pgdata, phase: 'planned' as const, plan, bin, tablespaces, notes: [] };
+  const setting = request.copy ? await settleCopy(context, draft, request, saved, abandoned) : await settleInPlace(draft, request, saved, abandoned);
+  const journal: Journal = { ...draft, ...setting };
+  const reuses = setting.request.delta || setting.moves.some(({ state }) => state === 'done');
+  await requireRoom(plan, backup, pgdata, tablespaces, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
+  plan.warnings.push(...cautions(journal, await namesIn(join(pgdata, 'pg_replslot'))));
+  return { journal, archive, replaces: abandoned };
+}
+
+async function previewOf({ plan, pgdata, bin, request, tablespaces, moves: [main], previous }: Journal): Promise<Preview> {
+  const keeps = previous && !request.delta && main && (main.held ?? (await entriesOf(main, main.from)).length > 0);
+  const running = (await findPostmaster(pgdata)) !== null;
+  return { plan, pgdata, bin, port: request.copy?.port ?? null, tablespaces, keptAt: keeps ? main.to : null, running };
+}
+
+export async function previewRecovery(context: Context, { id, request }: { id: string; request: RecoveryRequest }): Promise<Preview> {
+  return previewOf((await draftJournal(context, id, request)).journal);
+}
+
+/** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
+async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
+  const site = await openSite(cluster);
+  const name = await (await connectLive(cluster)).use((connection) => switchSegment(connection, site.control), job.signal);
+  await awaitArchived(site, name, ARCHIVE_PATIENCE_MS, job);
+}
+
+/** Plans and opens the journal. Nothing of the cluster is touched. Safe to repeat. */
+export async function beginRecovery(context: Context, { id, request }: { id: string; request: RecoveryRequest }): Promise<Preview> {
+  const pgdata = destinationOf(context, request);
+  const begun = (await readJournals(pgdata)).find((journal) => journal.id === id);
+  if (begun) return previewOf(begun);
+
+  let drafted = await draftJournal(context, id, request);
+  const { wal, local } = drafted.archive.reader.catalogue;
+  if (local?.running && drafted.journal.plan.wal.unarchived.some(({ name }) => wal.get(name)?.kind === 'local')) {
+    await archiveOpenSegment(context).catch(() => context.job.signal.throwIfAborted());
+    drafted = await draftJournal(context, id, request, drafted.journal.plan);
+  }
+  const { journal, archive, replaces } = drafted;
+  for (const folder of [pgdata, ...Object.values(journal.tablespaces)]) await requireWritable(folder);
+  await holdLease(archive.reader.store, leaseOf(journal));
+  await mkdir(pgdata, { recursive: true, mode: 0o700 });
+  if (((await stat(pgdata)).mode & 0o027) !== 0) await chmod(pgdata, 0o700);
+
+  const open = async (): Promise<void> => {
+    const [journals, abandoned] = [await readJournals(pgdata), await abandonedIn(pgdata)];
+    if (JSON.stringify(abandoned) !== JSON.stringify(replaces)) {
+      throw new PgtideError('busy', `Another recovery is at work in ${pgdata}.`, 'Wait for it to end.');
+    }
+    await stageWal(journal, archive);
+    await writeJournals(pgdata, [...journals.filter((other) => other.id !== replaces?.id), journal]);
+    if (replaces) await rm(recoveryFolder(replaces), { recursive: true, force: true });
+  };
+  await withRecoveryLock(pgdata, context.job, open, 5000);
+  return previewOf(journal);
+}

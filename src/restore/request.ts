@@ -1,0 +1,28 @@
+import type { Goal } from './plan/types';
+
+export interface CopyOptions {
+  /** An absolute path: empty, or not there yet. */
+  to: string;
+  /** A free one is chosen without it. */
+  port?: number;
+  /** Keep following the archive instead of opening for writes. */
+  standby?: boolean;
+  /** Leave the copy ready to recover, for someone else to start. */
+  noStart?: boolean;
+  /** A disposable copy, in which nothing runs in the background, with only these databases' files if any are named. */
+  scratch?: { onlyDatabases?: number[] };
+}
+
+/** What a recovery is asked to do. Without `copy`, it replaces the cluster in place. */
+export interface RecoveryRequest extends Goal {
+  copy?: CopyOptions;
+  /** New locations for tablespaces, by their old location. */
+  tablespaces?: Record<string, string>;
+  /** The database system, where the repository holds several, as after `pg_upgrade`. */
+  system?: string;
+  /** The folder of the PostgreSQL binaries, in place of the configured one. */
+  bin?: string;
+  inspect?: boolean;
+  delta?: boolean;
+  reason?: string;
+}

@@ -1,0 +1,54 @@
+import { join } from 'node:path';
+import type { Context } from '../archive/context';
+import { type Archive, loadArchive } from '../archive/load';
+import { isPgtideError, messageOf } from '../errors';
+import { segmentName } from '../postgres/lsn';
+import { versionOf } from '../postgres/versions';
+import type { Store } from '../repository/store';
+import { checkBackup } from './files/read';
+import { readJournals } from './journal';
+import { planRecovery } from './plan/planner';
+import type { Goal, Plan } from './plan/types';
+
+/** The cluster's own WAL folder, and those that earlier recoveries set aside. */
+export async function walFoldersOf(pgdata: string | undefined, store: Store): Promise<string[]> {
+  if (!pgdata) return [];
+  const aside = (await readJournals(pgdata)).flatMap(({ oldWal }) => oldWal ?? []);
+  return [join(pgdata, versionOf(store.system.major).walFolder), ...aside];
+}
+
+function archivedNames({ wal, system }: Plan): string[] {
+  return wal.archived.flatMap(({ timeline, from, to }) =>
+    Array.from({ length: to - from + 1 }, (_, index) => segmentName(timeline, from + index, system.segmentSize)),
+  );
+}
+
+/**
+ * Plans, and proves the plan: each segment is read, and the backup's objects are looked for. What turns out to be damaged
+ * is planned around. `proven` is an earlier plan whose backup and WAL need no second look.
+ */
+export async function provePlan(context: Context, store: Store, goal: Goal, proven?: Plan): Promise<{ plan: Plan; archive: Archive }> {
+  const walFolders = await walFoldersOf(context.cluster.pgdata, store);
+  const archive = await loadArchive(context, store, { walFolders, withMirror: true });
+  const { reader, listing } = archive;
+  const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
+  const known = new Set(proven ? archivedNames(proven) : []);
+  let damage: unknown;
+  for (;;) {
+    const plan = await reader.answer(planRecovery(reader.catalogue, goal)).catch((error: unknown) => {
+      throw damage ?? error;
+    });
+    try {
+      if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup);
+    } catch (error) {
+      if (!isPgtideError(error, 'damaged') || goal.backup !== undefined) throw error;
+      damage ??= error;
+      warnings.push(`Backup ${plan.backup.id} is passed over. ${messageOf(error)}`);
+      reader.catalogue.backups = reader.catalogue.backups.filter((backup) => backup !== plan.backup);
+      continue;
+    }
+    if (await reader.prove(archivedNames(plan).filter((name) => !known.has(name)))) {
+      return { plan: { ...plan, warnings: [...warnings, ...plan.warnings] }, archive };
+    }
+  }
+}

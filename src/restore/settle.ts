@@ -1,0 +1,107 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Context } from '../archive/context';
+import { PgtideError } from '../errors';
+import { findControl } from '../postgres/control';
+import { type Launch, readLaunch } from '../postgres/launch';
+import { findPostmaster } from '../postgres/server';
+import { versionOf } from '../postgres/versions';
+import { realPlace } from '../system/disk';
+import { freePort, isPortFree } from '../system/ports';
+import { entriesOf, isStillAside, type Move, planMoves, planWalMove } from './aside';
+import { mergeLaunch } from './config-files';
+import { holdsVersion, inUse, requireApart, tablespacesOf } from './destination';
+import { currentJournal, type Journal, mayHoldNewData, readJournals } from './journal';
+import type { Plan } from './plan/types';
+import type { RecoveryRequest } from './request';
+
+/** An earlier recovery that never opened its data for writes. A new one takes its place, and inherits the old data. */
+export async function abandonedIn(pgdata: string): Promise<Journal | null> {
+  const journal = currentJournal(await readJournals(pgdata));
+  if (!journal || journal.phase === 'open') return null;
+  if (journal.phase === 'undoing') {
+    throw new PgtideError('refused', `A rollback in ${pgdata} was interrupted.`, 'Finish it with "pgtide rollback".');
+  }
+  if (journal.moves.every(({ state }) => state === 'pending')) return journal;
+  return (await isStillAside(journal.moves)) && !(await mayHoldNewData(journal)) ? journal : null;
+}
+
+type Setting = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'request'>;
+type Draft = Omit<Journal, keyof Setting>;
+
+/** `saved` is from the backup. What an abandoned copy left in the folder is removed; anything else there is refused. */
+export async function settleCopy(context: Context, draft: Draft, request: RecoveryRequest, saved: Launch, abandoned: Journal | null): Promise<Setting> {
+  const { pgdata, tablespaces, plan, id } = draft;
+  const { major } = plan.system;
+  const locations = Object.values(tablespaces);
+  await requireApart(context.cluster, pgdata, locations);
+  const leftovers = abandoned?.request.copy ? abandoned.moves.filter(({ state }) => state === 'done') : [];
+  const { moves } = await planMoves(pgdata, '', locations, major, id);
+  for (const move of moves) {
+    if (leftovers.some(({ from }) => from === move.from)) move.state = 'done';
+    else if ((await entriesOf(move, move.from)).length > 0) {
+      throw move.only ? inUse(move.from) : new PgtideError('refused', `${pgdata} is not empty.`, 'Name a new or an empty folder.');
+    }
+  }
+  const { port = await freePort(), noStart } = request.copy ?? {};
+  if (!noStart && !abandoned && !(await isPortFree(port))) {
+    throw new PgtideError('refused', `Port ${port} is taken.`, 'Name another with --port, or leave it out.');
+  }
+  const launch = { ...saved, options: [], log: null };
+  return { launch, previous: null, moves, oldWal: null, request: { ...request, copy: { to: pgdata, ...request.copy, port } } };
+}
+
+async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryRequest): Promise<void> {
+  if (existsSync(join(pgdata, 'patroni.dynamic.json'))) {
+    throw new PgtideError(
+      'refused',
+      `Patroni manages ${pgdata}, and would fail over or start the server in the middle of a recovery.`,
+      'Recover a copy with "pgtide restore --to DIR", and bootstrap a new Patroni cluster from that.',
+    );
+  }
+  const present = (await findControl(pgdata))?.system.systemId ?? plan.system.systemId;
+  if (present === plan.system.systemId || (request.system !== undefined && !request.delta)) return;
+  throw new PgtideError(
+    'refused',
+    `${pgdata} holds another cluster (system ${present}) than the backups (system ${plan.system.systemId}).`,
+    `To set it aside and replace it all the same, pass --system ${plan.system.systemId}${request.delta ? ', without --delta' : ''}.`,
+  );
+}
+
+/** Decides what is set aside where, and which configuration the recovered server gets. */
+export async function settleInPlace(draft: Draft, request: RecoveryRequest, saved: Launch, abandoned: Journal | null): Promise<Setting> {
+  const { pgdata, tablespaces, plan, id, bin } = draft;
+  const { major } = plan.system;
+  await requireReplaceable(pgdata, plan, request);
+  const linked = await tablespacesOf(pgdata);
+  const inherited = abandoned?.moves.filter(({ state }) => state !== 'pending') ?? [];
+  const locations = await Promise.all(Object.values(tablespaces).map(realPlace));
+  for (const location of locations) {
+    const ours = linked.includes(location) || inherited.some(({ from }) => from === location);
+    const wasOurs = plan.backup.pgdata === pgdata && !Object.values(request.tablespaces ?? {}).includes(location);
+    if (!ours && !wasOurs && (await holdsVersion(location, major))) throw inUse(location);
+  }
+
+  const { walFolder } = versionOf(major);
+  // Rewriting in place makes no sense over half a restore whose old data is safe aside.
+  const delta = request.delta && (inherited.length === 0 || abandoned?.request.delta);
+  const walMove = await planWalMove(pgdata, walFolder, id);
+  const fresh = delta ? { moves: [walMove], oldWal: walMove.to } : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id);
+  const moves: Move[] = [
+    ...fresh.moves.map((move) => inherited.find(({ from }) => from === move.from) ?? move),
+    ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
+  ];
+
+  const running = (await findPostmaster(pgdata)) !== null;
+  const present = await readLaunch(pgdata, plan.backup.pgdata === pgdata ? saved : undefined);
+  const previous = (abandoned?.phase !== 'planned' || inherited.length > 0 ? abandoned?.previous : null) ?? {
+    launch: present,
+    bin: present.bin ?? bin,
+    running,
+  };
+  const oldWal = inherited.length > 0 ? (abandoned?.oldWal ?? null) : fresh.oldWal;
+  const sameSystem = request.system === undefined || ((await findControl(pgdata))?.system.systemId ?? request.system) === request.system;
+  const launch = inherited.length > 0 && abandoned ? abandoned.launch : mergeLaunch(pgdata, saved, previous.launch, sameSystem);
+  return { launch, previous, moves, oldWal, request: { ...request, delta } };
+}
+

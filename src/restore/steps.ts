@@ -1,0 +1,214 @@
+import { mkdir, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { waitingFiles } from '../archive/backlog';
+import { type Context, openStore } from '../archive/context';
+import { salvageWal } from '../archive/local-wal';
+import { startCluster, startServer, stopCluster } from '../archive/service';
+import { readSecret } from '../config/secrets';
+import { messageOf, PgtideError } from '../errors';
+import { CONTROL_FILE } from '../postgres/control';
+import { parseLsn } from '../postgres/lsn';
+import { findPostmaster, stopPostgres } from '../postgres/server';
+import { damaged } from '../repository/damaged';
+import { releaseLease, withLease } from '../repository/leases';
+import type { Store } from '../repository/store';
+import { recordTimeline } from '../repository/timelines';
+import { syncPath, unlessAbsent, writeDurably } from '../system/files';
+import { plural } from '../text/format';
+import { now, toIso } from '../text/moment';
+import { entriesOf, keptFolders, moveEntries, removeEntries } from './aside';
+import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
+import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
+import { placeTablespaces } from './destination';
+import { openBackup } from './files/read';
+import { restoreFiles } from './files/restore';
+import { currentJournal, type Journal, type Phase, reached, readJournals, recoveryFolder, saveJournal, withRecoveryLock } from './journal';
+import type { Plan } from './plan/types';
+import { leaseOf } from './prepare';
+import { startLocked, watchReplay } from './replay';
+import { provePlan } from './resolve';
+import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './wal';
+
+/** Names a recovery: by its id, and for a copy by its folder. */
+export interface RecoveryName {
+  id: string;
+  to?: string;
+}
+
+/** Where a recovery stands. It holds no secret. */
+export interface RecoveryState {
+  id: string;
+  phase: Phase;
+  pgdata: string;
+  plan: Plan;
+  timeline: number | null;
+  /** Where the server listens, if it runs; the socket is the private one while users are locked out. */
+  port: number | null;
+  socketDir: string | null;
+  /** The folders that hold the old data. */
+  keptAt: string[];
+  canRollBack: boolean;
+  notes: string[];
+}
+
+export async function stateOf(journal: Journal): Promise<RecoveryState> {
+  const { id, phase, pgdata, plan, request, notes } = journal;
+  const postmaster = await findPostmaster(pgdata);
+  return {
+    id,
+    phase,
+    pgdata,
+    plan,
+    timeline: journal.newTimeline ?? null,
+    port: postmaster?.port ?? request.copy?.port ?? null,
+    socketDir: postmaster?.socketDir || null,
+    keptAt: keptFolders(journal.moves),
+    canRollBack: !request.copy && !request.delta,
+    notes: [...new Set(notes)],
+  };
+}
+
+type Work = (journal: Journal, context: Context, store: () => Promise<Store>) => Promise<void>;
+
+/**
+ * A step runs under the lock, only once the journal has reached `after`, and never again once it has reached `done`.
+ * So a repeated or a late call changes nothing. A crash before the journal is saved repeats the step.
+ */
+function step(after: Phase, done: Phase, work: Work): (context: Context, name: RecoveryName) => Promise<RecoveryState> {
+  return (context, { id, to }) => {
+    const pgdata = to ?? context.cluster.pgdata ?? '';
+    return withRecoveryLock(pgdata, context.job, async () => {
+      const journal = currentJournal(await readJournals(pgdata));
+      if (journal?.id !== id || reached(journal, 'undoing')) {
+        throw new PgtideError('refused', `Recovery ${id} has been rolled back, or another has taken its place in ${pgdata}.`);
+      }
+      if (!reached(journal, done)) {
+        if (!reached(journal, after)) throw new PgtideError('failed', `Recovery ${id} is not ${after} yet, so it cannot be ${done}.`);
+        await work(journal, context, () => openStore(context.cluster, journal.plan.system.systemId));
+        await saveJournal(Object.assign(journal, { phase: done }));
+      }
+      return stateOf(journal);
+    });
+  };
+}
+
+/** Stops the server and stores its last WAL. The latest moment has moved on since the plan, so that is planned again. */
+export const stopServer = step('planned', 'stopped', async (journal, context, open) => {
+  const { pgdata, plan, request } = journal;
+  await saveJournal(Object.assign(journal, { phase: 'stopping' }));
+  await (request.copy ? stopPostgres(pgdata, 'immediate', context.job.signal) : stopCluster(context));
+  if (request.copy) return;
+  const store = await open();
+  await salvageWal(store, walFolderOf(journal)).catch((error: unknown) =>
+    journal.notes.push(`The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`),
+  );
+  if (request.target.kind !== 'latest' || !journal.previous?.running) return;
+  const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
+  const final = await provePlan(context, store, goal, plan);
+  journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
+  journal.tablespaces = placeTablespaces(journal.plan, request);
+  await stageWal(journal, final.archive);
+});
+
+export const setDataAside = step('stopped', 'set-aside', async (journal, context) => {
+  const { pgdata, moves, request } = journal;
+  // The host may have rebooted since the last step, and started the server.
+  if (await findPostmaster(pgdata)) {
+    throw new PgtideError('failed', `The server in ${pgdata} was started again after pgtide had stopped it.`);
+  }
+  if (request.delta && (await unlessAbsent(rm(join(pgdata, CONTROL_FILE)))) !== null) await syncPath(join(pgdata, 'global'));
+  for (const move of moves) {
+    context.job.signal.throwIfAborted();
+    // What lies where a finished move took from was restored by a recovery that this one replaces.
+    if (move.state === 'done') await removeEntries(move);
+    else {
+      move.held ||= (await entriesOf(move, move.from)).length > 0;
+      move.state = 'begun';
+      await saveJournal(journal);
+      await moveEntries(move, move.from, move.to);
+      move.state = 'done';
+    }
+  }
+});
+
+export const restoreData = step('set-aside', 'restored', async (journal, { pool, job }, open) => {
+  const { pgdata, plan, tablespaces, request } = journal;
+  const store = await open();
+  for (const location of Object.values(tablespaces)) await mkdir(location, { recursive: true, mode: 0o700 });
+  const scratch = recoveryFolder(journal, 'parts');
+  await mkdir(scratch, { recursive: true, mode: 0o700 });
+  const { onlyDatabases } = request.copy?.scratch ?? {};
+  const options = { store, backup: plan.backup, pgdata, tablespaces, delta: request.delta ?? false, onlyDatabases, scratch };
+  await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));
+});
+
+export const clearWal = step('restored', 'wal-cleared', clearWalFolder);
+
+export const copyWalBack = step('wal-cleared', 'wal-copied', copyStagedWal);
+
+export const configureRecovery = step('wal-copied', 'configured', async (journal, context, open) =>
+  writeRecoverySettings(context, await open(), journal),
+);
+
+export const lockOut = step('configured', 'locked', (journal, { cluster }) => {
+  const configured = cluster.url === undefined ? undefined : /^\w+:\/\/([^:@/]+)[^/]*@/.exec(readSecret(cluster.url))?.[1];
+  const roles = [journal.plan.backup.superuser ?? 'postgres', ...(configured ? [decodeURIComponent(configured)] : [])];
+  return lockUsersOut(journal, [...new Set(roles)]);
+});
+
+/** Until `pg_control` is there, PostgreSQL refuses to start, so half a restore cannot be mistaken for a whole one. */
+export const placeControlFile = step('configured', 'startable', async (journal, _, open) => {
+  const { pgdata, plan, request, id } = journal;
+  const store = await open();
+  const bytes = await (await openBackup(store, plan.backup)).read(CONTROL_FILE);
+  if (!bytes) throw damaged(`Backup ${plan.backup.id}`, `it lacks ${CONTROL_FILE}`);
+  await writeDurably(join(pgdata, CONTROL_FILE), bytes);
+  if (request.copy?.noStart) await releaseLease(store, id);
+});
+
+export const startRecovery = step('startable', 'started', (journal, { job }) => startLocked(journal, job));
+
+/** For an inspection: waits until replay stands at the target, and checks it there. */
+export const holdAtTarget = step('started', 'held', async (journal, { job }, open) => {
+  const { recovering, replayed } = await withLease(await open(), leaseOf(journal), () => watchReplay(journal, true, job));
+  requirePosition(journal, recovering ? parseLsn(replayed ?? '0/0') : (await readFork(journal)).at);
+  journal.notes.push(...(await checkDatabases(journal, false, job)));
+  journal.notes.push(...(await heldLocks(journal)));
+});
+
+export const awaitRecovery = step('started', 'recovered', async (journal, { job }, open) => {
+  const watch = (): Promise<unknown> => watchReplay(journal, false, job);
+  await (journal.phase === 'held' ? watch() : withLease(await open(), leaseOf(journal), watch));
+  if (!journal.request.copy?.standby) journal.newTimeline = (await readFork(journal)).timeline;
+  journal.notes = journal.notes.filter((note) => !note.includes('until you accept'));
+});
+
+export const checkRecovery = step('recovered', 'checked', async (journal, { job }) => {
+  const promoted = !journal.request.copy?.standby;
+  await watchReplay(journal, false, job);
+  if (promoted) requirePosition(journal, (await readFork(journal)).at);
+  journal.notes.push(...(await checkDatabases(journal, promoted, job)));
+});
+
+/** Restarts the server with its own configuration. The clean stop also archives the new timeline's first segment. */
+export const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
+  const { id, pgdata, bin, launch, plan, request, newTimeline } = journal;
+  const store = await open();
+  if (!request.copy && newTimeline) {
+    const record = { recovery: id, at: toIso(now()), timeline: newTimeline, abandons: plan.liveTimeline, reason: request.reason ?? null };
+    await recordTimeline(store, { ...record, kind: 'recovery' }).catch((error: unknown) =>
+      journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),
+    );
+  }
+  // A repeated step may find the server open already.
+  if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir) await stopPostgres(pgdata, 'fast', context.job.signal);
+  const waiting = request.copy ? 0 : (await waitingFiles(walFolderOf(journal))).length;
+  if (waiting > 0) journal.notes.push(`${plural(waiting, 'WAL file')} of the recovered server could not be archived yet. Run "pgtide check".`);
+  await writeAutoConf(journal, request.copy?.standby ? ['recovery'] : []);
+  await installRecoveryAgent(context, store, journal, false);
+  await (request.copy ? startServer(pgdata, bin, launch, { job: context.job }) : startCluster(context, bin, launch));
+  await Promise.all([releaseLease(store, id), removeSocketDir(journal), rm(recoveryFolder(journal, 'wal'), { recursive: true, force: true })]);
+});
+
+/** For a copy that someone else will start. */
+export const handOver = step('startable', 'open', () => Promise.resolve());
