@@ -1,4 +1,3 @@
-import { userInfo } from 'node:os';
 import type { ClientConfig } from 'pg';
 import { readSecret } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
@@ -7,6 +6,7 @@ import { Connection, SERVER_NOW } from '../postgres/connection';
 import type { Control } from '../postgres/control';
 import { type Lsn, parseLsn, segmentName, segmentOf } from '../postgres/lsn';
 import { findPostmaster, type Postmaster } from '../postgres/server';
+import { ownUserName } from '../system/user';
 import type { Moment } from '../text/moment';
 import { pgdataOf } from './context';
 
@@ -17,7 +17,7 @@ function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?:
     return {
       host: postmaster.socketDir || PGHOST || 'localhost',
       port: postmaster.port,
-      user: PGUSER ?? userInfo().username,
+      user: PGUSER ?? ownUserName() ?? 'postgres',
       database: database ?? PGDATABASE ?? 'postgres',
       password,
     };

@@ -15,6 +15,7 @@ import { listWal } from '../repository/wal';
 import { checkBackup } from '../restore/files/read';
 import { mapLimited, pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
+import { type BackupInfo, infoOf } from './catalog';
 
 export interface DraftName {
   id: string;
@@ -87,7 +88,7 @@ export async function awaitBackupWal({ cluster, job }: Context, name: DraftName)
 }
 
 /** Writes `backup.json`, having seen that every part and every segment is there. Safe to repeat. */
-export async function publishDraft({ cluster }: Context, name: DraftName): Promise<BackupRecord> {
+export async function publishDraft({ cluster }: Context, name: DraftName): Promise<BackupInfo> {
   const site = await openSite(cluster);
   const { store } = site;
   let backup = await readBackup(store, name.id);
@@ -98,7 +99,7 @@ export async function publishDraft({ cluster }: Context, name: DraftName): Promi
     await publishBackup(store, backup);
   }
   await Promise.all([store.remove([draftKey(name)]).catch(() => undefined), releaseLease(store, name.id)]);
-  return backup;
+  return infoOf(backup);
 }
 
 /** Removes what an unfinished backup stored. What cannot be removed now, expiry sweeps later. */

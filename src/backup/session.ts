@@ -40,13 +40,9 @@ interface Session {
   idle?: NodeJS.Timeout;
 }
 
-const IDLE_LIMIT_MS = 600_000;
+const IDLE_LIMIT_MS = 60_000;
 
 let current: Session | undefined;
-
-export function hasSession(): boolean {
-  return current !== undefined;
-}
 
 /** PostgreSQL ends a backup whose connection closes. */
 export async function closeSession(id: string): Promise<void> {

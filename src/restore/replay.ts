@@ -1,5 +1,4 @@
 import { existsSync } from 'node:fs';
-import { userInfo } from 'node:os';
 import { join } from 'node:path';
 import { lastFetched } from '../archive/agent/install';
 import { isPgtideError, PgtideError } from '../errors';
@@ -10,6 +9,7 @@ import { findPostmaster, spawnPostgres, stopPostgres } from '../postgres/server'
 import { versionOf } from '../postgres/versions';
 import { pollUntil } from '../system/async';
 import type { Job } from '../system/job';
+import { ownUserName } from '../system/user';
 import { lockoutSettings, makeSocketDir } from './configure';
 import { type Journal, recoveryFolder } from './journal';
 
@@ -37,7 +37,7 @@ export async function connectLocked(journal: Journal, database?: string): Promis
   const postmaster = await findPostmaster(journal.pgdata);
   if (!postmaster) throw new PgtideError('unavailable', `The server in ${journal.pgdata} is not running.`);
   let refusal: unknown;
-  for (const user of new Set([journal.plan.backup.superuser ?? 'postgres', 'postgres', systemUser()])) {
+  for (const user of new Set([journal.plan.backup.superuser ?? 'postgres', 'postgres', ownUserName() ?? 'postgres'])) {
     for (const name of database === undefined ? ['postgres', 'template1'] : [database]) {
       try {
         return await Connection.open({ host: journal.socketDir, port: postmaster.port, user, database: name, ssl: false });
@@ -48,14 +48,6 @@ export async function connectLocked(journal: Journal, database?: string): Promis
     }
   }
   throw new PgtideError('failed', (refusal as Error).message);
-}
-
-function systemUser(): string {
-  try {
-    return userInfo().username;
-  } catch {
-    return 'postgres';
-  }
 }
 
 interface Standing {

@@ -93,7 +93,7 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
 }
 
 /** Stops the server and stores its last WAL. The latest moment has moved on since the plan, so that is planned again. */
-export const stopServer = step('planned', 'stopped', async (journal, context, open) => {
+const stopServer = step('planned', 'stopped', async (journal, context, open) => {
   const { pgdata, plan, request } = journal;
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
   await (request.copy ? stopPostgres(pgdata, 'immediate', context.job.signal) : stopCluster(context));
@@ -110,7 +110,7 @@ export const stopServer = step('planned', 'stopped', async (journal, context, op
   await stageWal(journal, final.archive);
 });
 
-export const setDataAside = step('stopped', 'set-aside', async (journal, context) => {
+const setDataAside = step('stopped', 'set-aside', async (journal, context) => {
   const { pgdata, moves, request } = journal;
   // The host may have rebooted since the last step, and started the server.
   if (await findPostmaster(pgdata)) {
@@ -131,7 +131,7 @@ export const setDataAside = step('stopped', 'set-aside', async (journal, context
   }
 });
 
-export const restoreData = step('set-aside', 'restored', async (journal, { pool, job }, open) => {
+const restoreData = step('set-aside', 'restored', async (journal, { pool, job }, open) => {
   const { pgdata, plan, tablespaces, request } = journal;
   const store = await open();
   for (const location of Object.values(tablespaces)) await mkdir(location, { recursive: true, mode: 0o700 });
@@ -142,22 +142,22 @@ export const restoreData = step('set-aside', 'restored', async (journal, { pool,
   await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));
 });
 
-export const clearWal = step('restored', 'wal-cleared', clearWalFolder);
+const clearWal = step('restored', 'wal-cleared', clearWalFolder);
 
-export const copyWalBack = step('wal-cleared', 'wal-copied', copyStagedWal);
+const copyWalBack = step('wal-cleared', 'wal-copied', copyStagedWal);
 
-export const configureRecovery = step('wal-copied', 'configured', async (journal, context, open) =>
+const configureRecovery = step('wal-copied', 'configured', async (journal, context, open) =>
   writeRecoverySettings(context, await open(), journal),
 );
 
-export const lockOut = step('configured', 'locked', (journal, { cluster }) => {
+const lockOut = step('configured', 'locked', (journal, { cluster }) => {
   const configured = cluster.url === undefined ? undefined : /^\w+:\/\/([^:@/]+)[^/]*@/.exec(readSecret(cluster.url))?.[1];
   const roles = [journal.plan.backup.superuser ?? 'postgres', ...(configured ? [decodeURIComponent(configured)] : [])];
   return lockUsersOut(journal, [...new Set(roles)]);
 });
 
 /** Until `pg_control` is there, PostgreSQL refuses to start, so half a restore cannot be mistaken for a whole one. */
-export const placeControlFile = step('configured', 'startable', async (journal, _, open) => {
+const placeControlFile = step('configured', 'startable', async (journal, _, open) => {
   const { pgdata, plan, request, id } = journal;
   const store = await open();
   const bytes = await (await openBackup(store, plan.backup)).read(CONTROL_FILE);
@@ -166,24 +166,24 @@ export const placeControlFile = step('configured', 'startable', async (journal, 
   if (request.copy?.noStart) await releaseLease(store, id);
 });
 
-export const startRecovery = step('startable', 'started', (journal, { job }) => startLocked(journal, job));
+const startRecovery = step('startable', 'started', (journal, { job }) => startLocked(journal, job));
 
 /** For an inspection: waits until replay stands at the target, and checks it there. */
-export const holdAtTarget = step('started', 'held', async (journal, { job }, open) => {
+const holdAtTarget = step('started', 'held', async (journal, { job }, open) => {
   const { recovering, replayed } = await withLease(await open(), leaseOf(journal), () => watchReplay(journal, true, job));
   requirePosition(journal, recovering ? parseLsn(replayed ?? '0/0') : (await readFork(journal)).at);
   journal.notes.push(...(await checkDatabases(journal, false, job)));
   journal.notes.push(...(await heldLocks(journal)));
 });
 
-export const awaitRecovery = step('started', 'recovered', async (journal, { job }, open) => {
+const awaitRecovery = step('started', 'recovered', async (journal, { job }, open) => {
   const watch = (): Promise<unknown> => watchReplay(journal, false, job);
   await (journal.phase === 'held' ? watch() : withLease(await open(), leaseOf(journal), watch));
   if (!journal.request.copy?.standby) journal.newTimeline = (await readFork(journal)).timeline;
   journal.notes = journal.notes.filter((note) => !note.includes('until you accept'));
 });
 
-export const checkRecovery = step('recovered', 'checked', async (journal, { job }) => {
+const checkRecovery = step('recovered', 'checked', async (journal, { job }) => {
   const promoted = !journal.request.copy?.standby;
   await watchReplay(journal, false, job);
   if (promoted) requirePosition(journal, (await readFork(journal)).at);
@@ -191,7 +191,7 @@ export const checkRecovery = step('recovered', 'checked', async (journal, { job 
 });
 
 /** Restarts the server with its own configuration. The clean stop also archives the new timeline's first segment. */
-export const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
+const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
   const { id, pgdata, bin, launch, plan, request, newTimeline } = journal;
   const store = await open();
   if (!request.copy && newTimeline) {
@@ -211,4 +211,7 @@ export const letUsersIn = step('recovered', 'open', async (journal, context, ope
 });
 
 /** For a copy that someone else will start. */
-export const handOver = step('startable', 'open', () => Promise.resolve());
+const handOver = step('startable', 'open', () => Promise.resolve());
+
+/** In order. A recovery leaves out those that do not apply to it. */
+export const recoverySteps = { stopServer, setDataAside, restoreData, clearWal, copyWalBack, configureRecovery, lockOut, placeControlFile, startRecovery, holdAtTarget, awaitRecovery, checkRecovery, letUsersIn, handOver };

@@ -29,7 +29,8 @@ export function processStamp(pid: number): string | null {
 async function liveClaims(folder: string): Promise<{ name: string; pid: number }[]> {
   const live = [];
   for (const name of await namesIn(folder)) {
-    const [pid, stamp] = name.split('.');
+    const [, pid, stamp] = /^(\d+)\.([\w-]+)\.[0-9a-f]{8}$/.exec(name) ?? [];
+    if (pid === undefined) continue;
     if (processStamp(Number(pid)) === stamp) live.push({ name, pid: Number(pid) });
     else await rm(join(folder, name), { force: true }).catch(() => undefined);
   }

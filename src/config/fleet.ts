@@ -1,0 +1,18 @@
+import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { Config } from './types';
+
+/** This host, as people know it. */
+export function hostLabel({ host }: Config): string {
+  return host === 'local' ? hostname() : host;
+}
+
+/**
+ * The task queue of a host. Several configurations may share one embedded server, and each may have a cluster named
+ * `main`, so there the queue also depends on which configuration it is.
+ */
+export function queueOf(config: Config): string {
+  if (config.temporal.address) return `pgtide-${config.host}`;
+  const places = Object.values(config.clusters).map(({ name, repository, bin }) => [name, repository, bin]);
+  return `pgtide-${config.host}-${createHash('sha256').update(config.file ?? JSON.stringify(places)).digest('hex').slice(0, 6)}`;
+}

@@ -1,0 +1,17 @@
+import type { Context } from '../../archive/context';
+import { describeBackups } from '../../backup/catalog';
+import { checkArchiving } from '../../backup/preflight';
+import { awaitBackupWal, discardBackup, publishDraft } from '../../backup/publish';
+import { closeSession, copyBackup, startBackup, stopBackup } from '../../backup/session';
+
+export const backupOperations = {
+  describeBackups,
+  checkArchiving,
+  startBackup,
+  copyBackup,
+  stopBackup,
+  closeBackup: (_: Context, { id }: { id: string }): Promise<void> => closeSession(id),
+  awaitBackupWal,
+  publishDraft,
+  discardBackup,
+};

@@ -1,0 +1,49 @@
+import { ARCHIVE_COMMAND } from '../archive/agent/install';
+import type { ArchiveSettings } from '../archive/settings';
+import { redact } from '../config/secrets';
+import { PgtideError } from '../errors';
+import { printable } from '../text/format';
+
+export interface Coexistence {
+  /** Keep another tool's `archive_command` beside ours. */
+  alongside?: boolean;
+  /** Drop it. */
+  replaceCommand?: boolean;
+}
+
+const DOES_NOTHING = /^\s*((\/usr)?\/bin\/true|true|:|cd \.|exit 0)?\s*$/;
+const ARCHIVE_TIMEOUT_SECONDS = 60;
+
+function commandFor(present: string, { alongside, replaceCommand }: Coexistence): string {
+  if (replaceCommand || DOES_NOTHING.test(present)) return ARCHIVE_COMMAND;
+  if (present.includes(ARCHIVE_COMMAND)) return present;
+  // Ours goes first: it is safe to repeat after the other has failed, and many others are not.
+  if (alongside) return `${ARCHIVE_COMMAND} || exit; ${present}`;
+  throw new PgtideError(
+    'refused',
+    `The server archives with another command: ${printable(redact(present))}`,
+    'Pass --alongside to keep it and add pgtide, or --replace-command to drop it.',
+  );
+}
+
+/** The settings that must change for the server to archive to pgtide. Pure. */
+export function planSettings(present: ArchiveSettings, coexistence: Coexistence): Record<string, string> {
+  if (present.archive_library && !coexistence.replaceCommand) {
+    throw new PgtideError(
+      'refused',
+      `The server archives with the library ${printable(present.archive_library)}, which rules out any archive_command.`,
+      'Pass --replace-command to drop it.',
+    );
+  }
+  const command = present.archive_command ?? '';
+  const timeout = Number(present.archive_timeout);
+  const firstTime = !command.includes(ARCHIVE_COMMAND);
+  const wanted = {
+    archive_command: commandFor(command, coexistence),
+    ...(present.archive_library && { archive_library: '' }),
+    ...((timeout === 0 || (firstTime && timeout > ARCHIVE_TIMEOUT_SECONDS)) && { archive_timeout: String(ARCHIVE_TIMEOUT_SECONDS) }),
+    ...(present.wal_level === 'minimal' && { wal_level: 'replica' }),
+    ...(present.archive_mode === 'off' && { archive_mode: 'on' }),
+  };
+  return Object.fromEntries(Object.entries(wanted).filter(([name, value]) => present[name] !== value));
+}

@@ -1,0 +1,110 @@
+import { readFile, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { escapeIdentifier } from 'pg';
+import { RESTORE_COMMAND } from '../archive/agent/install';
+import { awaitArchived } from '../archive/backlog';
+import { type Context, openSite, ownFolder, refreshAgent, type Site } from '../archive/context';
+import { connectLive, switchSegment } from '../archive/live';
+import { requireArchiving } from '../archive/settings';
+import { explain, PgtideError } from '../errors';
+import type { Connection } from '../postgres/connection';
+import { findPostmaster } from '../postgres/server';
+import type { Version } from '../postgres/versions';
+import { openRepository, probeConditionalWrites } from '../repository/repository';
+import { unlessAbsent } from '../system/files';
+import { attempt } from '../system/run';
+import { printable } from '../text/format';
+
+export interface Check {
+  name: string;
+  result: 'ok' | 'warning' | 'failed';
+  detail: string;
+}
+
+const PATIENCE_MS = 15_000;
+
+function neededFunctions({ major, sql }: Version): string[] {
+  const backup =
+    major >= 15
+      ? ['pg_backup_start(text,boolean)', 'pg_backup_stop(boolean)']
+      : ['pg_start_backup(text,boolean,boolean)', `pg_stop_backup(boolean${major >= 10 ? ',boolean' : ''})`];
+  return [...backup, sql.switchWal, 'pg_create_restore_point(text)'];
+}
+
+async function checkRights(connection: Connection, version: Version): Promise<string> {
+  const { role, database } = await connection.row<{ role: string; database: string }>(
+    'SELECT current_user AS role, current_database() AS database',
+  );
+  const lacking = await connection.rows<{ name: string }>(
+    `SELECT name FROM unnest($1::text[]) name WHERE NOT has_function_privilege(name, 'EXECUTE')`,
+    [neededFunctions(version)],
+  );
+  if (lacking.length === 0) return `the role ${printable(role)} may take backups`;
+  const grants = lacking.map(({ name }) => `  GRANT EXECUTE ON FUNCTION ${name} TO ${escapeIdentifier(role)};`);
+  const hint = `As a superuser, in database ${printable(database)}, run:\n${grants.join('\n')}`;
+  throw new PgtideError('refused', `The role ${printable(role)} may not take backups.`, hint);
+}
+
+/** The server's own environment, in which its commands run. Where that cannot be read, a bare one. */
+async function serverEnvironment(pgdata: string): Promise<NodeJS.ProcessEnv> {
+  const text = await readFile(`/proc/${(await findPostmaster(pgdata))?.pid}/environ`, 'utf8').catch(() => '');
+  const pairs = text.split('\0').flatMap((entry) => (entry.includes('=') ? [entry.split(/=(.*)/s, 2) as [string, string]] : []));
+  return { PATH: process.env.PATH, ...Object.fromEntries(pairs) };
+}
+
+/** PostgreSQL itself archives a segment, and the very `restore_command` brings it back. */
+async function roundTrip({ job }: Context, site: Site, connection: Connection): Promise<string> {
+  const { pgdata, walFolder, control } = site;
+  await connection.value('txid_current()');
+  const name = await switchSegment(connection, control);
+  const original = await unlessAbsent(readFile(join(walFolder, name)));
+  await awaitArchived(site, name, PATIENCE_MS, job);
+  const copy = `check-${process.pid}.wal`;
+  try {
+    const command = RESTORE_COMMAND.replace('%f', name).replace('%p', `pgtide/${copy}`);
+    const { code, stderr } = await attempt('/bin/sh', ['-c', command], { cwd: pgdata, env: await serverEnvironment(pgdata), signal: job.signal });
+    const fetched = code === 0 ? await unlessAbsent(readFile(ownFolder(pgdata, copy))) : null;
+    if (fetched?.equals(original ?? fetched)) return `segment ${name} was archived, and came back the same`;
+    throw new PgtideError('failed', `Segment ${name} was archived, but did not come back the same. ${stderr.trim()}`);
+  } finally {
+    await rm(ownFolder(pgdata, copy), { force: true });
+  }
+}
+
+/** Each check needs those before it, so the first failure is the last entry. */
+export async function runChecks(context: Context): Promise<Check[]> {
+  const { cluster, job } = context;
+  const checks: Check[] = [];
+  let name = 'repository';
+  const passed = (detail: string, next: string): void => {
+    checks.push({ name, result: 'ok', detail });
+    name = next;
+  };
+  try {
+    const site = await openSite(cluster);
+    const { storage, key, system } = site.store;
+    await refreshAgent(cluster, site);
+    passed(`${storage.place}${key ? ', encrypted' : ''}`, 'connection');
+    if (!(await probeConditionalWrites(storage))) {
+      const detail = 'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
+      checks.push({ name: 'overwrites', result: 'warning', detail });
+    }
+    await (await connectLive(cluster)).use(async (connection) => {
+      const standby = await connection.value<boolean>('pg_is_in_recovery()');
+      passed(`PostgreSQL ${system.major}${standby ? ', a standby,' : ''} in ${site.pgdata}`, 'rights');
+      passed(await checkRights(connection, site.control.version), 'settings');
+      await requireArchiving(connection, cluster.name);
+      passed('the server archives to pgtide', 'round trip');
+      if (standby) checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
+      else passed(await roundTrip(context, site, connection), '');
+    }, job.signal);
+    if (cluster.mirror) {
+      name = 'mirror';
+      const second = await openRepository({ ...cluster, repository: cluster.mirror.repository, mirror: undefined });
+      passed(second.storage.place, '');
+    }
+  } catch (error) {
+    checks.push({ name, result: 'failed', detail: explain(error) });
+  }
+  return checks;
+}

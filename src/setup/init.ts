@@ -1,0 +1,112 @@
+import { join } from 'node:path';
+import { escapeLiteral } from 'pg';
+import { installAgent } from '../archive/agent/install';
+import { agentSettings, type Context, pgdataOf } from '../archive/context';
+import { connectLive } from '../archive/live';
+import { listLocalWal, storeHistories } from '../archive/local-wal';
+import { startCluster, stopCluster } from '../archive/service';
+import { ARCHIVE_SETTINGS, type ArchiveSettings } from '../archive/settings';
+import { redact } from '../config/secrets';
+import type { ClusterConfig } from '../config/types';
+import { isPgtideError, PgtideError } from '../errors';
+import type { Connection } from '../postgres/connection';
+import { readControl } from '../postgres/control';
+import { readLaunch } from '../postgres/launch';
+import { findPostmaster } from '../postgres/server';
+import { createRepository } from '../repository/repository';
+import { chooseBinaries } from '../restore/destination';
+import { unfinishedRecovery } from '../restore/journal';
+import { pollUntil } from '../system/async';
+import { ownUserName } from '../system/user';
+import { type Coexistence, planSettings } from './changes';
+import { discoverService } from './discover';
+
+/** What `init` learns of a cluster, for the configuration. */
+export interface Discovery {
+  major: number;
+  systemId: string;
+  bin: string;
+  user?: string;
+  service: ClusterConfig['service'];
+}
+
+const NEEDS_RESTART = ['archive_mode', 'wal_level'];
+
+/** `archive_command` shows as "(disabled)" while archiving is off, but its reset value is the real one. */
+async function configuredSettings(connection: Connection): Promise<ArchiveSettings> {
+  const sql = 'SELECT name, reset_val FROM pg_settings WHERE name = ANY($1)';
+  const rows = await connection.rows<{ name: string; reset_val: string }>(sql, [ARCHIVE_SETTINGS]);
+  return Object.fromEntries(rows.map(({ name, reset_val }) => [name, reset_val]));
+}
+
+/**
+ * Refuses what `init` should not do, then makes the repository and installs the agent. The server's settings are not
+ * touched yet. `successor` says that the backups of another system under this name are this cluster's own past.
+ */
+export async function prepareArchiving({ cluster, job }: Context, options: Coexistence & { successor: boolean }): Promise<Discovery> {
+  const pgdata = pgdataOf(cluster);
+  const { system, version } = await readControl(pgdata);
+  if (await unfinishedRecovery(pgdata)) {
+    throw new PgtideError('busy', `${pgdata} is in the middle of a recovery.`, 'Finish it, or run "pgtide rollback".');
+  }
+  const settings = await (await connectLive(cluster)).use(configuredSettings, job.signal);
+  planSettings(settings, options);
+  const launch = await readLaunch(pgdata);
+  const bin = await chooseBinaries(system.major, cluster.bin, [launch.bin]);
+
+  const repository = await createRepository(cluster);
+  const systems = await repository.systems();
+  if (!options.successor && systems.length > 0 && !systems.some(({ systemId }) => systemId === system.systemId)) {
+    throw new PgtideError(
+      'refused',
+      `${repository.storage.place} holds the backups of another cluster (system ${systems.at(-1)?.systemId}).`,
+      'Give this one a name of its own with --cluster. If it replaces that one, as after pg_upgrade, pass --take-over.',
+    );
+  }
+  const store = await repository.register(system);
+  await storeHistories(store, await listLocalWal(system, join(pgdata, version.walFolder)));
+  await installAgent(pgdata, agentSettings(cluster, store, true));
+  const service = cluster.service ?? (await discoverService((await findPostmaster(pgdata))?.pid ?? 0, launch));
+  return { major: system.major, systemId: system.systemId, bin, user: ownUserName(), service };
+}
+
+async function alterSystem(connection: Connection, changes: Record<string, string>): Promise<void> {
+  const statements = Object.entries(changes).map(([name, value]) => `ALTER SYSTEM SET ${name} = ${escapeLiteral(value)}`);
+  try {
+    for (const statement of [...statements, 'SELECT pg_reload_conf()']) await connection.rows(statement);
+  } catch (error) {
+    if (!isPgtideError(error, 'refused')) throw error;
+    const script = [...statements, 'SELECT pg_reload_conf()'].map((statement) => `  ${redact(statement)};`).join('\n');
+    const restart = NEEDS_RESTART.some((name) => name in changes) ? ', restart the server' : '';
+    throw new PgtideError('refused', "This role may not change the server's settings.", `As a superuser, run these${restart}, and run "pgtide init" again:\n${script}`);
+  }
+}
+
+/** Changes the settings, and restarts the server only if it must and may. Gives the names of those that changed. */
+export async function applyArchiving(
+  context: Context,
+  options: Coexistence & { restart: boolean },
+): Promise<{ changed: string[]; restarted: boolean; restartNeeded: boolean }> {
+  const { cluster, job } = context;
+  const pgdata = pgdataOf(cluster);
+  const changed = await (await connectLive(cluster)).use(async (connection) => {
+    const changes = planSettings(await configuredSettings(connection), options);
+    if (Object.keys(changes).length === 0) return [];
+    await alterSystem(connection, changes);
+    const loaded = async (): Promise<boolean> => {
+      const { archive_command: command } = await configuredSettings(connection);
+      return command === (changes.archive_command ?? command);
+    };
+    await pollUntil(loaded, { timeoutMs: 10_000, signal: job.signal });
+    return Object.keys(changes);
+  }, job.signal);
+
+  const needed = NEEDS_RESTART.some((name) => changed.includes(name));
+  if (!needed || !options.restart) return { changed, restarted: false, restartNeeded: needed };
+  const launch = await readLaunch(pgdata);
+  const bin = await chooseBinaries((await readControl(pgdata)).system.major, cluster.bin, [launch.bin]);
+  job.progress({ doing: 'Restarting PostgreSQL' });
+  await stopCluster(context);
+  await startCluster(context, bin, launch);
+  return { changed, restarted: true, restartNeeded: false };
+}

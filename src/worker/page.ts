@@ -1,0 +1,3 @@
+import type { Duty } from './duty';
+
+export const servePage: Duty = () => Promise.resolve(() => Promise.resolve());
