@@ -7,6 +7,7 @@ const root = path.join(__dirname, '..');
 
 const ENTRIES = {
   cli: 'src/client/main.ts',
+  temporal: 'src/client/temporal.ts',
   worker: 'src/worker/entry.ts',
   supervisor: 'src/worker/embedded/supervisor.ts',
   owner: 'src/owner/main.ts',

@@ -90,6 +90,7 @@ export async function startBackup(
   if (!lock) throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
   try {
     const { complete } = await listBackups(site.store);
+    if (complete.some((backup) => backup.id === id)) throw new PgtideError('refused', `Backup ${id} is complete already.`);
     const warnings: string[] = [];
     let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
     await (parent && checkBackup(site.store, parent))?.catch((error: unknown) => {

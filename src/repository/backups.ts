@@ -1,11 +1,13 @@
 import { randomBytes } from 'node:crypto';
 import { z } from 'zod';
-import { isPgtideError, messageOf } from '../errors';
+import { isPgtideError, messageOf, PgtideError } from '../errors';
 import { LSN_PATTERN } from '../postgres/lsn';
 import { mapLimited } from '../system/async';
 import type { Store } from './store';
 
-export const backupId = z.string().regex(/^\d{8}T\d{6}Z-[0-9a-f]{4}$/);
+const ID = /^\d{8}T\d{6}Z-[0-9a-f]{4}$/;
+
+export const backupId = z.string().regex(ID);
 const count = z.number().int().nonnegative();
 const lsn = z.string().regex(LSN_PATTERN);
 
@@ -60,6 +62,7 @@ export function newBackupId(): string {
 }
 
 export function backupFolder(id: string): string {
+  if (!ID.test(id)) throw new PgtideError('usage', `${JSON.stringify(id)} is not the id of a backup.`, '"pgtide list" shows them.');
   return `backups/${id}/`;
 }
 

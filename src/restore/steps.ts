@@ -40,13 +40,17 @@ export interface RecoveryState {
   id: string;
   phase: Phase;
   pgdata: string;
+  bin: string;
   plan: Plan;
   timeline: number | null;
   /** Where the server listens, if it runs; the socket is the private one while users are locked out. */
+  running: boolean;
   port: number | null;
   socketDir: string | null;
   /** The folders that hold the old data. */
   keptAt: string[];
+  copy: boolean;
+  standby: boolean;
   canRollBack: boolean;
   notes: string[];
 }
@@ -58,12 +62,16 @@ export async function stateOf(journal: Journal): Promise<RecoveryState> {
     id,
     phase,
     pgdata,
+    bin: journal.bin,
     plan,
     timeline: journal.newTimeline ?? null,
+    running: postmaster !== null,
     port: postmaster?.port ?? request.copy?.port ?? null,
     socketDir: postmaster?.socketDir || null,
     keptAt: keptFolders(journal.moves),
-    canRollBack: !request.copy && !request.delta,
+    copy: request.copy !== undefined,
+    standby: request.copy?.standby ?? false,
+    canRollBack: !request.copy && !request.delta && journal.moves[0]?.held === true,
     notes: [...new Set(notes)],
   };
 }
@@ -94,10 +102,10 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
 
 /** Stops the server and stores its last WAL. The latest moment has moved on since the plan, so that is planned again. */
 const stopServer = step('planned', 'stopped', async (journal, context, open) => {
-  const { pgdata, plan, request } = journal;
+  const { plan, request } = journal;
+  if (request.copy) throw new PgtideError('refused', 'A copy does not stop its source.');
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
-  await (request.copy ? stopPostgres(pgdata, 'immediate', context.job.signal) : stopCluster(context));
-  if (request.copy) return;
+  await stopCluster(context);
   const store = await open();
   await salvageWal(store, walFolderOf(journal)).catch((error: unknown) =>
     journal.notes.push(`The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`),
@@ -110,8 +118,11 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
   await stageWal(journal, final.archive);
 });
 
-const setDataAside = step('stopped', 'set-aside', async (journal, context) => {
+const setDataAside = step('planned', 'set-aside', async (journal, context) => {
   const { pgdata, moves, request } = journal;
+  // An abandoned copy may still be running in the folder.
+  if (request.copy) await stopPostgres(pgdata, 'immediate', context.job.signal);
+  else if (!reached(journal, 'stopped')) throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
   // The host may have rebooted since the last step, and started the server.
   if (await findPostmaster(pgdata)) {
     throw new PgtideError('failed', `The server in ${pgdata} was started again after pgtide had stopped it.`);

@@ -1,0 +1,50 @@
+import { selectCluster } from '../config/load';
+import type { Config } from '../config/types';
+import { Owner } from '../owner/owner';
+
+export type Log = (level: 'info' | 'warn' | 'error', message: string, fields?: Record<string, unknown>) => void;
+
+const BETWEEN_STEPS_MS = 15_000;
+
+/** What activities share within one worker process. */
+export class Host {
+  private readonly owners = new Map<string, Owner>();
+  private readonly retired = new Set<Owner>();
+  /** The backups that this process holds open between two steps, with the owner that has the connection. */
+  readonly sessions = new Map<string, { owner: Owner; at: number }>();
+
+  constructor(
+    /** `serve` replaces it when the file changes. */
+    public config: Config,
+    readonly queue: string,
+    /** Polled by this process alone. */
+    readonly privateQueue: string,
+    readonly log: Log,
+  ) {}
+
+  /** A cluster whose configuration has changed gets a new process; the old one finishes its work first. */
+  owner(name: string): Owner {
+    const cluster = selectCluster(this.config, String(name));
+    const known = this.owners.get(name);
+    for (const old of this.retired) {
+      if (!this.isBusy(old) && this.retired.delete(old)) void old.close();
+    }
+    if (known && JSON.stringify(known.cluster) === JSON.stringify(cluster)) return known;
+    if (known) this.retired.add(known);
+    const owner = new Owner(cluster);
+    this.owners.set(name, owner);
+    return owner;
+  }
+
+  get busy(): boolean {
+    return [...this.owners.values(), ...this.retired].some((owner) => this.isBusy(owner));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.owners.values(), ...this.retired].map((owner) => owner.close()));
+  }
+
+  private isBusy(owner: Owner): boolean {
+    return owner.busy || [...this.sessions.values()].some((session) => session.owner === owner && Date.now() - session.at < BETWEEN_STEPS_MS);
+  }
+}

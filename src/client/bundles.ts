@@ -1,0 +1,26 @@
+// Temporal takes longer to load than most commands take to run, so it lives in bundles that load on demand.
+import { createRequire } from 'node:module';
+import { bundlePath } from '../system/paths';
+import type * as WorkerBundle from '../worker/entry';
+import type { Invocation } from './invocation';
+import type * as TemporalBundle from './temporal';
+
+const load = createRequire(__filename);
+
+export function loadWorkerBundle(): typeof WorkerBundle {
+  return load(bundlePath('worker')) as typeof WorkerBundle;
+}
+
+/** Runs `work` with a line to Temporal, and closes it. */
+export async function withTemporal<T>(
+  invocation: Invocation<{ detach?: boolean }>,
+  work: (temporal: TemporalBundle.Temporal) => Promise<T>,
+): Promise<T> {
+  await invocation.config();
+  const temporal = await (load(bundlePath('temporal')) as typeof TemporalBundle).Temporal.open(invocation);
+  try {
+    return await work(temporal);
+  } finally {
+    await temporal.close();
+  }
+}

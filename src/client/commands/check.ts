@@ -1,0 +1,57 @@
+import { Command } from 'commander';
+import { hostLabel } from '../../config/fleet';
+import type { Config } from '../../config/types';
+import { explain } from '../../errors';
+import type { Check } from '../../setup/check';
+import { obtainTemporal } from '../../tools/temporal';
+import { withTemporal } from '../bundles';
+import { action, type Invocation } from '../invocation';
+import { example } from '../options';
+import { terminalJob } from '../terminal';
+
+async function attemptCheck(name: string, work: () => Promise<string>): Promise<Check> {
+  try {
+    return { name, result: 'ok', detail: await work() };
+  } catch (error) {
+    return { name, result: 'failed', detail: explain(error) };
+  }
+}
+
+async function sendTest(config: Config, cluster: string): Promise<Check[]> {
+  const { deliver } = await import('../../notify');
+  const body = `This is a test from "pgtide check". Notices about cluster ${cluster} will reach you here.`;
+  const notice = { kind: 'test', severity: 'info', cluster, host: hostLabel(config), subject: 'Test message', body } as const;
+  const channels = config.webhook ? (['email', 'webhook'] as const).slice(config.email ? 0 : 1) : (['email'] as const);
+  return Promise.all(channels.map((channel) => attemptCheck(channel, () => deliver(config, channel, notice).then(() => 'a test message was sent'))));
+}
+
+/** Fetches the embedded server if need be, so that no recovery waits for a download. */
+export function checkTemporal(invocation: Invocation): Promise<Check> {
+  return attemptCheck('Temporal', async () => {
+    const { temporal } = await invocation.config();
+    if (!temporal.address) return `embedded, from ${await obtainTemporal(temporal, terminalJob())}`;
+    await withTemporal(invocation, ({ client }) => client.workflowService.describeNamespace({ namespace: temporal.namespace }));
+    return `${temporal.address}, namespace ${temporal.namespace}`;
+  });
+}
+
+export function describeChecks(checks: Check[]): string[] {
+  const labels = { ok: 'ok     ', warning: 'warning', failed: 'FAILED ' };
+  return checks.map(({ name, result, detail }) => `${labels[result]} ${name}: ${detail.replaceAll('\n', '\n        ')}`);
+}
+
+async function check(invocation: Invocation<{ email?: boolean }>): Promise<void> {
+  const checks = [...(await invocation.ask('runChecks', null)), await checkTemporal(invocation)];
+  if (invocation.flags.email) checks.push(...(await sendTest(await invocation.config(), await invocation.clusterName())));
+  const ok = checks.every(({ result }) => result !== 'failed');
+  invocation.report({ ok, checks }, describeChecks(checks));
+  if (!ok) process.exitCode = 1;
+}
+
+export function checkCommand(): Command {
+  const command = new Command('check')
+    .description("Prove the connection, rights, settings and one WAL segment's round trip")
+    .option('--email', 'send a test message too')
+    .action(action(check));
+  return example(command, 'pgtide check --email');
+}

@@ -1,0 +1,60 @@
+import { Command } from 'commander';
+import { PgtideError } from '../../errors';
+import type { RecoveryResult } from '../../workflows/recovery';
+import { withTemporal } from '../bundles';
+import { action, type Invocation } from '../invocation';
+import { example } from '../options';
+import { reportRecovery } from '../recovery';
+
+interface Flags {
+  recovery?: string;
+  detach?: boolean;
+}
+
+async function lastRecovery(invocation: Invocation<Flags>, verb: string): Promise<string> {
+  if (await invocation.isRemote()) {
+    throw new PgtideError('usage', `No recovery is running on ${invocation.flags.host}.`, 'Name a finished one with --recovery ID, from the output of "restore --json".');
+  }
+  const pending = await invocation.ask('pendingRecovery', null);
+  if (pending) return pending.id;
+  throw new PgtideError('refused', `Cluster ${await invocation.clusterName()} has no recovery to ${verb}.`, 'To go to another moment, use "pgtide restore".');
+}
+
+/** A recovery that is still open gets an update; one that has ended, a workflow of its own under the same id. */
+function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>) => Promise<void> {
+  const verb = decision === 'accept' ? 'accept' : 'roll back';
+  return (invocation) =>
+    withTemporal(invocation, async (temporal) => {
+      const open = await temporal.running('restore');
+      const signed = (recovery: string): Promise<unknown> => temporal.sign(decision, { recovery });
+      const result =
+        open?.type === 'recovery'
+          ? await temporal.update<RecoveryResult>(open, decision, await signed(invocation.flags.recovery ?? String(open.memo.request)))
+          : await temporal.run<RecoveryResult>({
+              job: 'restore',
+              type: `${decision}Recovery`,
+              summary: `${decision === 'accept' ? 'Acceptance' : 'Rollback'} of the last recovery of ${temporal.cluster}`,
+              asked: decision,
+              input: async () => signed(invocation.flags.recovery ?? (await lastRecovery(invocation, verb))),
+            });
+      if (result) reportRecovery(invocation, result);
+    });
+}
+
+function decisionCommand(decision: 'accept' | 'rollback', description: string): Command {
+  const command = new Command(decision)
+    .description(description)
+    .option('--recovery <id>', 'act only if this is the last recovery')
+    .option('-y, --yes', 'accepted for symmetry with restore; neither command asks')
+    .option('--detach', 'start it and return')
+    .action(action(decide(decision)));
+  return example(command, `pgtide ${decision}`);
+}
+
+export function acceptCommand(): Command {
+  return decisionCommand('accept', 'Keep the last in-place recovery, and free the old data');
+}
+
+export function rollbackCommand(): Command {
+  return decisionCommand('rollback', 'Undo the last in-place recovery, running or finished, and put the old data back');
+}

@@ -1,0 +1,114 @@
+import { createHash } from 'node:crypto';
+import { resolve } from 'node:path';
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { newRequestId } from '../../activities/signing';
+import { PgtideError } from '../../errors';
+import { giveFolder } from '../../owner/account';
+import type { RecoveryRequest } from '../../restore/request';
+import type { RecoveryState } from '../../restore/steps';
+import { describeTarget } from '../../text/target';
+import type { RecoveryResult } from '../../workflows/recovery';
+import { withTemporal } from '../bundles';
+import { action, type Invocation } from '../invocation';
+import { example, goalOf, path, type TargetFlags, wholeNumber, withSource, withTarget } from '../options';
+import { describePreview, reportRecovery } from '../recovery';
+import { confirm, say } from '../terminal';
+
+interface Flags extends TargetFlags {
+  to?: string;
+  port?: number;
+  tablespace?: Record<string, string>;
+  standby?: boolean;
+  start: boolean;
+  system?: string;
+  yes?: boolean;
+  dryRun?: boolean;
+  inspect?: boolean;
+  delta?: boolean;
+  reason?: string;
+  detach?: boolean;
+}
+
+/** Both sides may hold `=`, so the split is before the second absolute path, or else at the first `=`. */
+function addMapping(text: string, mappings: Record<string, string> = {}): Record<string, string> {
+  const at = text.includes('=/') ? text.indexOf('=/') : text.indexOf('=');
+  if (at < 1 || at === text.length - 1) throw new InvalidArgumentError('It must be OLD=NEW, two folders.');
+  return { ...mappings, [resolve(text.slice(0, at))]: path(text.slice(at + 1)) };
+}
+
+async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest> {
+  const { to, port, standby, start, system, bin, inspect, delta, reason, tablespace: tablespaces } = flags;
+  const goal = await goalOf(flags);
+  if (to === undefined && (port !== undefined || standby || !start)) {
+    throw new PgtideError('usage', '--port, --standby and --no-start are for a copy.', 'Add --to DIR.');
+  }
+  if (standby && goal.target.kind !== 'latest') throw new PgtideError('usage', 'A standby follows the archive, so it takes no target.');
+  const copy = to === undefined ? undefined : { to, port, standby, noStart: start ? undefined : true };
+  return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason };
+}
+
+/** Shows the plan and asks, before anything is touched. */
+async function approve(invocation: Invocation<Flags>, request: RecoveryRequest, id: string): Promise<void> {
+  const remote = await invocation.isRemote();
+  if (!request.copy && !invocation.flags.yes) {
+    if (!remote) say(...describePreview(await invocation.ask('previewRecovery', { id, request })), '');
+    const where = remote ? ` on ${invocation.flags.host}` : '';
+    await confirm(`Stop cluster ${await invocation.clusterName()}${where} and replace its data with that of ${describeTarget(request.target)}?`);
+  }
+  for (const folder of remote ? [] : [request.copy?.to, ...Object.values(request.tablespaces ?? {})]) {
+    if (folder) await giveFolder(await invocation.cluster(), folder);
+  }
+}
+
+async function restore(invocation: Invocation<Flags>): Promise<void> {
+  const { flags } = invocation;
+  const request = await requestOf(invocation);
+  if (flags.dryRun) {
+    const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request });
+    return invocation.report(preview, [...describePreview(preview), '', 'This was a dry run: nothing was changed.']);
+  }
+  if (!request.copy && flags.repository !== undefined) {
+    throw new PgtideError('usage', 'Without a configuration there is no cluster to replace.', 'Add --to DIR.');
+  }
+  const { copy, target } = request;
+  await withTemporal(invocation, async (temporal) => {
+    const result = await temporal.run<RecoveryResult | RecoveryState>({
+      job: copy ? `copy-${createHash('sha256').update(copy.to).digest('hex').slice(0, 8)}` : 'restore',
+      type: 'recovery',
+      summary: `${copy ? 'Copy' : 'Recovery'} of ${temporal.cluster} to ${describeTarget(target)}`,
+      // "10 minutes ago" must find the same run a minute later.
+      asked: { ...request, target: flags.time === undefined ? target : [flags.time, flags.exclusive] },
+      untilMemo: 'held',
+      async input() {
+        await approve(invocation, request, newRequestId());
+        return temporal.sign('restore', request);
+      },
+    });
+    if (!result) return;
+    reportRecovery(invocation, 'outcome' in result ? result : { outcome: 'held', state: result });
+    if ('outcome' in result && result.outcome === 'rolled-back') process.exitCode = 1;
+  });
+}
+
+export function restoreCommand(): Command {
+  const inPlace = (flag: string, help: string): Option => new Option(flag, help).conflicts('to');
+  const command = withTarget(new Command('restore').description('Recover the cluster in place, or a copy of it with --to'))
+    .option('--dry-run', 'print the plan, and change nothing')
+    .option('-y, --yes', 'do not ask before replacing the cluster')
+    .addOption(inPlace('--inspect', 'hold at the target, read-only, until "accept" or "rollback"'))
+    .addOption(inPlace('--delta', 'rewrite only the pages that differ; this gives up "rollback"'))
+    .option('--reason <text>', 'recorded with the new timeline')
+    .option('--to <dir>', 'recover a copy into this new or empty folder', path)
+    .option('--port <number>', "the copy's port (default: a free one)", wholeNumber(1, 65_535))
+    .option('--tablespace <old=new>', 'put a tablespace elsewhere; may be repeated', addMapping)
+    .option('--standby', 'make the copy a standby that follows the archive')
+    .option('--no-start', 'leave the copy ready to recover, but do not start it')
+    .option('--detach', 'start it and return')
+    .action(action(restore));
+  return example(
+    withSource(command),
+    'pgtide restore --time "10 minutes ago" --inspect',
+    'pgtide restore --before 7421 --to /srv/copy --port 5544',
+    'pgtide restore --repository /mnt/backups --to /var/lib/postgresql/data',
+  );
+}

@@ -1,0 +1,20 @@
+import { Command } from 'commander';
+import { loadConfig } from '../../config/load';
+import { loadWorkerBundle } from '../bundles';
+import { action, type Invocation } from '../invocation';
+import { example } from '../options';
+
+async function serve(invocation: Invocation): Promise<void> {
+  const { json, embedded } = invocation.flags;
+  const { file } = await invocation.config();
+  const read = (): ReturnType<typeof loadConfig> => {
+    const config = loadConfig(file ?? '');
+    return { ...config, ...(json && { log: 'json' }), ...(embedded && { temporal: { ...config.temporal, address: undefined } }) };
+  };
+  await loadWorkerBundle().serve(read(), read);
+}
+
+export function serveCommand(): Command {
+  const command = new Command('serve').description('Run the service: schedules, the monitor and the status page').action(action(serve));
+  return example(command, 'pgtide serve --config /etc/pgtide/pgtide.yaml');
+}

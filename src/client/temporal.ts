@@ -1,0 +1,157 @@
+import { type Client, WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError } from '@temporalio/client';
+import { newRequestId, sign, type Signed } from '../activities/signing';
+import { queueOf } from '../config/fleet';
+import type { Config } from '../config/types';
+import { PgtideError } from '../errors';
+import { pollUntil } from '../system/async';
+import { connectClient } from '../worker/connect';
+import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
+import { servingProcess } from '../worker/presence';
+import type { Workers } from '../worker/workers';
+import { workflowId } from '../workflows/ids';
+import { loadWorkerBundle } from './bundles';
+import { errorOf, follow, type Run } from './follow';
+import type { Invocation } from './invocation';
+import { say, showProgress, terminalJob } from './terminal';
+
+/** A workflow to run on a cluster. */
+export interface Order {
+  /** Names the workflow's id: two orders for one job never run at once. */
+  job: string;
+  type: string;
+  /** One line for the Temporal UI. */
+  summary: string;
+  /** What was asked for. A command attaches only to a run that was asked for the same. */
+  asked: unknown;
+  /** Called only if there is no run to attach to. */
+  input: () => unknown;
+  /** The command returns as soon as the workflow sets this memo. */
+  untilMemo?: string;
+}
+
+export interface Running extends Run {
+  type: string;
+  memo: Record<string, unknown>;
+  events: number;
+}
+
+/** A command's line to Temporal. Where no `serve` runs, it brings a worker of its own for as long as it lasts. */
+export class Temporal {
+  private workers?: Workers;
+
+  private constructor(
+    private readonly invocation: Invocation<{ detach?: boolean }>,
+    private readonly config: Config,
+    readonly cluster: string,
+    readonly queue: string,
+    readonly endpoint: Endpoint,
+    readonly client: Client,
+  ) {}
+
+  static async open(invocation: Invocation<{ detach?: boolean }>): Promise<Temporal> {
+    const [config, cluster] = [await invocation.config(), await invocation.clusterName()];
+    const queue = queueOf({ ...config, host: invocation.flags.host ?? config.host });
+    const endpoint = await openEndpoint(config, terminalJob());
+    return new Temporal(invocation, config, cluster, queue, endpoint, await connectClient(endpoint));
+  }
+
+  sign<Request>(action: string, request: Request, id = newRequestId()): Promise<Signed<Request>> {
+    return sign(this.config, { id, action, queue: this.queue, cluster: this.cluster, request });
+  }
+
+  /** The open run of a job, if there is one. */
+  async running(job: string): Promise<Running | null> {
+    try {
+      const { status, runId, type, memo = {}, historyLength } = await this.client.workflow.getHandle(this.idOf(job)).describe();
+      return status.name === 'RUNNING' ? { workflowId: this.idOf(job), runId, type, memo, events: historyLength } : null;
+    } catch (error) {
+      if (error instanceof WorkflowNotFoundError) return null;
+      throw error;
+    }
+  }
+
+  /** Starts the workflow or attaches to it, and follows it to its end. With `--detach` it reports the run and gives null. */
+  async run<Result>(order: Order): Promise<Result | null> {
+    const asked = JSON.stringify(order.asked);
+    let run: Run | null = await this.attachable(order.job, asked);
+    const input: unknown = run ? undefined : await order.input();
+    await this.ensureWorker();
+    while (!run) {
+      const id = { workflowId: this.idOf(order.job), taskQueue: this.queue };
+      const memo = { asked, what: order.summary, request: (input as Partial<Signed<unknown>> | undefined)?.id };
+      const options = { ...id, args: [input], memo, staticSummary: order.summary.replace(/[\\`*_[\]<>]/g, '\\$&').slice(0, 180) };
+      try {
+        run = { workflowId: id.workflowId, runId: (await this.client.workflow.start(order.type, options)).firstExecutionRunId };
+      } catch (error) {
+        if (!(error instanceof WorkflowExecutionAlreadyStartedError)) throw error;
+        run = await this.attachable(order.job, asked);
+      }
+    }
+    return this.watch(run, { untilMemo: order.untilMemo });
+  }
+
+  /** Sends an update to an open run, and follows what comes of it. */
+  async update<Result>(run: Running, name: string, input: unknown): Promise<Result | null> {
+    await this.ensureWorker();
+    const handle = this.client.workflow.getHandle(run.workflowId, run.runId);
+    await handle.executeUpdate(name, { args: [input] }).catch((error: unknown) => Promise.reject(errorOf(error) as Error));
+    return this.watch(run, { after: run.events });
+  }
+
+  /** A worker of our own may have taken a step of another command's workflow, and sees that through. */
+  async close(): Promise<void> {
+    const { workers } = this;
+    await pollUntil(() => !workers?.host.busy || void showProgress('Finishing a step of another job'));
+    await workers?.stop(300);
+    await this.client.connection.close();
+    await this.endpoint.release();
+  }
+
+  private idOf(job: string): string {
+    return workflowId(job, this.cluster, this.queue);
+  }
+
+  private async attachable(job: string, asked: string): Promise<Run | null> {
+    const run = await this.running(job);
+    if (!run) return null;
+    // A run that a schedule began was asked for nothing special.
+    if ((run.memo.asked ?? '{}') !== asked) {
+      const what = typeof run.memo.what === 'string' ? run.memo.what : run.type;
+      const undo = job === 'restore' ? ' "pgtide rollback" undoes it, and "pgtide accept" keeps one that is held.' : '';
+      throw new PgtideError('busy', `Cluster ${this.cluster} is busy: ${what}.`, `Wait for it to end, or run that command again to follow it.${undo}`);
+    }
+    say('Attaching to the run that is under way.');
+    return { workflowId: run.workflowId, runId: run.runId };
+  }
+
+  private async watch<Result>({ workflowId, runId }: Run, options: Parameters<typeof follow>[2]): Promise<Result | null> {
+    const url = runUrl(this.endpoint, workflowId, runId);
+    if (this.invocation.flags.detach) {
+      this.invocation.report({ workflowId, runId, url }, [`Started ${workflowId}.`, ...(url ? [url] : [])]);
+      return null;
+    }
+    if (url) say(`Follow it at ${url}`);
+    const interrupted = (): never => {
+      say('', `${this.workers ? 'The job is paused' : 'The job goes on'}. Run the same command again to ${this.workers ? 'resume' : 'follow'} it.`);
+      process.exit(130);
+    };
+    process.once('SIGINT', interrupted);
+    return follow<Result>(this.client, { workflowId, runId }, options).finally(() => process.off('SIGINT', interrupted));
+  }
+
+  private async ensureWorker(): Promise<void> {
+    const { config, invocation, client, queue } = this;
+    if (await invocation.isRemote()) {
+      const { pollers } = await client.workflowService.describeTaskQueue({ namespace: client.options.namespace, taskQueue: { name: queue } });
+      if (pollers.length > 0) return;
+      throw new PgtideError('unavailable', `No pgtide serves the host ${invocation.flags.host}.`, 'Check the name, and that "pgtide serve" runs there.');
+    }
+    if (this.workers || (await servingProcess(config))) return;
+    if (invocation.flags.detach) {
+      throw new PgtideError('usage', '--detach needs a running "pgtide serve" to carry the job on.', 'Start one, or leave --detach out.');
+    }
+    const { startWorkers } = loadWorkerBundle();
+    this.workers = await startWorkers(config, this.endpoint, (level, message) => message.startsWith('Temporal:') && say(`${level}: ${message}`));
+    this.workers.host.owner(this.cluster).start().catch(() => undefined);
+  }
+}

@@ -1,0 +1,82 @@
+import { ApplicationFailure, isCancellation, sleep } from '@temporalio/workflow';
+import type { Activities } from '../activities';
+import type { BackupInfo } from '../backup/catalog';
+import type { BackupOptions } from '../backup/session';
+import { describeBackup } from './reports';
+import { causeOf, cleanUp, failure, IMPATIENT, notify, step } from './steps';
+
+export interface BackupInput extends BackupOptions {
+  cluster: string;
+}
+
+const MOST_STARTS = 6;
+/** An earlier start of this very backup may hold the cluster for a minute after its worker was given up on. */
+const MOST_STARTS_WHILE_BUSY = 14;
+const LONGEST_LABEL = 1000;
+
+/** For the process that holds the backup's connection. If that is gone, no retry of one step can help. */
+function inSession(summary: string, taskQueue: string, patience = 10_000): Activities {
+  return step(summary, { taskQueue, scheduleToStartTimeout: patience, retry: { maximumAttempts: 1 } });
+}
+
+function mayStartAgain(error: unknown, starts: number): boolean {
+  const { code } = causeOf(error);
+  if (code === 'busy') return starts > 1 && starts < MOST_STARTS_WHILE_BUSY;
+  return (code === 'unavailable' || code === 'session-lost') && starts < MOST_STARTS;
+}
+
+function requireValid({ cluster, kind, label = '' }: Partial<BackupInput>): void {
+  const known = [undefined, 'full', 'incremental'].includes(kind);
+  if (typeof cluster === 'string' && known && typeof label === 'string' && label.length <= LONGEST_LABEL) return;
+  throw ApplicationFailure.nonRetryable(`A backup needs a cluster, and takes a kind and a label of up to ${LONGEST_LABEL} characters.`, 'usage');
+}
+
+/** Start, copy and stop. If the connection or its process dies, all three begin again, and unchanged parts are kept. */
+async function copy({ cluster, ...options }: BackupInput, id: string, firstQueue: string): Promise<string> {
+  for (let starts = 1, queue = firstQueue; ; starts++) {
+    try {
+      const { kind } = await inSession('Start the backup', queue).startBackup(cluster, id, options);
+      await inSession(kind === 'full' ? 'Copy all files' : 'Copy the pages that changed', queue).copyFiles(id);
+      return (await inSession('Stop the backup', queue).stopBackup(id)).draft;
+    } catch (error) {
+      if (isCancellation(error)) await cleanUp(() => inSession('Close the connection', queue, 2000).closeBackup(id));
+      if (!mayStartAgain(error, starts)) throw error;
+    }
+    await sleep(Math.min(100 * 2 ** starts, 30_000), { summary: 'Wait before starting again' });
+    ({ queue } = await step('Check archiving').checkArchiving(cluster));
+  }
+}
+
+/** A base backup. It is listed as complete only once every file and all of its WAL are durable. */
+export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
+  requireValid({ ...input });
+  const { cluster } = input;
+  const began = Date.now();
+  let begun: { id: string } | undefined;
+  let backup: BackupInfo;
+  try {
+    const { id, queue } = await step('Check archiving', IMPATIENT).checkArchiving(cluster);
+    begun = { id };
+    const draft = await copy(input, id, queue);
+    await step('Wait for the last WAL segment').awaitBackupWal(cluster, { id, draft });
+    backup = await step('Publish the backup').publishBackup(cluster, { id, draft });
+  } catch (error) {
+    const unfinished = begun;
+    if (unfinished) await cleanUp(() => step('Remove the unfinished backup', IMPATIENT).discardBackup(cluster, unfinished));
+    const outcome = isCancellation(error) ? 'cancelled' : 'failed';
+    const body = `${causeOf(error).message}\n\nEarlier backups are not affected.`;
+    await notify({ kind: `backup-${outcome}`, severity: 'problem', cluster, subject: `Backup ${outcome}`, body });
+    throw failure(error);
+  }
+
+  const { warnings } = backup;
+  const unsent = await notify({
+    kind: 'backup-completed',
+    severity: warnings.length > 0 ? 'problem' : 'info',
+    cluster,
+    subject: `Backup completed${warnings.length > 0 ? ' with warnings' : ''}`,
+    body: [describeBackup(backup, Date.now() - began), ...warnings].join('\n'),
+    data: { backup },
+  });
+  return { ...backup, warnings: [...warnings, ...unsent] };
+}

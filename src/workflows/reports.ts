@@ -1,0 +1,62 @@
+// The same words go to the terminal and into emails. Workflows must not depend on the host's zone, so they show UTC.
+import type { BackupInfo } from '../backup/catalog';
+import type { Plan } from '../restore/plan/types';
+import type { RecoveryState } from '../restore/steps';
+import type { Rollback } from '../restore/undo';
+import { formatBytes, formatDuration, printable, shellQuote } from '../text/format';
+import { describeTarget } from '../text/target';
+
+type ShowTime = (time: string) => string;
+
+export function describeBackup({ id, kind, label, databaseBytes, storedBytes }: BackupInfo, ms: number): string {
+  const sizes = `${formatBytes(databaseBytes)} of data, ${formatBytes(storedBytes)} stored`;
+  return `Backup ${id}${label ? ` (${printable(label)})` : ''} is complete: ${kind}, ${sizes}, in ${formatDuration(ms)}.`;
+}
+
+export function describeCommit(commit: Plan['lastKept'], none: string, showTime: ShowTime): string {
+  return commit ? `transaction ${commit.xid}, committed ${showTime(commit.time)}` : none;
+}
+
+function connectCommand({ socketDir, port, plan }: RecoveryState): string {
+  return `psql -h ${shellQuote(socketDir ?? 'localhost')} -p ${port} -U ${shellQuote(plan.backup.superuser ?? 'postgres')} postgres`;
+}
+
+function describeCopy(state: RecoveryState, target: string): string[] {
+  const { pgdata, port, running, standby, bin } = state;
+  const control = `${shellQuote(`${bin}/pg_ctl`)} -D ${shellQuote(pgdata)}`;
+  if (!running) return [`The copy in ${pgdata} will recover to ${target} when it starts, on port ${port}.`, `Start it as its owner: ${control} start`];
+  return [
+    standby ? `The standby in ${pgdata} follows the archive, on port ${port}.` : `Recovered a copy to ${target}, in ${pgdata}. It runs on port ${port}, and does not archive.`,
+    `Connect: ${connectCommand(state)}`,
+    `Stop it as its owner: ${control} stop`,
+  ];
+}
+
+export function describeRecovery(state: RecoveryState, showTime: ShowTime = (time) => time): string[] {
+  const { plan, phase, keptAt, canRollBack, timeline } = state;
+  const target = describeTarget(plan.target, showTime);
+  const kept = `Last kept: ${describeCommit(plan.lastKept, 'what the backup holds', showTime)}.`;
+  const notes = [...plan.warnings, ...state.notes].map((note) => `Note: ${note}`);
+  if (state.copy) return [...describeCopy(state, target), kept, ...notes];
+  if (phase === 'held') {
+    return [
+      `Holding at ${target}, read-only, with ordinary users locked out.`,
+      kept,
+      `Look around: ${connectCommand(state)}`,
+      `Then keep it with "pgtide accept"${canRollBack ? ', or put the old data back with "pgtide rollback"' : ''}.`,
+      ...notes,
+    ];
+  }
+  const old = canRollBack
+    ? `The old data is kept in ${keptAt.join(' and ')}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
+    : `What is left of the old data is kept in ${keptAt.join(' and ')} until "pgtide accept".`;
+  return [`Recovered to ${target}. The server is open on port ${state.port}, on timeline ${timeline}.`, kept, ...(keptAt.length > 0 ? [old] : []), ...notes];
+}
+
+export function describeRollback({ pgdata, started, keptAt, notes }: Rollback): string[] {
+  return [
+    `The old data is back in ${pgdata}. ${started ? 'The server is running.' : 'The server was not running before, and was not started.'}`,
+    ...(keptAt.length > 0 ? [`The recovered data is kept in ${keptAt.join(' and ')} until "pgtide accept".`] : []),
+    ...notes.map((note) => `Note: ${note}`),
+  ];
+}

@@ -1,0 +1,63 @@
+import {
+  ActivityCancellationType,
+  type ActivityOptions,
+  ApplicationFailure,
+  CancellationScope,
+  isCancellation,
+  proxyActivities,
+  TimeoutFailure,
+} from '@temporalio/workflow';
+import type { Activities } from '../activities';
+import type { Signed } from '../activities/signing';
+import type { ErrorCode } from '../errors';
+import type { Notice } from '../notify';
+
+/**
+ * A step may take as long as the data needs; a dead worker is noticed by its heartbeat. The retries outlast a restart of
+ * the worker or a short outage, and then give up, so that someone is told. Clean-up waits until the step has stopped.
+ */
+const DEFAULTS: ActivityOptions = {
+  startToCloseTimeout: '30 days',
+  heartbeatTimeout: '10s',
+  cancellationType: ActivityCancellationType.WAIT_CANCELLATION_COMPLETED,
+  retry: { initialInterval: '500ms', backoffCoefficient: 2, maximumInterval: '1m', maximumAttempts: 6 },
+};
+
+/** For a first step, where a fault is more likely to need a person than to pass. */
+export const IMPATIENT: ActivityOptions = { retry: { initialInterval: '500ms', maximumAttempts: 3 } };
+
+/** The activities, under the summary that the Temporal UI and the CLI show for the call. */
+export function step(summary: string, options: ActivityOptions = {}): Activities {
+  return proxyActivities<Activities>({ ...DEFAULTS, summary, ...options });
+}
+
+/** What a failed step said, and its code. A step that timed out lost its worker. */
+export function causeOf(error: unknown): { code: ErrorCode; message: string } {
+  if (isCancellation(error)) return { code: 'failed', message: 'It was cancelled.' };
+  for (let cause = error; cause instanceof Error; cause = cause.cause) {
+    if (cause instanceof ApplicationFailure) return { code: (cause.type ?? 'failed') as ErrorCode, message: cause.message };
+    if (cause instanceof TimeoutFailure) return { code: 'unavailable', message: 'The worker stopped answering.' };
+  }
+  return { code: 'failed', message: error instanceof Error ? error.message : String(error) };
+}
+
+/** What to throw to end the run: as cancelled if it was, else as failed with this message. */
+export function failure(error: unknown, message = causeOf(error).message): Error {
+  return isCancellation(error) ? (error as Error) : ApplicationFailure.nonRetryable(message, causeOf(error).code);
+}
+
+/** Runs even when the workflow is being cancelled. Gives undefined if it fails. */
+export function cleanUp<T>(work: () => Promise<T>): Promise<T | undefined> {
+  return CancellationScope.nonCancellable(work).catch(() => undefined);
+}
+
+/** Gives a sentence for each channel that could not be reached; a dead mail server fails no job. */
+export async function notify(notice: Omit<Notice, 'host'>): Promise<string[]> {
+  return (await cleanUp(() => step('Notify').notify(notice))) ?? ['The notification could not be sent.'];
+}
+
+/** Only the shape: activities check the signature. Any other error here would leave the run open, holding its id. */
+export function requireSigned(signed: Signed<unknown> | undefined): void {
+  if (typeof signed?.request === 'object' && signed.request !== null) return;
+  throw ApplicationFailure.nonRetryable('This workflow takes a signed request. Start it with the pgtide command.', 'refused');
+}
