@@ -24,7 +24,7 @@ export function backupActivities(host: Host): BackupActivities {
   const inSession =
     <Name extends SessionOperation>(name: Name): SessionStep<Name> =>
     (id) =>
-      runStep(host, async (job) => {
+      runStep<Output<Name>>(host, async (job): Promise<Output<Name>> => {
         const session = host.sessions.get(id);
         if (!session) throw new PgtideError('session-lost', `This worker no longer holds backup ${id} open.`);
         host.sessions.delete(id);
@@ -33,7 +33,10 @@ export function backupActivities(host: Host): BackupActivities {
         return output;
       });
   return {
-    checkArchiving: async (cluster) => ({ ...(await openStep(host, 'checkArchiving')(cluster, null)), queue: host.privateQueue }),
+    checkArchiving: async (cluster) => ({
+      ...(await openStep(host, 'checkArchiving')(cluster, null)),
+      queue: host.privateQueue,
+    }),
     startBackup: (cluster, id, { kind, label, readAll }) =>
       runStep(host, async (job) => {
         const owner = host.owner(cluster);

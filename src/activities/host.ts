@@ -45,6 +45,11 @@ export class Host {
   }
 
   private isBusy(owner: Owner): boolean {
-    return owner.busy || [...this.sessions.values()].some((session) => session.owner === owner && Date.now() - session.at < BETWEEN_STEPS_MS);
+    return (
+      owner.busy ||
+      [...this.sessions.values()].some(
+        (session) => session.owner === owner && Date.now() - session.at < BETWEEN_STEPS_MS,
+      )
+    );
   }
 }

@@ -6,7 +6,12 @@ import { type NotifyActivities, notifyActivities } from './notify';
 import { type RecoveryActivities, recoveryActivities } from './recovery';
 import { type UpkeepActivities, upkeepActivities } from './upkeep';
 
-export type Activities = AccidentActivities & BackupActivities & HealthActivities & NotifyActivities & RecoveryActivities & UpkeepActivities;
+export type Activities = AccidentActivities &
+  BackupActivities &
+  HealthActivities &
+  NotifyActivities &
+  RecoveryActivities &
+  UpkeepActivities;
 
 export function createActivities(host: Host): Activities {
   return {

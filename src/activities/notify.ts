@@ -18,7 +18,8 @@ async function send(config: Config, channel: Channel, notice: Notice): Promise<s
       await deliver(config, channel, notice);
       return [];
     } catch (error) {
-      if (tries === TRIES || !isPgtideError(error, 'unavailable')) return [`The ${channel} was not sent. ${messageOf(error)}`];
+      if (tries === TRIES || !isPgtideError(error, 'unavailable'))
+        return [`The ${channel} was not sent. ${messageOf(error)}`];
     }
   }
 }

@@ -25,7 +25,8 @@ function nameOf({ id, request }: Signed<RecoveryRequest | Decision['request']>):
 }
 
 export function recoveryActivities(host: Host): RecoveryActivities {
-  const step = (name: StepName, actions = ['restore']): RecoveryActivities[StepName] => signedStep(host, name, actions, nameOf);
+  const step = (name: StepName, actions = ['restore']): RecoveryActivities[StepName] =>
+    signedStep(host, name, actions, nameOf);
   const finishing = ['restore', 'accept'];
   return {
     planRecovery: (signed) =>

@@ -1,5 +1,5 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
-import { link, open, readlink, rm, symlink } from 'node:fs/promises';
+import { link, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Config } from '../config/types';
 import { hasCode, messageOf, PgtideError } from '../errors';
@@ -44,14 +44,23 @@ async function readKey({ signingKeyFile: path }: Config): Promise<string> {
   let key: string;
   let mode: number;
   try {
-    const handle = (await unlessAbsent(open(path))) ?? (await createKey(path).then(() => open(path)));
-    [key, { mode }] = await Promise.all([handle.readFile('latin1'), handle.stat()]).finally(() => handle.close());
+    if (!(await unlessAbsent(stat(path)))) await createKey(path);
+    [key, { mode }] = await Promise.all([readFile(path, 'latin1'), stat(path)]);
   } catch (error) {
-    throw new PgtideError('refused', `The signing key cannot be read: ${messageOf(error)}`, 'Run this as the user who runs pgtide.');
+    throw new PgtideError(
+      'refused',
+      `The signing key cannot be read: ${messageOf(error)}`,
+      'Run this as the user who runs pgtide.',
+    );
   }
-  if ((mode & 0o077) !== 0) throw new PgtideError('refused', `Other users may use the signing key ${path}.`, `Run: chmod 600 ${path}`);
+  if ((mode & 0o077) !== 0)
+    throw new PgtideError('refused', `Other users may use the signing key ${path}.`, `Run: chmod 600 ${path}`);
   if (key.trim().length >= SHORTEST_KEY) return key.trim();
-  throw new PgtideError('config', `The signing key in ${path} is shorter than ${SHORTEST_KEY} characters.`, 'Delete it to get a new one.');
+  throw new PgtideError(
+    'config',
+    `The signing key in ${path} is shorter than ${SHORTEST_KEY} characters.`,
+    'Delete it to get a new one.',
+  );
 }
 
 /** JSON with its members sorted, since their order may change on the way. */
@@ -64,14 +73,19 @@ function canonical(value: unknown): string {
 }
 
 function signatureOf(key: string, { id, action, queue, cluster, request }: Omit<Signed<unknown>, 'signature'>): string {
-  return createHmac('sha256', key).update(canonical([id, action, queue, cluster, request])).digest('hex');
+  return createHmac('sha256', key)
+    .update(canonical([id, action, queue, cluster, request]))
+    .digest('hex');
 }
 
 export function newRequestId(at = new Date()): string {
   return `${at.toISOString().replace(/[-:]|\.\d+/g, '')}-${randomBytes(4).toString('hex')}`;
 }
 
-export async function sign<Request>(config: Config, fields: Omit<Signed<Request>, 'signature'>): Promise<Signed<Request>> {
+export async function sign<Request>(
+  config: Config,
+  fields: Omit<Signed<Request>, 'signature'>,
+): Promise<Signed<Request>> {
   return { ...fields, signature: signatureOf(await readKey(config), fields) };
 }
 

@@ -40,7 +40,10 @@ export async function runStep<T>(host: Host, work: (job: Job) => Promise<T>): Pr
 }
 
 /** An activity that anyone who can reach Temporal may call: it runs one operation on a configured cluster. */
-export function openStep<Name extends OperationName>(host: Host, name: Name): (cluster: string, input: Input<Name>) => Promise<Output<Name>> {
+export function openStep<Name extends OperationName>(
+  host: Host,
+  name: Name,
+): (cluster: string, input: Input<Name>) => Promise<Output<Name>> {
   return (cluster, input) => runStep(host, (job) => host.owner(cluster).call(name, input, job));
 }
 
@@ -57,7 +60,7 @@ export function signedStep<Request, Name extends OperationName>(
   inputOf: (signed: Signed<Request>) => Input<Name>,
 ): (signed: Signed<Request>) => Promise<Output<Name>> {
   return (signed) =>
-    runStep(host, async (job) => {
+    runStep<Output<Name>>(host, async (job): Promise<Output<Name>> => {
       await authorizeStep(host, signed, actions);
       return host.owner(signed.cluster).call(name, inputOf(signed), job);
     });

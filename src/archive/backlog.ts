@@ -52,7 +52,7 @@ export async function awaitArchived(site: Site, name: string, patienceMs: number
       'failed',
       `WAL segment ${name} was not archived: nothing has moved for ${formatDuration(patienceMs)}.` +
         (cause ? `\nwal-push said: ${cause.text}` : ''),
-      "Mend the cause, which the server's log gives too, and prove it with \"pgtide check\".",
+      'Mend the cause, which the server\'s log gives too, and prove it with "pgtide check".',
     );
   };
   await pollUntil(arrived, { signal: job.signal });

@@ -18,6 +18,8 @@ export interface Scan {
   closedAt: Moment | null;
   /** It opens with the rest of a record whose start could not be found. */
   orphaned: boolean;
+  /** The position of the record before its first. */
+  follows: Lsn | null;
 }
 
 /** The cluster in the configured data directory. */
@@ -39,8 +41,8 @@ export interface Catalogue {
   records: TimelineRecord[];
   /** By segment name. */
   wal: Map<string, WalSource>;
-  /** Holes below this position are expiry's work. */
-  horizon: Lsn | null;
+  /** By timeline: holes below this position are expiry's work. */
+  horizons: Map<number, Lsn>;
   local: LocalServer | null;
   /** For a name that `wal` lacks: a problem if it was archived once, else null. */
   scans: Map<string, Scan | { problem: string } | null>;

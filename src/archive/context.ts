@@ -38,7 +38,8 @@ export async function openStore(cluster: ClusterConfig, systemId?: string): Prom
   const local = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
   const wanted = systems.find((system) => system.systemId === (systemId ?? local?.system.systemId));
   const system = systemId === undefined ? (wanted ?? systems.at(-1)) : wanted;
-  if (system) return repository.store({ major: system.major, systemId: system.systemId, segmentSize: system.segmentSize });
+  if (system)
+    return repository.store({ major: system.major, systemId: system.systemId, segmentSize: system.segmentSize });
   const known = systems.map((other) => `${other.systemId} (PostgreSQL ${other.major})`).join(', ');
   throw new PgtideError(
     'refused',

@@ -5,7 +5,7 @@ import { parseSegmentName } from '../postgres/lsn';
 import { findPostmaster } from '../postgres/server';
 import { validLength } from '../postgres/wal/scan';
 import { type BackupListing, listBackups } from '../repository/backups';
-import { readHorizon } from '../repository/horizon';
+import { readHorizons } from '../repository/horizon';
 import type { Store } from '../repository/store';
 import { listTimelineRecords, readHistory } from '../repository/timelines';
 import { getWal, listWal, type WalObject } from '../repository/wal';
@@ -26,7 +26,8 @@ export async function findLocalServer({ cluster }: Context, store: Store): Promi
   if (await findPostmaster(cluster.pgdata)) {
     const connection = await connectLive(cluster).catch(() => null);
     const position = await connection?.use((open) => primaryPosition(open, control)).catch(() => null);
-    if (position) return { timeline: position.timeline, reached: position.flushed, running: true, settledAt: position.at };
+    if (position)
+      return { timeline: position.timeline, reached: position.flushed, running: true, settledAt: position.at };
   }
   if (control.state === 'archive-recovery' || control.state === 'shut-down-in-recovery') return null;
   const settledAt = control.state === 'shut-down' ? now() : null;
@@ -47,7 +48,11 @@ async function longest(store: Store, name: string, sources: WalSource[]): Promis
   return sources[Math.max(lengths.indexOf(Math.max(...lengths)), 0)] as WalSource;
 }
 
-async function chooseSources(store: Store, stored: WalObject[], local: [string, WalSource][]): Promise<Catalogue['wal']> {
+async function chooseSources(
+  store: Store,
+  stored: WalObject[],
+  local: [string, WalSource][],
+): Promise<Catalogue['wal']> {
   const wal: Catalogue['wal'] = new Map();
   const unfinished = new Map<string, WalSource[]>();
   const offer = (name: string, source: WalSource): void => {
@@ -59,7 +64,8 @@ async function chooseSources(store: Store, stored: WalObject[], local: [string, 
   };
   for (const { kind, name, key, size } of stored) {
     if (kind === 'segment') wal.set(name, { kind, file: name, size });
-    if (kind === 'partial' || kind === 'tail') offer(name, { kind, size, file: key.slice(key.lastIndexOf('/') + 1, -4) });
+    if (kind === 'partial' || kind === 'tail')
+      offer(name, { kind, size, file: key.slice(key.lastIndexOf('/') + 1, -4) });
   }
   for (const [name, source] of local) offer(name, source);
   for (const [name, sources] of unfinished) {
@@ -96,10 +102,10 @@ export async function loadArchive(
   const folders = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
   // Backups come first: one that is listed has all its WAL in any later listing.
   const listing = await listBackups(store);
-  const [stored, records, horizon] = await Promise.all([
+  const [stored, records, horizons] = await Promise.all([
     listStored(store, withMirror),
     listTimelineRecords(store),
-    readHorizon(store),
+    readHorizons(store),
   ]);
 
   const histories: Catalogue['histories'] = new Map();
@@ -109,7 +115,9 @@ export async function loadArchive(
     8,
     async ({ name }) => add(name, (await getWal(store, name))?.bytes ?? Buffer.alloc(0)),
   );
-  const localHistories = folders.flatMap((folder) => folder.histories).filter(({ name }) => !histories.has(parseInt(name, 16)));
+  const localHistories = folders
+    .flatMap((folder) => folder.histories)
+    .filter(({ name }) => !histories.has(parseInt(name, 16)));
   for (const { name, path } of localHistories) add(name, await readFile(path));
 
   const local = folders
@@ -120,7 +128,7 @@ export async function loadArchive(
     backups: listing.complete,
     histories,
     records,
-    horizon,
+    horizons,
     wal: await chooseSources(store, stored, local),
     // Without the server's own WAL, how far it has come says nothing of gaps.
     local: server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
@@ -133,7 +141,9 @@ export async function loadArchive(
 /** Summarises up to `limit` of the newest segments that lack a summary, so that a later plan need not read them. */
 export async function summariseArchive({ reader }: Archive, limit: number): Promise<number> {
   const done = await summarisedNames(reader.store);
-  const names = [...reader.catalogue.wal].flatMap(([name, { kind }]) => (kind === 'segment' && !done.has(name) ? [name] : []));
+  const names = [...reader.catalogue.wal].flatMap(([name, { kind }]) =>
+    kind === 'segment' && !done.has(name) ? [name] : [],
+  );
   const chosen = names.sort().slice(-limit);
   await reader.answer(needScans(reader.catalogue, chosen));
   return chosen.length;

@@ -46,7 +46,8 @@ export async function storeTail(store: Store, name: string, path: string): Promi
   const bytes = await unlessAbsent(readFile(path));
   if (!bytes) return;
   const length = validLength(store.system, parseSegmentName(name, store.system.segmentSize).segment, bytes);
-  if (length > Math.max(0, ...stored.map((tail) => tail.length ?? 0))) await putTail(store, name, bytes.subarray(0, length));
+  if (length > Math.max(0, ...stored.map((tail) => tail.length ?? 0)))
+    await putTail(store, name, bytes.subarray(0, length));
 }
 
 /**

@@ -15,7 +15,8 @@ import { nameOn } from './trace';
 const KEPT_TRANSACTION_LISTS = 8;
 
 export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
-  const bytes = source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
+  const bytes =
+    source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
   if (bytes) return { source, bytes };
   if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
   // A live server recycled it, or streaming replaced it with a longer one.
@@ -99,7 +100,7 @@ export class WalReader {
     try {
       const result = await this.store.orFallback(async (from) => {
         const raw = await readRaw(from, source);
-        for (const earlier: (RawSegment | null)[] = []; ; ) {
+        for (const earlier: (RawSegment | null)[] = []; ;) {
           earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
           const output = await this.context.pool.run(scanTask, { format, segment, raw, earlier, transactions });
           if (output !== 'needs-earlier') return output;

@@ -19,7 +19,12 @@ export async function startServer(
   launch: Pick<Launch, 'options' | 'log'>,
   { job, service }: Pick<Context, 'job'> & Partial<Pick<Context, 'service'>>,
 ): Promise<void> {
-  const usable = launch.log !== null && (await access(launch.log, constants.W_OK).then(() => true, () => false));
+  const usable =
+    launch.log !== null &&
+    (await access(launch.log, constants.W_OK).then(
+      () => true,
+      () => false,
+    ));
   const log = usable && launch.log ? launch.log : ownFolder(pgdata, 'server.log');
   let refusal = '';
   if (!(await findPostmaster(pgdata))) {
@@ -30,7 +35,10 @@ export async function startServer(
   }
   if (await awaitReady(pgdata, job.signal)) return;
   const said = await logTail(log);
-  throw new PgtideError('failed', `The server in ${pgdata} did not start.${refusal}${said && `\nIts log, ${log}, ends:\n${said}`}`);
+  throw new PgtideError(
+    'failed',
+    `The server in ${pgdata} did not start.${refusal}${said && `\nIts log, ${log}, ends:\n${said}`}`,
+  );
 }
 
 export function startCluster(context: Context, bin: string, launch: Pick<Launch, 'options' | 'log'>): Promise<void> {

@@ -1,4 +1,4 @@
-import { type Line, tipOf } from '../postgres/history';
+import { type Line, timelineOfSegment, tipOf } from '../postgres/history';
 import { segmentOf } from '../postgres/lsn';
 import { fromIso, type Moment, toIso } from '../text/moment';
 import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
@@ -61,10 +61,14 @@ function* endOf(catalogue: Catalogue, line: Line, run: Run): Reading<Moment> {
   return run.from;
 }
 
+function isExpired({ horizons, system }: Catalogue, line: Line, segment: number): boolean {
+  const horizon = horizons.get(timelineOfSegment(line, segment, system.segmentSize)) ?? 0n;
+  return segment < segmentOf(horizon, system.segmentSize);
+}
+
 /** What the listing promises. It reads only the ends of each span: damage within one is for `verify` to find. */
 export function* findCoverage(catalogue: Catalogue): Reading<Coverage> {
   const { eras } = yield* findEras(catalogue);
-  const horizon = catalogue.horizon === null ? -1 : segmentOf(catalogue.horizon, catalogue.system.segmentSize);
   const spans: Span[] = [];
   const gaps = new Map<string, Gap>();
   for (const [index, era] of eras.entries()) {
@@ -76,11 +80,17 @@ export function* findCoverage(catalogue: Catalogue): Reading<Coverage> {
       const from = index === 0 ? run.from : Math.max(run.from, era.since);
       const to = Math.min(end, (eras[index + 1]?.since ?? Infinity) - 1);
       if (from <= to) spans.push({ timeline, from: toIso(from), to: toIso(to) });
-      if (run.resumesAt === undefined || run.last + 1 < horizon) continue;
+      if (run.resumesAt === undefined || isExpired(catalogue, line, run.resumesAt - 1)) continue;
       const segments = Math.max(run.resumesAt - run.last - 1, 1);
       const firstMissing = nameOn(catalogue, line, run.resumesAt - segments);
       const next = runs[position + 1];
-      gaps.set(firstMissing, { timeline, firstMissing, segments, from: toIso(end), to: next ? toIso(next.from) : null });
+      gaps.set(firstMissing, {
+        timeline,
+        firstMissing,
+        segments,
+        from: toIso(end),
+        to: next ? toIso(next.from) : null,
+      });
     }
   }
   return { liveTimeline: eras.at(-1)?.timeline ?? null, spans, gaps: [...gaps.values()] };

@@ -15,12 +15,15 @@ const schema = z.object({
   hash: z.string(),
   closedAt: number.nullable(),
   orphaned: z.boolean(),
+  follows: lsn.nullable(),
   summary: z.object({
     first: position.nullable(),
     last: position.nullable(),
     ending: z.enum(['switch', 'full', 'open']),
     stoppedBecause: z.string().optional(),
-    transactions: z.object({ count: number, minTime: number, maxTime: number, minXid: number, maxXid: number }).nullable(),
+    transactions: z
+      .object({ count: number, minTime: number, maxTime: number, minXid: number, maxXid: number })
+      .nullable(),
     minTime: number.nullable(),
     maxTime: number.nullable(),
     events: z.array(

@@ -2,6 +2,7 @@ import { xxh3 } from '@node-rs/xxhash';
 import { scanSegment } from '../postgres/wal/scan';
 import type { TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
+import { decompress } from '../repository/zstd';
 import { asBuffer, type Task } from '../system/pool';
 import type { WalSource } from './catalogue';
 import type { StoredScan } from './summaries';
@@ -37,19 +38,31 @@ export const scanTask: Task<ScanInput, ScanOutput> = {
   async run({ format, segment, raw, earlier, transactions }) {
     const { bytes, closedAt } = unpackSegment(format, raw);
     let lacking = false;
-    const scanned = await scanSegment(format, segment, bytes, (wanted) => {
-      const before = earlier[segment - wanted - 1];
-      lacking ||= before === undefined;
-      try {
-        return Promise.resolve(before ? unpackSegment(format, before).bytes : null);
-      } catch {
-        // That segment's damage is reported by its own scan.
-        return Promise.resolve(null);
-      }
-    });
+    const scanned = await scanSegment(
+      format,
+      segment,
+      bytes,
+      (wanted) => {
+        const before = earlier[segment - wanted - 1];
+        lacking ||= before === undefined;
+        try {
+          return Promise.resolve(before ? unpackSegment(format, before).bytes : null);
+        } catch {
+          // That segment's damage is reported by its own scan.
+          return Promise.resolve(null);
+        }
+      },
+      (frame, maxLength) => decompress(frame, 'A page image', maxLength),
+    );
     if (lacking) return 'needs-earlier';
     return {
-      scan: { summary: scanned.summary, orphaned: scanned.orphaned, closedAt, hash: hashOf(raw.bytes) },
+      scan: {
+        summary: scanned.summary,
+        orphaned: scanned.orphaned,
+        follows: scanned.follows,
+        closedAt,
+        hash: hashOf(raw.bytes),
+      },
       transactions: transactions ? scanned.transactions : [],
     };
   },

@@ -76,9 +76,11 @@ export function* follow(
     }
     const source = catalogue.wal.get(name);
     const scan = catalogue.scans.get(name);
-    if (!source || !scan) return segment <= last || scan ? broken('gap', 'is missing') : { steps, stop: { why: 'end' } };
+    if (!source || !scan)
+      return segment <= last || scan ? broken('gap', 'is missing') : { steps, stop: { why: 'end' } };
     if ('problem' in scan) return broken('damage', `cannot be read (${scan.problem})`);
-    if (scan.orphaned && steps.length > 0) return broken('damage', 'does not continue the one before it');
+    const linked = scan.follows === null || scan.follows === (lastRecord(steps)?.lsn ?? scan.follows);
+    if ((scan.orphaned && steps.length > 0) || !linked) return broken('damage', 'does not continue the one before it');
     const step = { ...scan, name, segment, source, timeline: parseInt(name.slice(0, 8), 16) };
     steps.push(step);
     if (enough(step)) return { steps, stop: { why: 'enough' } };

@@ -10,8 +10,13 @@ const SHOWN = 10;
 async function relationName({ cluster }: Context, { database, fileNumber }: BadPage): Promise<string> {
   const sql = '(SELECT datname FROM pg_database WHERE oid = $1)';
   const name = await (await connectLive(cluster)).use((connection) => connection.value<string | null>(sql, [database]));
-  const relation = await (await connectLive(cluster, name ?? undefined)).use((connection) =>
-    connection.value<string | null>('(SELECT min(oid::regclass::text) FROM pg_class WHERE pg_relation_filenode(oid) = $1)', [fileNumber]),
+  const relation = await (
+    await connectLive(cluster, name ?? undefined)
+  ).use((connection) =>
+    connection.value<string | null>(
+      '(SELECT min(oid::regclass::text) FROM pg_class WHERE pg_relation_filenode(oid) = $1)',
+      [fileNumber],
+    ),
   );
   return relation ? `${printable(relation)}${name ? ` in database ${printable(name)}` : ''}, file ` : '';
 }

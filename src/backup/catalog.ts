@@ -21,7 +21,23 @@ export interface BackupList {
 export function infoOf(backup: BackupRecord): BackupInfo {
   const { id, kind, label, parent, needs, source, startedAt, stoppedAt, timeline, startLsn, stopLsn } = backup;
   const { files, databaseBytes, storedBytes, warnings } = backup;
-  return { id, kind, label, parent, needs, source, startedAt, stoppedAt, timeline, startLsn, stopLsn, files, databaseBytes, storedBytes, warnings };
+  return {
+    id,
+    kind,
+    label,
+    parent,
+    needs,
+    source,
+    startedAt,
+    stoppedAt,
+    timeline,
+    startLsn,
+    stopLsn,
+    files,
+    databaseBytes,
+    storedBytes,
+    warnings,
+  };
 }
 
 export async function describeBackups({ cluster }: Context, { system }: { system?: string }): Promise<BackupList> {
@@ -36,7 +52,9 @@ export async function describeBackups({ cluster }: Context, { system }: { system
   return {
     cluster: cluster.name,
     system: { id: systemId, major },
-    otherSystems: systems.filter((other) => other.systemId !== systemId).map((other) => ({ id: other.systemId, major: other.major })),
+    otherSystems: systems
+      .filter((other) => other.systemId !== systemId)
+      .map((other) => ({ id: other.systemId, major: other.major })),
     backups: complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
     damaged,
     recoveries,

@@ -18,7 +18,9 @@ export async function checkArchiving({ cluster, job }: Context): Promise<{ id: s
   const { pgdata, walFolder, store } = site;
   await refreshAgent(cluster, site);
   if (await findPostmaster(pgdata)) {
-    await (await connectLive(cluster)).use(async (connection) => {
+    await (
+      await connectLive(cluster)
+    ).use(async (connection) => {
       // A standby's WAL is archived by its primary.
       if (!(await connection.value<boolean>('pg_is_in_recovery()'))) await requireArchiving(connection, cluster.name);
     }, job.signal);

@@ -47,7 +47,9 @@ export async function segmentsOf({ store, walFolder }: Site, backup: BackupRecor
   const line = lineOf(backup.timeline, history ? readHistory(name, history) : []);
   const first = segmentOf(parseLsn(backup.startLsn), size);
   const length = segmentOf(parseLsn(backup.stopLsn) - 1n, size) - first + 1;
-  return Array.from({ length }, (_, index) => segmentName(timelineOfSegment(line, first + index, size), first + index, size));
+  return Array.from({ length }, (_, index) =>
+    segmentName(timelineOfSegment(line, first + index, size), first + index, size),
+  );
 }
 
 async function missingSegments(site: Site, backup: BackupRecord): Promise<string[]> {
@@ -57,7 +59,9 @@ async function missingSegments(site: Site, backup: BackupRecord): Promise<string
   const stored = (await mapLimited(prefixes, 4, (prefix) => listWal(site.store, prefix))).flat();
   const lastByte = parseLsn(backup.stopLsn) - 1n;
   const inLast = Number(lastByte - segmentStart(segmentOf(lastByte, size), size)) + 1;
-  const enough = stored.filter(({ kind, name, length = 0 }) => kind === 'segment' || length >= (name === names.at(-1) ? inLast : size));
+  const enough = stored.filter(
+    ({ kind, name, length = 0 }) => kind === 'segment' || length >= (name === names.at(-1) ? inLast : size),
+  );
   const present = new Set(enough.map(({ name }) => name));
   return names.filter((name) => !present.has(name));
 }

@@ -59,7 +59,11 @@ function rest(session: Session): void {
 }
 
 function sessionLost(id: string): PgtideError {
-  return new PgtideError('session-lost', `The connection that held backup ${id} open was lost.`, 'Take the backup again.');
+  return new PgtideError(
+    'session-lost',
+    `The connection that held backup ${id} open was lost.`,
+    'Take the backup again.',
+  );
 }
 
 /** Any failure ends the session. */
@@ -87,10 +91,12 @@ export async function startBackup(
   if (current?.idle) await closeSession(current.id);
   const site = await openSite(cluster);
   const lock = await tryLock(ownFolder(site.pgdata, 'locks', 'backup'));
-  if (!lock) throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
+  if (!lock)
+    throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
   try {
     const { complete } = await listBackups(site.store);
-    if (complete.some((backup) => backup.id === id)) throw new PgtideError('refused', `Backup ${id} is complete already.`);
+    if (complete.some((backup) => backup.id === id))
+      throw new PgtideError('refused', `Backup ${id} is complete already.`);
     const warnings: string[] = [];
     let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
     await (parent && checkBackup(site.store, parent))?.catch((error: unknown) => {
@@ -112,7 +118,10 @@ export async function startBackup(
   }
 }
 
-export function copyBackup(context: Context, { id }: { id: string }): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
+export function copyBackup(
+  context: Context,
+  { id }: { id: string },
+): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
   return inSession(id, async (session) => {
     const { site, source, parent, options } = session;
     const { version, catalogVersion, pageSize, blocksPerFile } = site.control;
@@ -120,7 +129,17 @@ export function copyBackup(context: Context, { id }: { id: string }): Promise<Pi
     const { maxRate } = context.cluster.backup;
     const job = { ...context.job, signal: AbortSignal.any([context.job.signal, source.lost]) };
     const readAll = options.readAll ?? false;
-    const copy = { store: site.store, id, pgdata: site.pgdata, version, catalogVersion, parent, readAll, maxRate, checksums };
+    const copy = {
+      store: site.store,
+      id,
+      pgdata: site.pgdata,
+      version,
+      catalogVersion,
+      parent,
+      readAll,
+      maxRate,
+      checksums,
+    };
     session.copied = await copyFiles(copy, context.pool, job);
     const { readBytes, keptParts, badPageCount } = session.copied;
     return { readBytes, keptParts, badPageCount };
@@ -154,7 +173,9 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
       warnings: [
         ...warnings,
         ...stored.warnings,
-        ...launch.config.unreadable.map((path) => `The configuration file ${path} could not be read, and is not in the backup.`),
+        ...launch.config.unreadable.map(
+          (path) => `The configuration file ${path} could not be read, and is not in the backup.`,
+        ),
         ...(await describeBadPages(context, copied)),
       ],
     };

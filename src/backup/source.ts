@@ -48,7 +48,9 @@ async function endOnline(connection: Connection, pgdata: string, standby: boolea
     ...(stop.map?.length ? [{ path: 'tablespace_map', data: stop.map }] : []),
   ];
   const timeline = parseInt(/\(file ([0-9A-F]{8})/.exec(stop.labelfile)?.[1] ?? '', 16);
-  const end = standby ? { stopLsn: control.minRecovery.lsn, timeline: control.minRecovery.timeline } : { stopLsn: parseLsn(stop.lsn), timeline };
+  const end = standby
+    ? { stopLsn: control.minRecovery.lsn, timeline: control.minRecovery.timeline }
+    : { stopLsn: parseLsn(stop.lsn), timeline };
   return { ...end, at: stop.at, control, files };
 }
 
@@ -62,7 +64,9 @@ async function beginOnline({ cluster, job }: Context, { pgdata, control }: Site,
       `SELECT ${SERVER_NOW} AS at, pg_is_in_recovery() AS standby, ${A_SUPERUSER} AS superuser`,
     );
     job.progress({ doing: 'Waiting for a checkpoint' });
-    const startLsn = parseLsn(await connection.value<string>(`${control.version.sql.startBackup}::text`, [`pgtide ${id}`]));
+    const startLsn = parseLsn(
+      await connection.value<string>(`${control.version.sql.startBackup}::text`, [`pgtide ${id}`]),
+    );
     const end = (): Promise<Ending> => endOnline(connection, pgdata, before.standby);
     const kind = before.standby ? 'standby' : 'primary';
     return { kind, startLsn, startedAt: before.at, superuser: before.superuser, lost: connection.lost, end, close };
@@ -109,7 +113,15 @@ async function beginStopped(site: Site): Promise<Source> {
     return { stopLsn, timeline: control.timeline, at, control, files: [{ path: CONTROL_FILE, data: control.bytes }] };
   };
   const lost = new AbortController().signal;
-  return { kind: 'stopped', startLsn: control.redo, startedAt: now(), superuser: null, lost, end, close: () => Promise.resolve() };
+  return {
+    kind: 'stopped',
+    startLsn: control.redo,
+    startedAt: now(),
+    superuser: null,
+    lost,
+    end,
+    close: () => Promise.resolve(),
+  };
 }
 
 export async function beginBackup(context: Context, site: Site, id: string): Promise<Source> {

@@ -1,5 +1,12 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { ApplicationFailure, CancelledFailure, type Client, defaultPayloadConverter, TerminatedFailure, type WorkflowHandle } from '@temporalio/client';
+import {
+  ApplicationFailure,
+  CancelledFailure,
+  type Client,
+  defaultPayloadConverter,
+  TerminatedFailure,
+  type WorkflowHandle,
+} from '@temporalio/client';
 import { type ErrorCode, messageOf, PgtideError } from '../errors';
 import { say, showProgress } from './terminal';
 
@@ -20,10 +27,15 @@ function decode<T>(payload: Payload | null | undefined): T | undefined {
 /** A workflow's or an update's failure as the error that it began as. */
 export function errorOf(error: unknown): unknown {
   for (let cause = error; cause instanceof Error; cause = cause.cause) {
-    if (cause instanceof ApplicationFailure) return new PgtideError((cause.type ?? 'failed') as ErrorCode, cause.message);
+    if (cause instanceof ApplicationFailure)
+      return new PgtideError((cause.type ?? 'failed') as ErrorCode, cause.message);
     if (cause instanceof CancelledFailure) return new PgtideError('failed', 'The workflow was cancelled.');
     if (cause instanceof TerminatedFailure) {
-      return new PgtideError('failed', 'The workflow was terminated.', 'Run the command again. "pgtide rollback" undoes an unfinished recovery.');
+      return new PgtideError(
+        'failed',
+        'The workflow was terminated.',
+        'Run the command again. "pgtide rollback" undoes an unfinished recovery.',
+      );
     }
   }
   return error;
@@ -48,7 +60,11 @@ async function showHeartbeats(handle: WorkflowHandle, signal: AbortSignal): Prom
  * Prints each step as it begins, and gives the workflow's result. With `untilMemo`, it gives that memo instead as soon
  * as the workflow sets it. Steps up to event `after` are not printed. It waits on events, and rides out a restart of Temporal.
  */
-export async function follow<Result>(client: Client, run: Run, { untilMemo, after = 0 }: { untilMemo?: string; after?: number } = {}): Promise<Result> {
+export async function follow<Result>(
+  client: Client,
+  run: Run,
+  { untilMemo, after = 0 }: { untilMemo?: string; after?: number } = {},
+): Promise<Result> {
   const handle = client.workflow.getHandle(run.workflowId, run.runId);
   const watching = new AbortController();
   showHeartbeats(handle, watching.signal).catch(() => undefined);
@@ -60,7 +76,11 @@ export async function follow<Result>(client: Client, run: Run, { untilMemo, afte
       const page = await client.workflowService.getWorkflowExecutionHistory(request).catch(async (error: unknown) => {
         const gone = (error as { code?: number }).code === 5;
         if (gone || Date.now() - answeredAt > OUTAGE_PATIENCE_MS) {
-          throw new PgtideError('unavailable', `Lost track of the workflow: ${messageOf(error)}`, 'Run the command again.');
+          throw new PgtideError(
+            'unavailable',
+            `Lost track of the workflow: ${messageOf(error)}`,
+            'Run the command again.',
+          );
         }
         return delay(500, null);
       });
@@ -77,7 +97,8 @@ export async function follow<Result>(client: Client, run: Run, { untilMemo, afte
         const summary = event.activityTaskScheduledEventAttributes && decode<string>(event.userMetadata?.summary);
         if (summary && summary !== 'Notify') say(`- ${summary}`);
       }
-      if (!nextPageToken?.length) return (await handle.result().catch((error: unknown) => Promise.reject(errorOf(error) as Error))) as Result;
+      if (!nextPageToken?.length)
+        return (await handle.result().catch((error: unknown) => Promise.reject(errorOf(error) as Error))) as Result;
     }
   } finally {
     watching.abort();

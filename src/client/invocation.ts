@@ -40,7 +40,11 @@ export class Invocation<Flags = object> {
 
   async cluster(): Promise<ClusterConfig> {
     if (await this.isRemote()) {
-      throw new PgtideError('usage', `This needs the files of the cluster, so it cannot be done with --host.`, `Run it on ${this.flags.host}.`);
+      throw new PgtideError(
+        'usage',
+        `This needs the files of the cluster, so it cannot be done with --host.`,
+        `Run it on ${this.flags.host}.`,
+      );
     }
     return selectCluster(await this.config(), this.flags.cluster);
   }
@@ -61,26 +65,44 @@ export class Invocation<Flags = object> {
     const { flags } = this;
     const config = flags.repository === undefined ? this.fromFile() : await this.fromFlags();
     if (flags.host !== undefined && flags.host !== config.host && !config.temporal.address) {
-      throw new PgtideError('usage', '--host needs a Temporal server that the hosts share.', 'Give its "address" under "temporal" in the configuration.');
+      throw new PgtideError(
+        'usage',
+        '--host needs a Temporal server that the hosts share.',
+        'Give its "address" under "temporal" in the configuration.',
+      );
     }
     if (!flags.mirror) return config;
     const cluster = selectCluster(config, flags.cluster);
     if (!cluster.mirror) throw new PgtideError('usage', `Cluster ${cluster.name} has no second repository.`);
     // With no file, this configuration gets a task queue and a worker of its own.
-    const swapped = { ...cluster, repository: cluster.mirror.repository, mirror: { ...cluster.mirror, repository: cluster.repository } };
-    return { ...config, file: null, temporal: { ...config.temporal, address: undefined }, clusters: { [cluster.name]: swapped } };
+    const swapped = {
+      ...cluster,
+      repository: cluster.mirror.repository,
+      mirror: { ...cluster.mirror, repository: cluster.repository },
+    };
+    return {
+      ...config,
+      file: null,
+      temporal: { ...config.temporal, address: undefined },
+      clusters: { [cluster.name]: swapped },
+    };
   }
 
   private fromFile(): Config {
     const { flags } = this;
     const file = findConfigFile(flags.config);
     if (file === null) {
-      const hint = 'Run "pgtide init", or name one with --config. On a new machine, list, verify and restore --to take --repository instead.';
+      const hint =
+        'Run "pgtide init", or name one with --config. On a new machine, list, verify and restore --to take --repository instead.';
       throw new PgtideError('config', 'There is no configuration in ./pgtide.yaml or /etc/pgtide/pgtide.yaml.', hint);
     }
     const { s3, passphrase, user } = clusterValues(flags);
     if (s3 ?? passphrase ?? user ?? flags.state) {
-      throw new PgtideError('usage', 'The --s3, --passphrase-file, --state and --user flags go with --repository.', `Otherwise they come from ${file}.`);
+      throw new PgtideError(
+        'usage',
+        'The --s3, --passphrase-file, --state and --user flags go with --repository.',
+        `Otherwise they come from ${file}.`,
+      );
     }
     const config = loadConfig(file);
     return flags.embedded ? { ...config, temporal: { ...config.temporal, address: undefined } } : config;
@@ -88,17 +110,24 @@ export class Invocation<Flags = object> {
 
   private async fromFlags(): Promise<Config> {
     const { flags } = this;
-    const named = (name: string): Config => configFromValues({ state: flags.state, clusters: { [name]: clusterValues(flags) } }, process.cwd());
+    const named = (name: string): Config =>
+      configFromValues({ state: flags.state, clusters: { [name]: clusterValues(flags) } }, process.cwd());
     if (flags.cluster !== undefined) return named(flags.cluster);
     const probe = new Owner(selectCluster(named('main')));
     const names = await probe.call('listClusters', null).finally(() => probe.close());
     if (names.length <= 1) return named(names[0] ?? 'main');
-    throw new PgtideError('usage', `${flags.repository} holds several clusters.`, `Choose one with --cluster: ${names.join(', ')}.`);
+    throw new PgtideError(
+      'usage',
+      `${flags.repository} holds several clusters.`,
+      `Choose one with --cluster: ${names.join(', ')}.`,
+    );
   }
 }
 
 /** A command's action, which gets its flags and then its arguments. */
-export function action<Flags>(run: (invocation: Invocation<Flags>, ...args: string[]) => Promise<void>): (this: Command) => Promise<void> {
+export function action<Flags>(
+  run: (invocation: Invocation<Flags>, ...args: string[]) => Promise<void>,
+): (this: Command) => Promise<void> {
   return function () {
     return run(new Invocation<Flags>(this.optsWithGlobals()), ...this.args);
   };

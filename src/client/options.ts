@@ -112,9 +112,18 @@ export function withSource(command: Command): Command {
 
 /** The flags as a cluster's keys in the configuration. */
 export function clusterValues(flags: RepositoryFlags): Record<string, unknown> {
-  const { repository, s3Endpoint: endpoint, s3Region: region, s3Credentials: credentialsFile, passphraseFile, bin, user } = flags;
+  const {
+    repository,
+    s3Endpoint: endpoint,
+    s3Region: region,
+    s3Credentials: credentialsFile,
+    passphraseFile,
+    bin,
+    user,
+  } = flags;
   return {
-    repository: repository === undefined || repository === '' || /^\w+:/.test(repository) ? repository : resolve(repository),
+    repository:
+      repository === undefined || repository === '' || /^\w+:/.test(repository) ? repository : resolve(repository),
     s3: (endpoint ?? region ?? credentialsFile) === undefined ? undefined : { endpoint, region, credentialsFile },
     passphrase: passphraseFile && { file: passphraseFile },
     bin,
@@ -123,5 +132,8 @@ export function clusterValues(flags: RepositoryFlags): Record<string, unknown> {
 }
 
 export function example(command: Command, ...lines: string[]): Command {
-  return command.addHelpText('after', `\nExample${lines.length > 1 ? 's' : ''}:\n${lines.map((line) => `  ${line}`).join('\n')}`);
+  return command.addHelpText(
+    'after',
+    `\nExample${lines.length > 1 ? 's' : ''}:\n${lines.map((line) => `  ${line}`).join('\n')}`,
+  );
 }

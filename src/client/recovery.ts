@@ -28,11 +28,20 @@ export function describePreview({ plan, pgdata, port, tablespaces, keptAt, runni
   return [...table(rows), ...plan.warnings.map((warning) => `Warning: ${warning}`)];
 }
 
-export function reportRecovery(invocation: Invocation, result: RecoveryResult | { outcome: 'held'; state: RecoveryState }): void {
+export function reportRecovery(
+  invocation: Invocation,
+  result: RecoveryResult | { outcome: 'held'; state: RecoveryState },
+): void {
   if (result.outcome === 'rolled-back') return invocation.report(result, describeRollback(result.rollback));
   if (result.outcome !== 'accepted') return invocation.report(result, describeRecovery(result.state, exactly));
   const { state, removed, freedBytes } = result;
-  const kept = state?.phase === 'open' && state.running ? `The recovery is kept, and the server is open on port ${state.port}. ` : '';
-  const freed = removed.length > 0 ? `Freed ${formatBytes(freedBytes)} in ${removed.join(' and ')}.` : 'There was no old data to free.';
+  const kept =
+    state?.phase === 'open' && state.running
+      ? `The recovery is kept, and the server is open on port ${state.port}. `
+      : '';
+  const freed =
+    removed.length > 0
+      ? `Freed ${formatBytes(freedBytes)} in ${removed.join(' and ')}.`
+      : 'There was no old data to free.';
   invocation.report(result, [kept + freed]);
 }

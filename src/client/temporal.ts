@@ -62,8 +62,16 @@ export class Temporal {
   /** The open run of a job, if there is one. */
   async running(job: string): Promise<Running | null> {
     try {
-      const { status, runId, type, memo = {}, historyLength } = await this.client.workflow.getHandle(this.idOf(job)).describe();
-      return status.name === 'RUNNING' ? { workflowId: this.idOf(job), runId, type, memo, events: historyLength } : null;
+      const {
+        status,
+        runId,
+        type,
+        memo = {},
+        historyLength,
+      } = await this.client.workflow.getHandle(this.idOf(job)).describe();
+      return status.name === 'RUNNING'
+        ? { workflowId: this.idOf(job), runId, type, memo, events: historyLength }
+        : null;
     } catch (error) {
       if (error instanceof WorkflowNotFoundError) return null;
       throw error;
@@ -79,9 +87,17 @@ export class Temporal {
     while (!run) {
       const id = { workflowId: this.idOf(order.job), taskQueue: this.queue };
       const memo = { asked, what: order.summary, request: (input as Partial<Signed<unknown>> | undefined)?.id };
-      const options = { ...id, args: [input], memo, staticSummary: order.summary.replace(/[\\`*_[\]<>]/g, '\\$&').slice(0, 180) };
+      const options = {
+        ...id,
+        args: [input],
+        memo,
+        staticSummary: order.summary.replace(/[\\`*_[\]<>]/g, '\\$&').slice(0, 180),
+      };
       try {
-        run = { workflowId: id.workflowId, runId: (await this.client.workflow.start(order.type, options)).firstExecutionRunId };
+        run = {
+          workflowId: id.workflowId,
+          runId: (await this.client.workflow.start(order.type, options)).firstExecutionRunId,
+        };
       } catch (error) {
         if (!(error instanceof WorkflowExecutionAlreadyStartedError)) throw error;
         run = await this.attachable(order.job, asked);
@@ -94,7 +110,9 @@ export class Temporal {
   async update<Result>(run: Running, name: string, input: unknown): Promise<Result | null> {
     await this.ensureWorker();
     const handle = this.client.workflow.getHandle(run.workflowId, run.runId);
-    await handle.executeUpdate(name, { args: [input] }).catch((error: unknown) => Promise.reject(errorOf(error) as Error));
+    await handle
+      .executeUpdate(name, { args: [input] })
+      .catch((error: unknown) => Promise.reject(errorOf(error) as Error));
     return this.watch(run, { after: run.events });
   }
 
@@ -118,13 +136,20 @@ export class Temporal {
     if ((run.memo.asked ?? '{}') !== asked) {
       const what = typeof run.memo.what === 'string' ? run.memo.what : run.type;
       const undo = job === 'restore' ? ' "pgtide rollback" undoes it, and "pgtide accept" keeps one that is held.' : '';
-      throw new PgtideError('busy', `Cluster ${this.cluster} is busy: ${what}.`, `Wait for it to end, or run that command again to follow it.${undo}`);
+      throw new PgtideError(
+        'busy',
+        `Cluster ${this.cluster} is busy: ${what}.`,
+        `Wait for it to end, or run that command again to follow it.${undo}`,
+      );
     }
     say('Attaching to the run that is under way.');
     return { workflowId: run.workflowId, runId: run.runId };
   }
 
-  private async watch<Result>({ workflowId, runId }: Run, options: Parameters<typeof follow>[2]): Promise<Result | null> {
+  private async watch<Result>(
+    { workflowId, runId }: Run,
+    options: Parameters<typeof follow>[2],
+  ): Promise<Result | null> {
     const url = runUrl(this.endpoint, workflowId, runId);
     if (this.invocation.flags.detach) {
       this.invocation.report({ workflowId, runId, url }, [`Started ${workflowId}.`, ...(url ? [url] : [])]);
@@ -132,26 +157,49 @@ export class Temporal {
     }
     if (url) say(`Follow it at ${url}`);
     const interrupted = (): never => {
-      say('', `${this.workers ? 'The job is paused' : 'The job goes on'}. Run the same command again to ${this.workers ? 'resume' : 'follow'} it.`);
+      say(
+        '',
+        `${this.workers ? 'The job is paused' : 'The job goes on'}. Run the same command again to ${this.workers ? 'resume' : 'follow'} it.`,
+      );
       process.exit(130);
     };
     process.once('SIGINT', interrupted);
-    return follow<Result>(this.client, { workflowId, runId }, options).finally(() => process.off('SIGINT', interrupted));
+    return follow<Result>(this.client, { workflowId, runId }, options).finally(() =>
+      process.off('SIGINT', interrupted),
+    );
   }
 
   private async ensureWorker(): Promise<void> {
     const { config, invocation, client, queue } = this;
     if (await invocation.isRemote()) {
-      const { pollers } = await client.workflowService.describeTaskQueue({ namespace: client.options.namespace, taskQueue: { name: queue } });
+      const { pollers } = await client.workflowService.describeTaskQueue({
+        namespace: client.options.namespace,
+        taskQueue: { name: queue },
+      });
       if (pollers.length > 0) return;
-      throw new PgtideError('unavailable', `No pgtide serves the host ${invocation.flags.host}.`, 'Check the name, and that "pgtide serve" runs there.');
+      throw new PgtideError(
+        'unavailable',
+        `No pgtide serves the host ${invocation.flags.host}.`,
+        'Check the name, and that "pgtide serve" runs there.',
+      );
     }
     if (this.workers || (await servingProcess(config))) return;
     if (invocation.flags.detach) {
-      throw new PgtideError('usage', '--detach needs a running "pgtide serve" to carry the job on.', 'Start one, or leave --detach out.');
+      throw new PgtideError(
+        'usage',
+        '--detach needs a running "pgtide serve" to carry the job on.',
+        'Start one, or leave --detach out.',
+      );
     }
     const { startWorkers } = loadWorkerBundle();
-    this.workers = await startWorkers(config, this.endpoint, (level, message) => message.startsWith('Temporal:') && say(`${level}: ${message}`));
-    this.workers.host.owner(this.cluster).start().catch(() => undefined);
+    this.workers = await startWorkers(
+      config,
+      this.endpoint,
+      (level, message) => message.startsWith('Temporal:') && say(`${level}: ${message}`),
+    );
+    this.workers.host
+      .owner(this.cluster)
+      .start()
+      .catch(() => undefined);
   }
 }

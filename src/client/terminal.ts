@@ -54,9 +54,11 @@ export function terminalJob(): Job {
 /** Columns as wide as their widest cell. Those in `right` are aligned right. */
 export function table(rows: string[][], right: number[] = []): string[] {
   const cells = rows.map((row) => row.map(printable));
-  const width = (column: number): number => cells.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), 0);
+  const width = (column: number): number =>
+    cells.reduce((widest, row) => Math.max(widest, row[column]?.length ?? 0), 0);
   const widths = cells[0]?.map((_, column) => width(column)) ?? [];
-  const pad = (cell: string, column: number): string => cell[right.includes(column) ? 'padStart' : 'padEnd'](widths[column] ?? 0);
+  const pad = (cell: string, column: number): string =>
+    cell[right.includes(column) ? 'padStart' : 'padEnd'](widths[column] ?? 0);
   return cells.map((row) => row.map(pad).join('  ').trimEnd());
 }
 
@@ -68,6 +70,11 @@ export async function confirm(question: string): Promise<void> {
   const answer = await Promise.race([lines.question(`${printable(question)} [yes/no] `).catch(() => null), closed]);
   lines.close();
   if (answer === null || !process.stdin.isTTY) process.stderr.write('\n');
-  if (answer === null) throw new PgtideError('usage', 'There was no answer, and nothing was changed.', 'Pass --yes to go on without being asked.');
+  if (answer === null)
+    throw new PgtideError(
+      'usage',
+      'There was no answer, and nothing was changed.',
+      'Pass --yes to go on without being asked.',
+    );
   if (!/^y(es)?$/i.test(answer.trim())) throw new PgtideError('refused', 'Nothing was changed.');
 }

@@ -14,5 +14,8 @@ export function hostLabel({ host }: Config): string {
 export function queueOf(config: Config): string {
   if (config.temporal.address) return `pgtide-${config.host}`;
   const places = Object.values(config.clusters).map(({ name, repository, bin }) => [name, repository, bin]);
-  return `pgtide-${config.host}-${createHash('sha256').update(config.file ?? JSON.stringify(places)).digest('hex').slice(0, 6)}`;
+  return `pgtide-${config.host}-${createHash('sha256')
+    .update(config.file ?? JSON.stringify(places))
+    .digest('hex')
+    .slice(0, 6)}`;
 }

@@ -9,7 +9,7 @@ import { configFromText } from './load';
 import { isMapping } from './section';
 
 const HEADER =
-  " pgtide's configuration; docs/configuration.md lists every key.\n Restart `pgtide serve` after a change.";
+  " pgtide's configuration; docs/configuration.md lists every key.\n `pgtide serve` follows changes to this file.";
 const FOOTER = ` A cluster has these defaults. To change one, copy its line under the cluster.
    backup: { at: "02:00", fullEvery: 7d }
    retention: { window: 14d, minimum: 2 }
@@ -30,7 +30,8 @@ function asText(value: unknown): unknown {
 
 function merge(yaml: Document, target: YAMLMap, values: Record<string, unknown>): void {
   for (const [key, value] of Object.entries(values)) {
-    if (!isMapping(value) || isSecretSource(value)) {
+    if (value === null) target.delete(key);
+    else if (!isMapping(value) || isSecretSource(value)) {
       target.set(key, typeof value === 'string' ? value : yaml.createNode(value, { flow: true }));
     } else if (Object.keys(value).length > 0) {
       const present = target.get(key, true) as unknown;

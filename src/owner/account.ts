@@ -10,7 +10,9 @@ async function ownerOf(path: string | undefined): Promise<Account | null> {
   const status = path?.startsWith('/') ? await stat(path).catch(() => null) : null;
   if (!status || status.uid === 0) return null;
   // After a plain `chown postgres`, the folder's group is still root's.
-  return status.gid === 0 ? ((await lookUp(String(status.uid))) ?? { uid: status.uid, gid: status.uid }) : { uid: status.uid, gid: status.gid };
+  return status.gid === 0
+    ? ((await lookUp(String(status.uid))) ?? { uid: status.uid, gid: status.uid })
+    : { uid: status.uid, gid: status.gid };
 }
 
 async function lookUp(user: string): Promise<Account | null> {
@@ -46,7 +48,15 @@ export async function giveFolder(cluster: ClusterConfig, folder: string): Promis
   if ((await namesIn(folder)).some((name) => name !== 'lost+found')) return;
   const missing: string[] = [];
   let existing = dirname(folder);
-  for (; await access(existing, constants.F_OK).then(() => false, () => true); existing = dirname(existing)) missing.unshift(existing);
+  for (
+    ;
+    await access(existing, constants.F_OK).then(
+      () => false,
+      () => true,
+    );
+    existing = dirname(existing)
+  )
+    missing.unshift(existing);
   if (!status && (await stat(existing)).uid === account.uid) return;
   for (const parent of missing) await mkdir(parent).then(() => chmod(parent, 0o755));
   if (!status) await mkdir(folder, { mode: 0o700 });

@@ -33,7 +33,10 @@ function become({ uid, gid }: Account): void {
   Object.assign(process.env, { HOME: name ? userInfo().homedir : '/', USER: name ?? '', LOGNAME: name ?? '' });
 }
 
-async function start({ cluster, account }: Extract<ToOwner, { type: 'start' }>): Promise<Pick<Context, 'cluster' | 'pool'>> {
+async function start({
+  cluster,
+  account,
+}: Extract<ToOwner, { type: 'start' }>): Promise<Pick<Context, 'cluster' | 'pool'>> {
   loadZstd();
   const pool = new Pool(cluster.threads);
   loadAgentKit();
@@ -53,7 +56,8 @@ function classify(error: unknown): ErrorData {
     const hint = `pgtide does this work as the user ${ownUserName() ?? process.getuid?.()}, who must be able to reach and use that path.`;
     return { code: 'refused', message: messageOf(error), hint };
   }
-  if (hasCode(error, 'ENOSPC', 'EDQUOT')) return { code: 'failed', message: messageOf(error), hint: 'Free some space on that disk.' };
+  if (hasCode(error, 'ENOSPC', 'EDQUOT'))
+    return { code: 'failed', message: messageOf(error), hint: 'Free some space on that disk.' };
   if (error instanceof TypeError || error instanceof ReferenceError) {
     return { code: 'failed', message: `pgtide has a bug: ${error.stack}`, hint: 'Please report it.' };
   }
@@ -77,8 +81,12 @@ async function call({ id, name, input }: Extract<ToOwner, { type: 'call' }>): Pr
   const base = await started?.catch((error: unknown) => void send({ type: 'error', id, error: classify(error) }));
   try {
     if (!base) return;
-    const operation = operations[name as keyof typeof operations] as (context: Context, input: unknown) => Promise<unknown>;
-    send({ type: 'result', id, output: await operation({ ...base, job: { signal: abort.signal, progress }, service }, input) });
+    const operation = (operations as Record<string, unknown>)[name] as (context: Context, input: unknown) => unknown;
+    send({
+      type: 'result',
+      id,
+      output: await operation({ ...base, job: { signal: abort.signal, progress }, service }, input),
+    });
   } catch (error) {
     // A thread cannot be started again once root is given up, but a new process can.
     send({ type: 'error', id, error: classify(error) }, () => base?.pool.broken && process.exit(1));

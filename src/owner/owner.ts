@@ -22,7 +22,8 @@ async function runServiceCommand(command: string, action: string): Promise<void>
   child.stderr.setEncoding('utf8').on('data', (text: string) => (said = (said + text).slice(-2000)));
   const [code] = (await once(child, 'exit')) as [number | null];
   (child.stderr as unknown as { unref: () => void }).unref();
-  if (code !== 0) throw new PgtideError('failed', `The configured ${action} command failed (exit ${code}): ${said.trim()}`);
+  if (code !== 0)
+    throw new PgtideError('failed', `The configured ${action} command failed (exit ${code}): ${said.trim()}`);
 }
 
 /**
@@ -73,7 +74,12 @@ export class Owner {
   private async spawn(): Promise<ChildProcess> {
     const cluster = withSecretsRead(this.cluster);
     const account = await accountOf(cluster);
-    const child = fork(bundlePath('owner'), [], { cwd: '/', execArgv: [], serialization: 'advanced', stdio: ['ignore', 2, 2, 'ipc'] });
+    const child = fork(bundlePath('owner'), [], {
+      cwd: '/',
+      execArgv: [],
+      serialization: 'advanced',
+      stdio: ['ignore', 2, 2, 'ipc'],
+    });
     child.on('message', (message: FromOwner) => this.receive(child, message));
     const ended = (how: string): void => {
       this.child = undefined;

@@ -42,7 +42,8 @@ export async function readLaunch(pgdata: string, known?: Pick<Launch, 'options' 
 
   // -D may name a folder that holds only the configuration.
   const { folder } = parsed ?? {};
-  const apart = folder?.startsWith('/') && existsSync(join(folder, 'postgresql.conf')) && !existsSync(join(folder, 'base'));
+  const apart =
+    folder?.startsWith('/') && existsSync(join(folder, 'postgresql.conf')) && !existsSync(join(folder, 'base'));
   if (folder && apart && resolve(folder) !== resolve(pgdata)) options.push('-D', folder);
   const home = options.includes('-D') ? (options[options.lastIndexOf('-D') + 1] ?? pgdata) : pgdata;
   const config = await collectConfig({

@@ -62,7 +62,8 @@ export function newBackupId(): string {
 }
 
 export function backupFolder(id: string): string {
-  if (!ID.test(id)) throw new PgtideError('usage', `${JSON.stringify(id)} is not the id of a backup.`, '"pgtide list" shows them.');
+  if (!ID.test(id))
+    throw new PgtideError('usage', `${JSON.stringify(id)} is not the id of a backup.`, '"pgtide list" shows them.');
   return `backups/${id}/`;
 }
 

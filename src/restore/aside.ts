@@ -52,7 +52,10 @@ export async function planMoves(
 ): Promise<{ moves: Move[]; oldWal: string }> {
   const real = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
   const main: Move = { ...within(real, id), except: [] };
-  const writable = await access(dirname(real), constants.W_OK).then(() => true, () => false);
+  const writable = await access(dirname(real), constants.W_OK).then(
+    () => true,
+    () => false,
+  );
   if (writable && !(await unlessAbsent(isMountPoint(real)))) main.to = `${real}.${asideName(id)}`;
   const moves = [main];
   let oldWal = join(main.to, walFolder);
@@ -91,7 +94,8 @@ export async function moveEntries(move: Move, from: string, to: string, globalLa
 
 /** Removes what a move would take. Only for files that a recovery itself restored. */
 export async function removeEntries(move: Move): Promise<void> {
-  for (const name of await entriesOf(move, move.from)) await rm(join(move.from, name), { recursive: true, force: true });
+  for (const name of await entriesOf(move, move.from))
+    await rm(join(move.from, name), { recursive: true, force: true });
 }
 
 /** The folders that hold old data now. */

@@ -19,7 +19,10 @@ export function requirePosition({ plan }: Journal, stoppedAt: Lsn): void {
     throw new PgtideError('failed', `Replay ended at ${formatLsn(stoppedAt)}, short of the target at ${endLsn}.`);
   }
   if (firstLost && target.kind !== 'latest' && stoppedAt > parseLsn(firstLost.lsn)) {
-    throw new PgtideError('failed', `Replay went on to ${formatLsn(stoppedAt)}, past transaction ${firstLost.xid}, which was to be left out.`);
+    throw new PgtideError(
+      'failed',
+      `Replay went on to ${formatLsn(stoppedAt)}, past transaction ${firstLost.xid}, which was to be left out.`,
+    );
   }
 }
 
@@ -29,7 +32,8 @@ export async function readFork(journal: Journal): Promise<{ timeline: number; at
   const file = await (await connectLocked(journal)).use((connection) => connection.value<string>(sql.walFile));
   const timeline = parseInt(file.slice(0, 8), 16);
   const name = historyName(timeline);
-  const fork = timeline > journal.plan.timeline && readHistory(name, await readFile(join(walFolderOf(journal), name))).at(-1);
+  const fork =
+    timeline > journal.plan.timeline && readHistory(name, await readFile(join(walFolderOf(journal), name))).at(-1);
   if (!fork) throw new PgtideError('failed', `The server opened on timeline ${timeline} without beginning a new one.`);
   return { timeline, at: fork.end };
 }
@@ -50,7 +54,9 @@ async function rebuildHashIndexes(journal: Journal, database: string): Promise<n
 /** Connects to every database. Gives notes for the operator. */
 export async function checkDatabases(journal: Journal, writable: boolean, job: Job): Promise<string[]> {
   const only = journal.request.copy?.scratch?.onlyDatabases;
-  const databases = await (await connectLocked(journal)).use((connection) =>
+  const databases = await (
+    await connectLocked(journal)
+  ).use((connection) =>
     connection.rows<{ oid: number; name: string; limit: number }>(
       'SELECT oid, datname AS name, datconnlimit AS "limit" FROM pg_database WHERE datallowconn ORDER BY datname',
     ),
@@ -64,12 +70,15 @@ export async function checkDatabases(journal: Journal, writable: boolean, job: J
       continue;
     }
     try {
-      await (await connectLocked(journal, name)).use((connection) => connection.value('(SELECT count(*) FROM pg_namespace)'));
+      await (
+        await connectLocked(journal, name)
+      ).use((connection) => connection.value('(SELECT count(*) FROM pg_namespace)'));
     } catch (error) {
       throw new PgtideError('failed', `Database ${printable(name)} takes no connections. ${messageOf(error)}`);
     }
     const rebuilt = writable && journal.plan.system.major < 10 ? await rebuildHashIndexes(journal, name) : 0;
-    if (rebuilt > 0) notes.push(`Rebuilt ${plural(rebuilt, 'hash index', 'hash indexes')} in database ${printable(name)}.`);
+    if (rebuilt > 0)
+      notes.push(`Rebuilt ${plural(rebuilt, 'hash index', 'hash indexes')} in database ${printable(name)}.`);
   }
   return notes;
 }
@@ -79,5 +88,7 @@ export async function heldLocks(journal: Journal): Promise<string[]> {
   const sql = `(SELECT count(*)::int FROM pg_locks WHERE locktype = 'relation' AND mode = 'AccessExclusiveLock' AND granted)`;
   const count = await (await connectLocked(journal)).use((connection) => connection.value<number>(sql));
   if (count === 0) return [];
-  return [`Transactions that were open at the target lock ${plural(count, 'relation')}; a query on one waits until you accept.`];
+  return [
+    `Transactions that were open at the target lock ${plural(count, 'relation')}; a query on one waits until you accept.`,
+  ];
 }

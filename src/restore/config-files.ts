@@ -36,7 +36,8 @@ export function mergeLaunch(pgdata: string, saved: Launch, present: Launch, same
     isWithin(path, saved.config.pgdata) ? pgdata + path.slice(saved.config.pgdata.length) : path;
   const files = [...saved.config.files.map((file) => ({ ...file, path: relocate(file.path) })), ...kept];
   // A file that has left an include_dir stays away.
-  const gone = (path: string): boolean => present.config.folders?.includes(dirname(path)) === true && !kept.some((file) => file.path === path);
+  const gone = (path: string): boolean =>
+    present.config.folders?.includes(dirname(path)) === true && !kept.some((file) => file.path === path);
   const layout = kept.some(({ path }) => path === present.config.configFile) ? present.config : saved.config;
   const merged = [...new Map(files.filter(({ path }) => !gone(path)).map((file) => [file.path, file])).values()];
   return { ...present, config: { ...layout, files: merged } };
@@ -63,7 +64,11 @@ async function writeInPlace({ pgdata, launch: { config, options }, bin }: Journa
 
 async function copySettings({ pgdata, launch, request: { copy } }: Journal): Promise<Record<string, string | number>> {
   const source = effectiveSettings(launch.config);
-  const usable = (path: string, mode: number): Promise<boolean> => access(resolve(pgdata, path), mode).then(() => true, () => false);
+  const usable = (path: string, mode: number): Promise<boolean> =>
+    access(resolve(pgdata, path), mode).then(
+      () => true,
+      () => false,
+    );
   const hasCertificate =
     (await usable(source.get('ssl_cert_file') ?? 'server.crt', constants.R_OK)) &&
     (await usable(source.get('ssl_key_file') ?? 'server.key', constants.R_OK));
@@ -76,7 +81,14 @@ async function copySettings({ pgdata, launch, request: { copy } }: Journal): Pro
     ...(!hasCertificate && { ssl: 'off' }),
     // A subscription would take changes from the publisher that the source is waiting for.
     ...((launch.config.major ?? 10) >= 10 && { max_logical_replication_workers: 0 }),
-    ...(copy?.scratch && { max_worker_processes: 0, autovacuum: 'off', shared_buffers: '128MB', huge_pages: 'off', fsync: 'off', ssl: 'off' }),
+    ...(copy?.scratch && {
+      max_worker_processes: 0,
+      autovacuum: 'off',
+      shared_buffers: '128MB',
+      huge_pages: 'off',
+      fsync: 'off',
+      ssl: 'off',
+    }),
   };
 }
 
@@ -101,8 +113,12 @@ export async function writeConfigFiles(journal: Journal): Promise<string> {
   if (!request.copy) {
     const { options } = launch;
     const namesPath = (index: number): boolean => PATH_OPTION.test(options[index] ?? '') || options[index - 1] === '-D';
-    launch.options = options.filter((word, index) => !namesPath(index) && !(['-c', '-D'].includes(word) && namesPath(index + 1)));
-    journal.notes.push(`The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`);
+    launch.options = options.filter(
+      (word, index) => !namesPath(index) && !(['-c', '-D'].includes(word) && namesPath(index + 1)),
+    );
+    journal.notes.push(
+      `The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`,
+    );
   }
   const added = Buffer.from(settingLines(settings)).toString('latin1');
   return `${files[AUTO_CONF]?.toString('latin1') ?? ''}${added}`;

@@ -27,10 +27,19 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
   };
   const target = standby ? {} : targets;
   // Blanks come first and overrule postgresql.conf; one that followed the real target would be fatal.
-  const others = ['', '_name', '_time', '_xid', ...(lsnTarget ? ['_lsn'] : [])].map((suffix) => `recovery_target${suffix}`);
-  const unused = [...others.filter((name) => !(name in target)), 'archive_cleanup_command', 'recovery_end_command', 'primary_conninfo'];
+  const others = ['', '_name', '_time', '_xid', ...(lsnTarget ? ['_lsn'] : [])].map(
+    (suffix) => `recovery_target${suffix}`,
+  );
+  const unused = [
+    ...others.filter((name) => !(name in target)),
+    'archive_cleanup_command',
+    'recovery_end_command',
+    'primary_conninfo',
+  ];
   return {
-    ...(recoveryConf ? standby && { standby_mode: 'on' } : { ...Object.fromEntries(unused.map((name) => [name, ''])), recovery_min_apply_delay: 0 }),
+    ...(recoveryConf
+      ? standby && { standby_mode: 'on' }
+      : { ...Object.fromEntries(unused.map((name) => [name, ''])), recovery_min_apply_delay: 0 }),
     restore_command: RESTORE_COMMAND,
     ...target,
     recovery_target_inclusive: 'on',
@@ -61,7 +70,12 @@ export async function writeAutoConf(journal: Journal, blocks: ('recovery' | 'loc
   await writeDurably(join(journal.pgdata, AUTO_CONF), Buffer.concat(parts));
 }
 
-export async function installRecoveryAgent(context: Context, store: Store, journal: Journal, replaying: boolean): Promise<void> {
+export async function installRecoveryAgent(
+  context: Context,
+  store: Store,
+  journal: Journal,
+  replaying: boolean,
+): Promise<void> {
   const { pgdata, plan, request } = journal;
   const alongside = request.copy ? undefined : (await readAgentSettings(pgdata).catch(() => null))?.alongside;
   const expected = replaying ? plan.wal.archived : undefined;
@@ -75,12 +89,17 @@ export async function writeRecoverySettings(context: Context, store: Store, jour
   // A standby that asked for the newest timeline would follow one that was rolled back.
   const followsNewest = (await listHistories(store)).every(({ name }) => parseInt(name, 16) <= plan.timeline);
   if (request.copy?.standby && !followsNewest) {
-    journal.notes.push(`The standby stays on timeline ${plan.timeline}, and will not follow a later failover or recovery.`);
+    journal.notes.push(
+      `The standby stays on timeline ${plan.timeline}, and will not follow a later failover or recovery.`,
+    );
   }
   const recovery = settingLines(recoverySettings(journal, followsNewest));
   const { recoveryConf } = versionOf(plan.system.major);
   await writeDurably(recoveryFolder(journal, 'base.conf'), Buffer.from(base, 'latin1'));
-  await writeDurably(recoveryFolder(journal, 'recovery.conf'), (recoveryConf ? '' : recovery) + settingLines(standbySettings(journal)));
+  await writeDurably(
+    recoveryFolder(journal, 'recovery.conf'),
+    (recoveryConf ? '' : recovery) + settingLines(standbySettings(journal)),
+  );
   await writeAutoConf(journal, ['recovery']);
   await installRecoveryAgent(context, store, journal, true);
   const trigger = recoveryConf ? 'recovery.conf' : request.copy?.standby ? 'standby.signal' : 'recovery.signal';

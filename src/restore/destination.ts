@@ -26,29 +26,46 @@ export async function requireWritable(folder: string): Promise<void> {
   let existing = folder;
   while (!existsSync(existing)) existing = dirname(existing);
   await access(existing, constants.W_OK | constants.X_OK).catch(() => {
-    throw refused(`The user who runs PostgreSQL may not write to ${existing}.`, `Create ${folder} and give it to that user.`);
+    throw refused(
+      `The user who runs PostgreSQL may not write to ${existing}.`,
+      `Create ${folder} and give it to that user.`,
+    );
   });
 }
 
 /** `named` is the folder that the user gave, which is never passed over for another. */
-export async function chooseBinaries(major: number, named: string | undefined, hints: (string | null | undefined)[]): Promise<string> {
+export async function chooseBinaries(
+  major: number,
+  named: string | undefined,
+  hints: (string | null | undefined)[],
+): Promise<string> {
   const hint = `Install PostgreSQL ${major}, and pass the folder that holds its postgres program as --bin.`;
   const found = named === undefined ? null : await majorOfBinaries(named).catch(() => null);
   if (named !== undefined && found !== null && found !== major) {
     throw refused(`The backup is of PostgreSQL ${major}, but ${named} holds version ${found}.`, hint);
   }
   const bin = await findBinaries(major, [named, ...hints.map((folder) => folder ?? undefined)]);
-  if (!bin) throw refused(`The backup is of PostgreSQL ${major}, which was not found${named ? ` in ${named} or` : ''} on this host.`, hint);
+  if (!bin)
+    throw refused(
+      `The backup is of PostgreSQL ${major}, which was not found${named ? ` in ${named} or` : ''} on this host.`,
+      hint,
+    );
   return bin;
 }
 
 /** Where each tablespace goes. Unless told otherwise, a copy's go inside the copy and a cluster's where they were. Pure. */
 export function placeTablespaces(plan: Plan, request: RecoveryRequest): Record<number, string> {
   const { copy, tablespaces: mapping = {} } = request;
-  const known = [...plan.backup.tablespaces.map(({ location }) => location), ...plan.newTablespaces.map(({ path }) => path)];
+  const known = [
+    ...plan.backup.tablespaces.map(({ location }) => location),
+    ...plan.newTablespaces.map(({ path }) => path),
+  ];
   for (const old of Object.keys(mapping)) {
     if (known.includes(old)) continue;
-    throw refused(`No tablespace of this recovery lies at ${old}.`, known.length > 0 ? `They lie at: ${known.join(', ')}.` : 'It has none.');
+    throw refused(
+      `No tablespace of this recovery lies at ${old}.`,
+      known.length > 0 ? `They lie at: ${known.join(', ')}.` : 'It has none.',
+    );
   }
   for (const { path } of plan.newTablespaces) {
     if ((mapping[path] ?? (copy ? null : path)) === path) continue;

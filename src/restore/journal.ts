@@ -81,7 +81,10 @@ export async function readJournals(pgdata: string): Promise<Journal[]> {
   const path = ownFolder(pgdata, 'recoveries.json');
   const text = await unlessAbsent(readFile(path, 'utf8'));
   try {
-    const { format, journals } = JSON.parse(text ?? `{"format":${FORMAT},"journals":[]}`) as { format: number; journals: Journal[] };
+    const { format, journals } = JSON.parse(text ?? `{"format":${FORMAT},"journals":[]}`) as {
+      format: number;
+      journals: Journal[];
+    };
     if (format !== FORMAT) throw new Error(`it has format ${format}, which a newer pgtide wrote`);
     // A file copy of a data directory, such as a standby, brings its source's journals along.
     return journals.filter((journal) => journal.pgdata === pgdata);
@@ -102,11 +105,17 @@ export async function writeJournals(pgdata: string, journals: Journal[]): Promis
 /** Call it with the lock held. */
 export async function saveJournal(journal: Journal): Promise<void> {
   const journals = await readJournals(journal.pgdata);
-  await writeJournals(journal.pgdata, journals.map((other) => (other.id === journal.id ? journal : other)));
+  await writeJournals(
+    journal.pgdata,
+    journals.map((other) => (other.id === journal.id ? journal : other)),
+  );
 }
 
 export async function dropJournal(journal: Journal): Promise<void> {
-  await writeJournals(journal.pgdata, (await readJournals(journal.pgdata)).filter(({ id }) => id !== journal.id));
+  await writeJournals(
+    journal.pgdata,
+    (await readJournals(journal.pgdata)).filter(({ id }) => id !== journal.id),
+  );
   await rm(recoveryFolder(journal), { recursive: true, force: true });
 }
 
@@ -120,7 +129,11 @@ export async function mayHoldNewData(journal: Journal): Promise<boolean> {
   const control = await findControl(journal.pgdata);
   if (!control) return reached(journal, 'startable');
   const pending = ['backup_label', 'recovery.signal', 'standby.signal', 'recovery.conf'];
-  return !reached(journal, 'locked') || reached(journal, 'recovered') || !pending.some((name) => existsSync(join(journal.pgdata, name)));
+  return (
+    !reached(journal, 'locked') ||
+    reached(journal, 'recovered') ||
+    !pending.some((name) => existsSync(join(journal.pgdata, name)))
+  );
 }
 
 /** A recovery that has begun to change the data directory and has not let users in, unless someone else since has. */
@@ -133,8 +146,16 @@ export async function unfinishedRecovery(pgdata: string): Promise<Journal | null
 }
 
 /** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */
-export async function withRecoveryLock<T>(pgdata: string, job: Job, work: () => Promise<T>, timeoutMs = Infinity): Promise<T> {
-  const lock = await pollUntil(() => tryLock(ownFolder(pgdata, 'locks', 'recovery')), { signal: job.signal, timeoutMs });
+export async function withRecoveryLock<T>(
+  pgdata: string,
+  job: Job,
+  work: () => Promise<T>,
+  timeoutMs = Infinity,
+): Promise<T> {
+  const lock = await pollUntil(() => tryLock(ownFolder(pgdata, 'locks', 'recovery')), {
+    signal: job.signal,
+    timeoutMs,
+  });
   if (!lock) throw new PgtideError('busy', `Another recovery is at work in ${pgdata}.`, 'Wait for it to end.');
   try {
     return await work();

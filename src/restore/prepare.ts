@@ -48,9 +48,14 @@ function cautions({ pgdata, plan, request }: Journal, slots: string[]): string[]
   const { copy, delta } = request;
   const isStandby = ['standby.signal', 'recovery.conf'].some((name) => existsSync(join(pgdata, name)));
   return [
-    delta && 'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
-    !copy && isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
-    !copy && slots.length > 0 && `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
+    delta &&
+      'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
+    !copy &&
+      isStandby &&
+      'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
+    !copy &&
+      slots.length > 0 &&
+      `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
     copy?.standby &&
       existsSync(plan.backup.pgdata) &&
       'This standby shares a host with its source. It stops rather than replay a CREATE TABLESPACE, and must then be made anew.',
@@ -58,7 +63,12 @@ function cautions({ pgdata, plan, request }: Journal, slots: string[]): string[]
 }
 
 /** Every check that can be made before anything is touched. Writes nothing but summaries of WAL. */
-async function draftJournal(context: Context, id: string, request: RecoveryRequest, proven?: Plan): Promise<{ journal: Journal; archive: Archive; replaces: Journal | null }> {
+async function draftJournal(
+  context: Context,
+  id: string,
+  request: RecoveryRequest,
+  proven?: Plan,
+): Promise<{ journal: Journal; archive: Archive; replaces: Journal | null }> {
   const { cluster } = context;
   const pgdata = destinationOf(context, request);
   const store = await openStore(cluster, request.system);
@@ -71,7 +81,9 @@ async function draftJournal(context: Context, id: string, request: RecoveryReque
   const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, [saved.bin]);
   const abandoned = await abandonedIn(pgdata);
   const draft = { id, pgdata, phase: 'planned' as const, plan, bin, tablespaces, notes: [] };
-  const setting = request.copy ? await settleCopy(context, draft, request, saved, abandoned) : await settleInPlace(draft, request, saved, abandoned);
+  const setting = request.copy
+    ? await settleCopy(context, draft, request, saved, abandoned)
+    : await settleInPlace(draft, request, saved, abandoned);
   const journal: Journal = { ...draft, ...setting };
   const reuses = setting.request.delta || setting.moves.some(({ state }) => state === 'done');
   await requireRoom(plan, backup, pgdata, tablespaces, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
@@ -79,25 +91,41 @@ async function draftJournal(context: Context, id: string, request: RecoveryReque
   return { journal, archive, replaces: abandoned };
 }
 
-async function previewOf({ plan, pgdata, bin, request, tablespaces, moves: [main], previous }: Journal): Promise<Preview> {
+async function previewOf({
+  plan,
+  pgdata,
+  bin,
+  request,
+  tablespaces,
+  moves: [main],
+  previous,
+}: Journal): Promise<Preview> {
   const keeps = previous && !request.delta && main && (main.held ?? (await entriesOf(main, main.from)).length > 0);
   const running = (await findPostmaster(pgdata)) !== null;
   return { plan, pgdata, bin, port: request.copy?.port ?? null, tablespaces, keptAt: keeps ? main.to : null, running };
 }
 
-export async function previewRecovery(context: Context, { id, request }: { id: string; request: RecoveryRequest }): Promise<Preview> {
+export async function previewRecovery(
+  context: Context,
+  { id, request }: { id: string; request: RecoveryRequest },
+): Promise<Preview> {
   return previewOf((await draftJournal(context, id, request)).journal);
 }
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
 async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
   const site = await openSite(cluster);
-  const name = await (await connectLive(cluster)).use((connection) => switchSegment(connection, site.control), job.signal);
+  const name = await (
+    await connectLive(cluster)
+  ).use((connection) => switchSegment(connection, site.control), job.signal);
   await awaitArchived(site, name, ARCHIVE_PATIENCE_MS, job);
 }
 
 /** Plans and opens the journal. Nothing of the cluster is touched. Safe to repeat. */
-export async function beginRecovery(context: Context, { id, request }: { id: string; request: RecoveryRequest }): Promise<Preview> {
+export async function beginRecovery(
+  context: Context,
+  { id, request }: { id: string; request: RecoveryRequest },
+): Promise<Preview> {
   const pgdata = destinationOf(context, request);
   const begun = (await readJournals(pgdata)).find((journal) => journal.id === id);
   if (begun) return previewOf(begun);

@@ -27,7 +27,12 @@ export async function startLocked(journal: Journal, job: Job): Promise<void> {
   await stopPostgres(pgdata, 'immediate', job.signal);
   await makeSocketDir(journal);
   // The server's own options could overrule the file, so these come after them.
-  const settings = { ...lockoutSettings(journal), logging_collector: 'off', log_destination: 'stderr', lc_messages: 'C' };
+  const settings = {
+    ...lockoutSettings(journal),
+    logging_collector: 'off',
+    log_destination: 'stderr',
+    lc_messages: 'C',
+  };
   const options = Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   await spawnPostgres(bin, pgdata, [...launch.options, ...options], recoveryLog(journal));
 }
@@ -40,7 +45,13 @@ export async function connectLocked(journal: Journal, database?: string): Promis
   for (const user of new Set([journal.plan.backup.superuser ?? 'postgres', 'postgres', ownUserName() ?? 'postgres'])) {
     for (const name of database === undefined ? ['postgres', 'template1'] : [database]) {
       try {
-        return await Connection.open({ host: journal.socketDir, port: postmaster.port, user, database: name, ssl: false });
+        return await Connection.open({
+          host: journal.socketDir,
+          port: postmaster.port,
+          user,
+          database: name,
+          ssl: false,
+        });
       } catch (error) {
         if (!/^(28|3D|42|55)/.test((error as { sqlState?: string }).sqlState ?? '')) throw error;
         refusal ??= error;
@@ -65,7 +76,9 @@ async function standing(journal: Journal, resume: boolean): Promise<Standing | n
   const answers = request.inspect || request.copy?.standby || (await findControl(pgdata))?.state === 'production';
   if (!answers || (status !== 'ready' && status !== '')) return null;
   try {
-    return await (await connectLocked(journal)).use(async (connection) => {
+    return await (
+      await connectLocked(journal)
+    ).use(async (connection) => {
       const now = await connection.row<Standing>(
         `SELECT pg_is_in_recovery() AS recovering, ${sql.replayLsn}::text AS replayed,
                 CASE WHEN pg_is_in_recovery() THEN ${sql.isPaused} ELSE false END AS paused`,
@@ -82,7 +95,10 @@ async function standing(journal: Journal, resume: boolean): Promise<Standing | n
 async function reportProgress({ pgdata, plan }: Journal, job: Job): Promise<void> {
   const size = plan.system.segmentSize;
   const name = await lastFetched(pgdata);
-  const done = name && isSegmentName(name) ? parseSegmentName(name, size).segment - segmentOf(parseLsn(plan.backup.startLsn), size) : 0;
+  const done =
+    name && isSegmentName(name)
+      ? parseSegmentName(name, size).segment - segmentOf(parseLsn(plan.backup.startLsn), size)
+      : 0;
   job.progress({ doing: 'Replaying WAL', doneBytes: Math.max(done, 0) * size, totalBytes: plan.wal.segments * size });
 }
 

@@ -27,7 +27,12 @@ function archivedNames({ wal, system }: Plan): string[] {
  * Plans, and proves the plan: each segment is read, and the backup's objects are looked for. What turns out to be damaged
  * is planned around. `proven` is an earlier plan whose backup and WAL need no second look.
  */
-export async function provePlan(context: Context, store: Store, goal: Goal, proven?: Plan): Promise<{ plan: Plan; archive: Archive }> {
+export async function provePlan(
+  context: Context,
+  store: Store,
+  goal: Goal,
+  proven?: Plan,
+): Promise<{ plan: Plan; archive: Archive }> {
   const walFolders = await walFoldersOf(context.cluster.pgdata, store);
   const archive = await loadArchive(context, store, { walFolders, withMirror: true });
   const { reader, listing } = archive;

@@ -30,7 +30,13 @@ type Setting = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'reque
 type Draft = Omit<Journal, keyof Setting>;
 
 /** `saved` is from the backup. What an abandoned copy left in the folder is removed; anything else there is refused. */
-export async function settleCopy(context: Context, draft: Draft, request: RecoveryRequest, saved: Launch, abandoned: Journal | null): Promise<Setting> {
+export async function settleCopy(
+  context: Context,
+  draft: Draft,
+  request: RecoveryRequest,
+  saved: Launch,
+  abandoned: Journal | null,
+): Promise<Setting> {
   const { pgdata, tablespaces, plan, id } = draft;
   const { major } = plan.system;
   const locations = Object.values(tablespaces);
@@ -40,7 +46,9 @@ export async function settleCopy(context: Context, draft: Draft, request: Recove
   for (const move of moves) {
     if (leftovers.some(({ from }) => from === move.from)) move.state = 'done';
     else if ((await entriesOf(move, move.from)).length > 0) {
-      throw move.only ? inUse(move.from) : new PgtideError('refused', `${pgdata} is not empty.`, 'Name a new or an empty folder.');
+      throw move.only
+        ? inUse(move.from)
+        : new PgtideError('refused', `${pgdata} is not empty.`, 'Name a new or an empty folder.');
     }
   }
   const { port = await freePort(), noStart } = request.copy ?? {};
@@ -48,7 +56,13 @@ export async function settleCopy(context: Context, draft: Draft, request: Recove
     throw new PgtideError('refused', `Port ${port} is taken.`, 'Name another with --port, or leave it out.');
   }
   const launch = { ...saved, options: [], log: null };
-  return { launch, previous: null, moves, oldWal: null, request: { ...request, copy: { to: pgdata, ...request.copy, port } } };
+  return {
+    launch,
+    previous: null,
+    moves,
+    oldWal: null,
+    request: { ...request, copy: { to: pgdata, ...request.copy, port } },
+  };
 }
 
 async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryRequest): Promise<void> {
@@ -69,7 +83,12 @@ async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryR
 }
 
 /** Decides what is set aside where, and which configuration the recovered server gets. */
-export async function settleInPlace(draft: Draft, request: RecoveryRequest, saved: Launch, abandoned: Journal | null): Promise<Setting> {
+export async function settleInPlace(
+  draft: Draft,
+  request: RecoveryRequest,
+  saved: Launch,
+  abandoned: Journal | null,
+): Promise<Setting> {
   const { pgdata, tablespaces, plan, id, bin } = draft;
   const { major } = plan.system;
   await requireReplaceable(pgdata, plan, request);
@@ -86,7 +105,9 @@ export async function settleInPlace(draft: Draft, request: RecoveryRequest, save
   // Rewriting in place makes no sense over half a restore whose old data is safe aside.
   const delta = request.delta && (inherited.length === 0 || abandoned?.request.delta);
   const walMove = await planWalMove(pgdata, walFolder, id);
-  const fresh = delta ? { moves: [walMove], oldWal: walMove.to } : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id);
+  const fresh = delta
+    ? { moves: [walMove], oldWal: walMove.to }
+    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id);
   const moves: Move[] = [
     ...fresh.moves.map((move) => inherited.find(({ from }) => from === move.from) ?? move),
     ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
@@ -100,8 +121,9 @@ export async function settleInPlace(draft: Draft, request: RecoveryRequest, save
     running,
   };
   const oldWal = inherited.length > 0 ? (abandoned?.oldWal ?? null) : fresh.oldWal;
-  const sameSystem = request.system === undefined || ((await findControl(pgdata))?.system.systemId ?? request.system) === request.system;
-  const launch = inherited.length > 0 && abandoned ? abandoned.launch : mergeLaunch(pgdata, saved, previous.launch, sameSystem);
+  const sameSystem =
+    request.system === undefined || ((await findControl(pgdata))?.system.systemId ?? request.system) === request.system;
+  const launch =
+    inherited.length > 0 && abandoned ? abandoned.launch : mergeLaunch(pgdata, saved, previous.launch, sameSystem);
   return { launch, previous, moves, oldWal, request: { ...request, delta } };
 }
-

@@ -22,7 +22,16 @@ import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, wri
 import { placeTablespaces } from './destination';
 import { openBackup } from './files/read';
 import { restoreFiles } from './files/restore';
-import { currentJournal, type Journal, type Phase, reached, readJournals, recoveryFolder, saveJournal, withRecoveryLock } from './journal';
+import {
+  currentJournal,
+  type Journal,
+  type Phase,
+  reached,
+  readJournals,
+  recoveryFolder,
+  saveJournal,
+  withRecoveryLock,
+} from './journal';
 import type { Plan } from './plan/types';
 import { leaseOf } from './prepare';
 import { startLocked, watchReplay } from './replay';
@@ -88,10 +97,14 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
     return withRecoveryLock(pgdata, context.job, async () => {
       const journal = currentJournal(await readJournals(pgdata));
       if (journal?.id !== id || reached(journal, 'undoing')) {
-        throw new PgtideError('refused', `Recovery ${id} has been rolled back, or another has taken its place in ${pgdata}.`);
+        throw new PgtideError(
+          'refused',
+          `Recovery ${id} has been rolled back, or another has taken its place in ${pgdata}.`,
+        );
       }
       if (!reached(journal, done)) {
-        if (!reached(journal, after)) throw new PgtideError('failed', `Recovery ${id} is not ${after} yet, so it cannot be ${done}.`);
+        if (!reached(journal, after))
+          throw new PgtideError('failed', `Recovery ${id} is not ${after} yet, so it cannot be ${done}.`);
         await work(journal, context, () => openStore(context.cluster, journal.plan.system.systemId));
         await saveJournal(Object.assign(journal, { phase: done }));
       }
@@ -108,7 +121,9 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
   await stopCluster(context);
   const store = await open();
   await salvageWal(store, walFolderOf(journal)).catch((error: unknown) =>
-    journal.notes.push(`The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`),
+    journal.notes.push(
+      `The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`,
+    ),
   );
   if (request.target.kind !== 'latest' || !journal.previous?.running) return;
   const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
@@ -122,12 +137,14 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
   const { pgdata, moves, request } = journal;
   // An abandoned copy may still be running in the folder.
   if (request.copy) await stopPostgres(pgdata, 'immediate', context.job.signal);
-  else if (!reached(journal, 'stopped')) throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
+  else if (!reached(journal, 'stopped'))
+    throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
   // The host may have rebooted since the last step, and started the server.
   if (await findPostmaster(pgdata)) {
     throw new PgtideError('failed', `The server in ${pgdata} was started again after pgtide had stopped it.`);
   }
-  if (request.delta && (await unlessAbsent(rm(join(pgdata, CONTROL_FILE)))) !== null) await syncPath(join(pgdata, 'global'));
+  if (request.delta && (await unlessAbsent(rm(join(pgdata, CONTROL_FILE)))) !== null)
+    await syncPath(join(pgdata, 'global'));
   for (const move of moves) {
     context.job.signal.throwIfAborted();
     // What lies where a finished move took from was restored by a recovery that this one replaces.
@@ -149,7 +166,15 @@ const restoreData = step('set-aside', 'restored', async (journal, { pool, job },
   const scratch = recoveryFolder(journal, 'parts');
   await mkdir(scratch, { recursive: true, mode: 0o700 });
   const { onlyDatabases } = request.copy?.scratch ?? {};
-  const options = { store, backup: plan.backup, pgdata, tablespaces, delta: request.delta ?? false, onlyDatabases, scratch };
+  const options = {
+    store,
+    backup: plan.backup,
+    pgdata,
+    tablespaces,
+    delta: request.delta ?? false,
+    onlyDatabases,
+    scratch,
+  };
   await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));
 });
 
@@ -162,7 +187,8 @@ const configureRecovery = step('wal-copied', 'configured', async (journal, conte
 );
 
 const lockOut = step('configured', 'locked', (journal, { cluster }) => {
-  const configured = cluster.url === undefined ? undefined : /^\w+:\/\/([^:@/]+)[^/]*@/.exec(readSecret(cluster.url))?.[1];
+  const configured =
+    cluster.url === undefined ? undefined : /^\w+:\/\/([^:@/]+)[^/]*@/.exec(readSecret(cluster.url))?.[1];
   const roles = [journal.plan.backup.superuser ?? 'postgres', ...(configured ? [decodeURIComponent(configured)] : [])];
   return lockUsersOut(journal, [...new Set(roles)]);
 });
@@ -181,7 +207,9 @@ const startRecovery = step('startable', 'started', (journal, { job }) => startLo
 
 /** For an inspection: waits until replay stands at the target, and checks it there. */
 const holdAtTarget = step('started', 'held', async (journal, { job }, open) => {
-  const { recovering, replayed } = await withLease(await open(), leaseOf(journal), () => watchReplay(journal, true, job));
+  const { recovering, replayed } = await withLease(await open(), leaseOf(journal), () =>
+    watchReplay(journal, true, job),
+  );
   requirePosition(journal, recovering ? parseLsn(replayed ?? '0/0') : (await readFork(journal)).at);
   journal.notes.push(...(await checkDatabases(journal, false, job)));
   journal.notes.push(...(await heldLocks(journal)));
@@ -206,23 +234,52 @@ const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
   const { id, pgdata, bin, launch, plan, request, newTimeline } = journal;
   const store = await open();
   if (!request.copy && newTimeline) {
-    const record = { recovery: id, at: toIso(now()), timeline: newTimeline, abandons: plan.liveTimeline, reason: request.reason ?? null };
+    const record = {
+      recovery: id,
+      at: toIso(now()),
+      timeline: newTimeline,
+      abandons: plan.liveTimeline,
+      reason: request.reason ?? null,
+    };
     await recordTimeline(store, { ...record, kind: 'recovery' }).catch((error: unknown) =>
       journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),
     );
   }
   // A repeated step may find the server open already.
-  if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir) await stopPostgres(pgdata, 'fast', context.job.signal);
+  if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir)
+    await stopPostgres(pgdata, 'fast', context.job.signal);
   const waiting = request.copy ? 0 : (await waitingFiles(walFolderOf(journal))).length;
-  if (waiting > 0) journal.notes.push(`${plural(waiting, 'WAL file')} of the recovered server could not be archived yet. Run "pgtide check".`);
+  if (waiting > 0)
+    journal.notes.push(
+      `${plural(waiting, 'WAL file')} of the recovered server could not be archived yet. Run "pgtide check".`,
+    );
   await writeAutoConf(journal, request.copy?.standby ? ['recovery'] : []);
   await installRecoveryAgent(context, store, journal, false);
   await (request.copy ? startServer(pgdata, bin, launch, { job: context.job }) : startCluster(context, bin, launch));
-  await Promise.all([releaseLease(store, id), removeSocketDir(journal), rm(recoveryFolder(journal, 'wal'), { recursive: true, force: true })]);
+  await Promise.all([
+    releaseLease(store, id),
+    removeSocketDir(journal),
+    rm(recoveryFolder(journal, 'wal'), { recursive: true, force: true }),
+  ]);
 });
 
 /** For a copy that someone else will start. */
 const handOver = step('startable', 'open', () => Promise.resolve());
 
 /** In order. A recovery leaves out those that do not apply to it. */
-export const recoverySteps = { stopServer, setDataAside, restoreData, clearWal, copyWalBack, configureRecovery, lockOut, placeControlFile, startRecovery, holdAtTarget, awaitRecovery, checkRecovery, letUsersIn, handOver };
+export const recoverySteps = {
+  stopServer,
+  setDataAside,
+  restoreData,
+  clearWal,
+  copyWalBack,
+  configureRecovery,
+  lockOut,
+  placeControlFile,
+  startRecovery,
+  holdAtTarget,
+  awaitRecovery,
+  checkRecovery,
+  letUsersIn,
+  handOver,
+};

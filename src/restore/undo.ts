@@ -60,7 +60,14 @@ async function disown(context: Context, journal: Journal, kind: TimelineRecord['
   const abandons = newTimeline ?? Math.max(0, ...histories.map((name) => parseInt(name, 16)));
   if (!reached(journal, 'started') || abandons <= Math.max(plan.timeline, plan.liveTimeline)) return;
   const store = await openStore(context.cluster, plan.system.systemId);
-  await recordTimeline(store, { recovery: id, kind, at: toIso(now()), timeline: plan.liveTimeline, abandons, reason: null });
+  await recordTimeline(store, {
+    recovery: id,
+    kind,
+    at: toIso(now()),
+    timeline: plan.liveTimeline,
+    abandons,
+    reason: null,
+  });
 }
 
 function describeInPlace(journal: Journal, running: boolean): string {
@@ -76,7 +83,9 @@ function describeInPlace(journal: Journal, running: boolean): string {
   const kept = keptFolders(moves);
   return [
     `The server is stopped, and ${pgdata} holds an unfinished recovery that no user has been let into.`,
-    kept.length > 0 ? `The old data is whole in ${kept.join(' and ')}.\nPut it back with: pgtide rollback` : 'There was no old data.',
+    kept.length > 0
+      ? `The old data is whole in ${kept.join(' and ')}.\nPut it back with: pgtide rollback`
+      : 'There was no old data.',
     'Or mend the cause, and run the restore again.',
     ...(reached(journal, 'recovered') ? ['Or open it as it is with: pgtide accept'] : []),
   ].join('\n');
@@ -94,12 +103,16 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
     if (locked) await stopPostgres(pgdata, 'fast', context.job.signal);
     await removeSocketDir(journal);
     // The repository may be the very thing that failed.
-    await openStore(context.cluster, journal.plan.system.systemId).then((store) => releaseLease(store, id), () => undefined);
+    await openStore(context.cluster, journal.plan.system.systemId).then(
+      (store) => releaseLease(store, id),
+      () => undefined,
+    );
     if (!to) await disown(context, journal, 'failure').catch(() => undefined);
     const standing = to
       ? `${to} holds an unfinished copy, which is stopped. Remove it, or run the restore again. The source is untouched.`
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
-    if (journal.phase === 'planned' && journal.moves.every(({ state }) => state === 'pending')) await dropJournal(journal);
+    if (journal.phase === 'planned' && journal.moves.every(({ state }) => state === 'pending'))
+      await dropJournal(journal);
     return log ? `The server's log, ${recoveryLog(journal)}, ends:\n${log}\n${standing}` : standing;
   });
 }
@@ -111,7 +124,11 @@ async function requireUndoable(journal: Journal): Promise<void> {
     throw new PgtideError('refused', `Recovery ${journal.id} used --delta, which overwrote the old data.`, hint);
   }
   if (touched && !journal.moves[0]?.held) {
-    throw new PgtideError('refused', `${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`, hint);
+    throw new PgtideError(
+      'refused',
+      `${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`,
+      hint,
+    );
   }
   if (journal.freeing || !(await isStillAside(journal.moves))) {
     throw new PgtideError('refused', `The old data is no longer in ${keptFolders(journal.moves).join(' and ')}.`, hint);
@@ -150,9 +167,12 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       if (replaced) await stopCluster(context);
       journal.keepUndone = replaced && (await mayHoldNewData(journal));
       if (journal.keepUndone) {
-        const salvage = async (): Promise<void> => salvageWal(await openStore(cluster, journal.plan.system.systemId), walFolderOf(journal));
+        const salvage = async (): Promise<void> =>
+          salvageWal(await openStore(cluster, journal.plan.system.systemId), walFolderOf(journal));
         await salvage().catch(note("The recovered server's last WAL could not be archived."));
-        await disown(context, journal, 'rollback').catch(note('The rollback could not be recorded in the repository; take a backup soon.'));
+        await disown(context, journal, 'rollback').catch(
+          note('The rollback could not be recorded in the repository; take a backup soon.'),
+        );
       }
       await saveJournal(Object.assign(journal, { phase: 'undoing' }));
     }
@@ -160,12 +180,21 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       await putBack(journal);
       await removeSocketDir(journal);
       await restoreAgent(context).catch(note('The WAL agent could not be set up for the old data; run "pgtide init".'));
-      await openStore(cluster, journal.plan.system.systemId).then((store) => releaseLease(store, id), () => undefined);
+      await openStore(cluster, journal.plan.system.systemId).then(
+        (store) => releaseLease(store, id),
+        () => undefined,
+      );
       await saveJournal(Object.assign(journal, { phase: 'undone' }));
     }
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);
-    return { id, pgdata, started: running, keptAt: journal.keepUndone ? journal.moves.map(undoneFolder).filter((folder) => existsSync(folder)) : [], notes };
+    return {
+      id,
+      pgdata,
+      started: running,
+      keptAt: journal.keepUndone ? journal.moves.map(undoneFolder).filter((folder) => existsSync(folder)) : [],
+      notes,
+    };
   });
 }
 
@@ -181,7 +210,10 @@ async function restoreAgent({ cluster }: Context): Promise<void> {
 }
 
 /** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */
-export function freeOldData(context: Context, { id }: RecoveryName): Promise<{ freedBytes: number; removed: string[] }> {
+export function freeOldData(
+  context: Context,
+  { id }: RecoveryName,
+): Promise<{ freedBytes: number; removed: string[] }> {
   const pgdata = pgdataOf(context.cluster);
   return withRecoveryLock(pgdata, context.job, async () => {
     const journals = await readJournals(pgdata);
@@ -193,7 +225,11 @@ export function freeOldData(context: Context, { id }: RecoveryName): Promise<{ f
       throw new PgtideError('refused', `Recovery ${current.id} has not finished, so the old data stays.`, hint);
     }
     if (!(await findControl(pgdata))) {
-      throw new PgtideError('refused', `${pgdata} holds no sound cluster now, so the old data stays.`, 'Restore or roll back first.');
+      throw new PgtideError(
+        'refused',
+        `${pgdata} holds no sound cluster now, so the old data stays.`,
+        'Restore or roll back first.',
+      );
     }
     for (const journal of journals) {
       const store = await openStore(context.cluster, journal.plan.system.systemId);
@@ -202,7 +238,9 @@ export function freeOldData(context: Context, { id }: RecoveryName): Promise<{ f
       if (wal) await salvageWal(store, wal);
       // From here on a rollback would put back a part of the old data, so it is ruled out first.
       await saveJournal(Object.assign(journal, { freeing: true }));
-      for (const folder of journal.moves.map((move) => (undone ? undoneFolder(move) : move.to)).filter((path) => existsSync(path))) {
+      for (const folder of journal.moves
+        .map((move) => (undone ? undoneFolder(move) : move.to))
+        .filter((path) => existsSync(path))) {
         result.freedBytes += await sizeOf(folder);
         await rm(folder, { recursive: true, force: true });
         result.removed.push(folder);

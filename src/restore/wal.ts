@@ -31,7 +31,11 @@ export async function stageWal(journal: Journal, { reader, localHistories }: Arc
   for (const { name, whole } of wal.unarchived) {
     const bytes = await reader.bytes(name);
     if (validLength(system, parseSegmentName(name, system.segmentSize).segment, bytes) === 0) {
-      throw new PgtideError('unavailable', `The server recycled WAL segment ${name} while it was being read.`, 'Try again.');
+      throw new PgtideError(
+        'unavailable',
+        `The server recycled WAL segment ${name} while it was being read.`,
+        'Try again.',
+      );
     }
     const finished = whole && reader.catalogue.wal.get(name)?.file.endsWith(`/${name}`);
     await stage(name, Buffer.concat([bytes], system.segmentSize), finished ? 'ready' : 'done');

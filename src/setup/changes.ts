@@ -41,7 +41,9 @@ export function planSettings(present: ArchiveSettings, coexistence: Coexistence)
   const wanted = {
     archive_command: commandFor(command, coexistence),
     ...(present.archive_library && { archive_library: '' }),
-    ...((timeout === 0 || (firstTime && timeout > ARCHIVE_TIMEOUT_SECONDS)) && { archive_timeout: String(ARCHIVE_TIMEOUT_SECONDS) }),
+    ...((timeout === 0 || (firstTime && timeout > ARCHIVE_TIMEOUT_SECONDS)) && {
+      archive_timeout: String(ARCHIVE_TIMEOUT_SECONDS),
+    }),
     ...(present.wal_level === 'minimal' && { wal_level: 'replica' }),
     ...(present.archive_mode === 'off' && { archive_mode: 'on' }),
   };

@@ -48,7 +48,9 @@ async function checkRights(connection: Connection, version: Version): Promise<st
 /** The server's own environment, in which its commands run. Where that cannot be read, a bare one. */
 async function serverEnvironment(pgdata: string): Promise<NodeJS.ProcessEnv> {
   const text = await readFile(`/proc/${(await findPostmaster(pgdata))?.pid}/environ`, 'utf8').catch(() => '');
-  const pairs = text.split('\0').flatMap((entry) => (entry.includes('=') ? [entry.split(/=(.*)/s, 2) as [string, string]] : []));
+  const pairs = text
+    .split('\0')
+    .flatMap((entry) => (entry.includes('=') ? [entry.split(/=(.*)/s, 2) as [string, string]] : []));
   return { PATH: process.env.PATH, ...Object.fromEntries(pairs) };
 }
 
@@ -62,7 +64,11 @@ async function roundTrip({ job }: Context, site: Site, connection: Connection): 
   const copy = `check-${process.pid}.wal`;
   try {
     const command = RESTORE_COMMAND.replace('%f', name).replace('%p', `pgtide/${copy}`);
-    const { code, stderr } = await attempt('/bin/sh', ['-c', command], { cwd: pgdata, env: await serverEnvironment(pgdata), signal: job.signal });
+    const { code, stderr } = await attempt('/bin/sh', ['-c', command], {
+      cwd: pgdata,
+      env: await serverEnvironment(pgdata),
+      signal: job.signal,
+    });
     const fetched = code === 0 ? await unlessAbsent(readFile(ownFolder(pgdata, copy))) : null;
     if (fetched?.equals(original ?? fetched)) return `segment ${name} was archived, and came back the same`;
     throw new PgtideError('failed', `Segment ${name} was archived, but did not come back the same. ${stderr.trim()}`);
@@ -86,16 +92,20 @@ export async function runChecks(context: Context): Promise<Check[]> {
     await refreshAgent(cluster, site);
     passed(`${storage.place}${key ? ', encrypted' : ''}`, 'connection');
     if (!(await probeConditionalWrites(storage))) {
-      const detail = 'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
+      const detail =
+        'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
       checks.push({ name: 'overwrites', result: 'warning', detail });
     }
-    await (await connectLive(cluster)).use(async (connection) => {
+    await (
+      await connectLive(cluster)
+    ).use(async (connection) => {
       const standby = await connection.value<boolean>('pg_is_in_recovery()');
       passed(`PostgreSQL ${system.major}${standby ? ', a standby,' : ''} in ${site.pgdata}`, 'rights');
       passed(await checkRights(connection, site.control.version), 'settings');
       await requireArchiving(connection, cluster.name);
       passed('the server archives to pgtide', 'round trip');
-      if (standby) checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
+      if (standby)
+        checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
       else passed(await roundTrip(context, site, connection), '');
     }, job.signal);
     if (cluster.mirror) {

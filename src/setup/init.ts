@@ -43,7 +43,10 @@ async function configuredSettings(connection: Connection): Promise<ArchiveSettin
  * Refuses what `init` should not do, then makes the repository and installs the agent. The server's settings are not
  * touched yet. `successor` says that the backups of another system under this name are this cluster's own past.
  */
-export async function prepareArchiving({ cluster, job }: Context, options: Coexistence & { successor: boolean }): Promise<Discovery> {
+export async function prepareArchiving(
+  { cluster, job }: Context,
+  options: Coexistence & { successor: boolean },
+): Promise<Discovery> {
   const pgdata = pgdataOf(cluster);
   const { system, version } = await readControl(pgdata);
   if (await unfinishedRecovery(pgdata)) {
@@ -71,14 +74,20 @@ export async function prepareArchiving({ cluster, job }: Context, options: Coexi
 }
 
 async function alterSystem(connection: Connection, changes: Record<string, string>): Promise<void> {
-  const statements = Object.entries(changes).map(([name, value]) => `ALTER SYSTEM SET ${name} = ${escapeLiteral(value)}`);
+  const statements = Object.entries(changes).map(
+    ([name, value]) => `ALTER SYSTEM SET ${name} = ${escapeLiteral(value)}`,
+  );
   try {
     for (const statement of [...statements, 'SELECT pg_reload_conf()']) await connection.rows(statement);
   } catch (error) {
     if (!isPgtideError(error, 'refused')) throw error;
     const script = [...statements, 'SELECT pg_reload_conf()'].map((statement) => `  ${redact(statement)};`).join('\n');
     const restart = NEEDS_RESTART.some((name) => name in changes) ? ', restart the server' : '';
-    throw new PgtideError('refused', "This role may not change the server's settings.", `As a superuser, run these${restart}, and run "pgtide init" again:\n${script}`);
+    throw new PgtideError(
+      'refused',
+      "This role may not change the server's settings.",
+      `As a superuser, run these${restart}, and run "pgtide init" again:\n${script}`,
+    );
   }
 }
 
@@ -89,7 +98,9 @@ export async function applyArchiving(
 ): Promise<{ changed: string[]; restarted: boolean; restartNeeded: boolean }> {
   const { cluster, job } = context;
   const pgdata = pgdataOf(cluster);
-  const changed = await (await connectLive(cluster)).use(async (connection) => {
+  const changed = await (
+    await connectLive(cluster)
+  ).use(async (connection) => {
     const changes = planSettings(await configuredSettings(connection), options);
     if (Object.keys(changes).length === 0) return [];
     await alterSystem(connection, changes);

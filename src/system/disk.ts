@@ -27,7 +27,8 @@ export async function isMountPoint(path: string): Promise<boolean> {
   if (own.dev !== parent.dev) return true;
   // A bind mount keeps its device.
   const mounts = await readFile('/proc/self/mountinfo', 'utf8').catch(() => '');
-  const unescape = (text = ''): string => text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
+  const unescape = (text = ''): string =>
+    text.replace(/\\([0-7]{3})/g, (_, octal: string) => String.fromCharCode(parseInt(octal, 8)));
   return mounts.split('\n').some((line) => unescape(line.split(' ')[4]) === path);
 }
 

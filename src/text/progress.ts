@@ -4,8 +4,12 @@ import { formatBytes, formatDuration } from './format';
 export class ProgressMeter {
   private since = { doing: '', at: 0, bytes: 0 };
 
-  describe({ doing, doneBytes, totalBytes }: { doing: string; doneBytes?: number; totalBytes?: number }, at = Date.now()): string {
-    if (doing !== this.since.doing || (doneBytes ?? 0) < this.since.bytes) this.since = { doing, at, bytes: doneBytes ?? 0 };
+  describe(
+    { doing, doneBytes, totalBytes }: { doing: string; doneBytes?: number; totalBytes?: number },
+    at = Date.now(),
+  ): string {
+    if (doing !== this.since.doing || (doneBytes ?? 0) < this.since.bytes)
+      this.since = { doing, at, bytes: doneBytes ?? 0 };
     if (doneBytes === undefined || !totalBytes) return doing;
     const amount = `${doing}: ${formatBytes(doneBytes)} of ${formatBytes(totalBytes)}`;
     const rate = (doneBytes - this.since.bytes) / (at - this.since.at);

@@ -11,7 +11,10 @@ export type Target =
   | { kind: 'name'; name: string };
 
 /** Reads well after "recover to". `showTime` is for workflows, which must not depend on the host's zone. */
-export function describeTarget(target: Target, showTime = (time: string): string => formatMoment(time, 'exact')): string {
+export function describeTarget(
+  target: Target,
+  showTime = (time: string): string => formatMoment(time, 'exact'),
+): string {
   const before = 'exclusive' in target && target.exclusive ? 'just before ' : '';
   switch (target.kind) {
     case 'latest':

@@ -20,7 +20,13 @@ export async function openEndpoint(config: Config, job?: Job): Promise<Endpoint>
   if (address) {
     const { loadClientConnectConfig } = await import('@temporalio/envconfig');
     const options = { ...loadClientConnectConfig().connectionOptions, address } as Endpoint['options'];
-    return { options, namespace, uiUrl: ui ?? null, replaced: new Promise(() => undefined), release: () => Promise.resolve() };
+    return {
+      options,
+      namespace,
+      uiUrl: ui ?? null,
+      replaced: new Promise(() => undefined),
+      release: () => Promise.resolve(),
+    };
   }
   let embedded = await acquireEmbedded(config, job);
   const first = embedded;
@@ -28,9 +34,22 @@ export async function openEndpoint(config: Config, job?: Job): Promise<Endpoint>
   const replaced = first.lost.then(async () => {
     embedded = (await pollUntil(() => acquireEmbedded(config).catch(() => null), { timeoutMs: 60_000 })) ?? first;
   });
-  return { options: { address: first.address }, namespace, uiUrl: first.uiUrl, replaced, release: () => embedded.release() };
+  return {
+    options: { address: first.address },
+    namespace,
+    uiUrl: first.uiUrl,
+    replaced,
+    release: () => embedded.release(),
+  };
 }
 
-export function runUrl({ uiUrl, namespace }: Pick<Endpoint, 'uiUrl' | 'namespace'>, workflowId: string, runId: string): string | null {
-  return uiUrl && `${uiUrl.replace(/\/$/, '')}/namespaces/${encodeURIComponent(namespace)}/workflows/${encodeURIComponent(workflowId)}/${runId}`;
+export function runUrl(
+  { uiUrl, namespace }: Pick<Endpoint, 'uiUrl' | 'namespace'>,
+  workflowId: string,
+  runId: string,
+): string | null {
+  return (
+    uiUrl &&
+    `${uiUrl.replace(/\/$/, '')}/namespaces/${encodeURIComponent(namespace)}/workflows/${encodeURIComponent(workflowId)}/${runId}`
+  );
 }

@@ -5,7 +5,9 @@ import { printable } from '../text/format';
 export function createLog(format: 'text' | 'json'): Log {
   return (level, message, fields = {}) => {
     const time = new Date().toISOString();
-    const details = Object.entries(fields).flatMap(([name, value]) => (value === undefined ? [] : [` ${name}=${JSON.stringify(value)}`]));
+    const details = Object.entries(fields).flatMap(([name, value]) =>
+      value === undefined ? [] : [` ${name}=${JSON.stringify(value)}`],
+    );
     const line =
       format === 'json'
         ? JSON.stringify({ time, level, message, ...fields })

@@ -36,7 +36,8 @@ function nextConfig(config: Config, reload: () => Config, log: Log, signal: Abor
       try {
         const next = reload();
         const fixed = (of: Config): string => JSON.stringify([of.state, of.temporal, of.log, queueOf(of)]);
-        if (fixed(next) !== fixed(config)) log('warn', 'A change to state, host, log or temporal needs a restart; the configuration was not reloaded.');
+        if (fixed(next) !== fixed(config))
+          log('warn', 'A change to state, host, log or temporal needs a restart; the configuration was not reloaded.');
         else if (JSON.stringify(next) !== JSON.stringify(config)) resolve(next);
       } catch (error) {
         log('error', `The configuration was not reloaded. ${explain(error)}`);
@@ -51,18 +52,44 @@ function nextConfig(config: Config, reload: () => Config, log: Log, signal: Abor
 }
 
 /** One connection to Temporal, from start to end. Gives the configuration to go on with, or null to exit. */
-async function serveOnce(config: Config, reload: () => Config, log: Log, stopped: Promise<unknown>): Promise<Config | null> {
+async function serveOnce(
+  config: Config,
+  reload: () => Config,
+  log: Log,
+  stopped: Promise<unknown>,
+): Promise<Config | null> {
   const endpoint = await openEndpoint(config);
   const [workers, client] = await Promise.all([startWorkers(config, endpoint, log), connectClient(endpoint)]);
   const { host } = workers;
-  const ended = Promise.race([stopped.then(() => 'stop'), endpoint.replaced.then(() => 'reconnect'), workers.running.then(() => 'reconnect')]);
+  const ended = Promise.race([
+    stopped.then(() => 'stop'),
+    endpoint.replaced.then(() => 'reconnect'),
+    workers.running.then(() => 'reconnect'),
+  ]);
   try {
     for (;;) {
-      await Promise.all(Object.keys(host.config.clusters).map((name) => host.owner(name).start().catch((error: unknown) => log('error', explain(error)))));
+      await Promise.all(
+        Object.keys(host.config.clusters).map((name) =>
+          host
+            .owner(name)
+            .start()
+            .catch((error: unknown) => log('error', explain(error))),
+        ),
+      );
       const round = new AbortController();
       const duties: Promise<void>[] = [];
-      await Promise.all(DUTIES.map((duty) => new Promise<void>((tried) => duties.push(keepUp(duty, { host, client, endpoint }, round.signal, tried)))));
-      log('info', 'pgtide is serving', { clusters: Object.keys(host.config.clusters), queue: host.queue, temporal: endpoint.options.address, ui: endpoint.uiUrl ?? undefined });
+      await Promise.all(
+        DUTIES.map(
+          (duty) =>
+            new Promise<void>((tried) => duties.push(keepUp(duty, { host, client, endpoint }, round.signal, tried))),
+        ),
+      );
+      log('info', 'pgtide is serving', {
+        clusters: Object.keys(host.config.clusters),
+        queue: host.queue,
+        temporal: endpoint.options.address,
+        ui: endpoint.uiUrl ?? undefined,
+      });
       const next = await Promise.race([ended, nextConfig(host.config, reload, log, round.signal)]).finally(async () => {
         round.abort();
         await Promise.allSettled(duties);
@@ -83,11 +110,15 @@ export async function serve(first: Config, reload: () => Config): Promise<void> 
   const log = createLog(first.log);
   const claim = await claimServing(first);
   if (!claim) {
-    throw new PgtideError('busy', `pgtide is serving this configuration already, as process ${await servingProcess(first)}.`, 'Stop that one first.');
+    throw new PgtideError(
+      'busy',
+      `pgtide is serving this configuration already, as process ${await servingProcess(first)}.`,
+      'Stop that one first.',
+    );
   }
   const stopped = Promise.race([once(process, 'SIGTERM'), once(process, 'SIGINT')]);
   try {
-    for (let config: Config | null = first; config; ) config = await serveOnce(config, reload, log, stopped);
+    for (let config: Config | null = first; config;) config = await serveOnce(config, reload, log, stopped);
     log('info', 'pgtide has stopped.');
   } finally {
     await claim.release();

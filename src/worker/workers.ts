@@ -1,5 +1,12 @@
 import { randomBytes } from 'node:crypto';
-import { DefaultLogger, makeTelemetryFilterString, NativeConnection, type NativeConnectionOptions, Runtime, Worker } from '@temporalio/worker';
+import {
+  DefaultLogger,
+  makeTelemetryFilterString,
+  NativeConnection,
+  type NativeConnectionOptions,
+  Runtime,
+  Worker,
+} from '@temporalio/worker';
 import { createActivities } from '../activities';
 import { Host, type Log } from '../activities/host';
 import { queueOf } from '../config/fleet';
@@ -36,9 +43,11 @@ export async function startWorkers(config: Config, endpoint: Endpoint, log: Log)
   installRuntime(log);
   const queue = queueOf(config);
   const host = new Host(config, queue, `${queue}-process-${process.pid}-${randomBytes(3).toString('hex')}`, log);
-  const connection = await NativeConnection.connect(endpoint.options as NativeConnectionOptions).catch((error: unknown) => {
-    throw unreachable(endpoint, error);
-  });
+  const connection = await NativeConnection.connect(endpoint.options as NativeConnectionOptions).catch(
+    (error: unknown) => {
+      throw unreachable(endpoint, error);
+    },
+  );
   const shared = {
     connection,
     namespace: endpoint.namespace,

@@ -28,7 +28,10 @@ function mayStartAgain(error: unknown, starts: number): boolean {
 function requireValid({ cluster, kind, label = '' }: Partial<BackupInput>): void {
   const known = [undefined, 'full', 'incremental'].includes(kind);
   if (typeof cluster === 'string' && known && typeof label === 'string' && label.length <= LONGEST_LABEL) return;
-  throw ApplicationFailure.nonRetryable(`A backup needs a cluster, and takes a kind and a label of up to ${LONGEST_LABEL} characters.`, 'usage');
+  throw ApplicationFailure.nonRetryable(
+    `A backup needs a cluster, and takes a kind and a label of up to ${LONGEST_LABEL} characters.`,
+    'usage',
+  );
 }
 
 /** Start, copy and stop. If the connection or its process dies, all three begin again, and unchanged parts are kept. */
@@ -62,7 +65,8 @@ export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
     backup = await step('Publish the backup').publishBackup(cluster, { id, draft });
   } catch (error) {
     const unfinished = begun;
-    if (unfinished) await cleanUp(() => step('Remove the unfinished backup', IMPATIENT).discardBackup(cluster, unfinished));
+    if (unfinished)
+      await cleanUp(() => step('Remove the unfinished backup', IMPATIENT).discardBackup(cluster, unfinished));
     const outcome = isCancellation(error) ? 'cancelled' : 'failed';
     const body = `${causeOf(error).message}\n\nEarlier backups are not affected.`;
     await notify({ kind: `backup-${outcome}`, severity: 'problem', cluster, subject: `Backup ${outcome}`, body });

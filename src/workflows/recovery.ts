@@ -48,7 +48,9 @@ async function restore(signed: Recovery): Promise<void> {
   await step(`Restore the files of backup ${plan.backup.id}`).restoreData(signed);
   await step(major < 10 ? 'Clear pg_xlog' : 'Clear pg_wal').clearWal(signed);
   await step('Copy unarchived WAL back').copyWalBack(signed);
-  await step(`Write ${major < 12 ? 'recovery.conf' : copy?.standby ? 'standby.signal' : 'recovery.signal'}`).configureRecovery(signed);
+  await step(
+    `Write ${major < 12 ? 'recovery.conf' : copy?.standby ? 'standby.signal' : 'recovery.signal'}`,
+  ).configureRecovery(signed);
   if (!copy?.noStart) await step('Lock users out').lockOut(signed);
   await step('Put pg_control in place').placeControlFile(signed);
 }
@@ -65,13 +67,26 @@ async function fail(signed: Recovery | Decision, error: unknown): Promise<never>
   const standing = await cleanUp(() => step('Take stock of the failure').abandonRecovery(signed));
   const body = [causeOf(error).message, standing].filter(Boolean).join('\n');
   const outcome = isCancellation(error) ? 'cancelled' : 'failed';
-  await notify({ kind: `recovery-${outcome}`, severity: 'problem', cluster: String(signed.cluster), subject: `Recovery ${outcome}`, body });
+  await notify({
+    kind: `recovery-${outcome}`,
+    severity: 'problem',
+    cluster: String(signed.cluster),
+    subject: `Recovery ${outcome}`,
+    body,
+  });
   throw failure(error, body);
 }
 
 async function announce(cluster: string, state: RecoveryState): Promise<RecoveryState> {
   const body = describeRecovery(state).join('\n');
-  const unsent = await notify({ kind: 'recovery-completed', severity: 'info', cluster, subject: 'Recovery completed', body, data: { state } });
+  const unsent = await notify({
+    kind: 'recovery-completed',
+    severity: 'info',
+    cluster,
+    subject: 'Recovery completed',
+    body,
+    data: { state },
+  });
   return { ...state, notes: [...state.notes, ...unsent] };
 }
 
@@ -84,11 +99,17 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
   let decision: Decision | undefined;
 
   const decide = async (given: Decision, action: 'accept' | 'rollback'): Promise<void> => {
-    await step(`Check the request to ${action}`).checkDecision(given).catch((error: unknown) => Promise.reject(failure(error)));
+    await step(`Check the request to ${action}`)
+      .checkDecision(given)
+      .catch((error: unknown) => Promise.reject(failure(error)));
     if (decision || given.action !== action || given.request.recovery !== signed.id) {
-      throw ApplicationFailure.nonRetryable('This recovery has been decided already, or is not the one meant.', 'refused');
+      throw ApplicationFailure.nonRetryable(
+        'This recovery has been decided already, or is not the one meant.',
+        'refused',
+      );
     }
-    if (action === 'accept' && !held) throw ApplicationFailure.nonRetryable('The recovery is still running.\nWait for it to end.', 'busy');
+    if (action === 'accept' && !held)
+      throw ApplicationFailure.nonRetryable('The recovery is still running.\nWait for it to end.', 'busy');
     decision = given;
     if (!held) work.cancel();
   };
@@ -122,17 +143,24 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
 /** Keeps the last recovery: finishes it if it is held, and frees the old data. */
 export async function acceptRecovery(signed: Decision): Promise<RecoveryResult> {
   requireSigned(signed);
-  let state = await step('Look at the recovery').checkDecision(signed).catch((error: unknown) => Promise.reject(failure(error)));
+  let state = await step('Look at the recovery')
+    .checkDecision(signed)
+    .catch((error: unknown) => Promise.reject(failure(error)));
   try {
     if (state?.phase === 'recovered' || state?.phase === 'checked') {
       // It failed its check, and is opened on the operator's word. The old data stays until a second accept.
-      return { outcome: 'recovered', state: await announce(signed.cluster, await step('Let users in').letUsersIn(signed)) };
+      return {
+        outcome: 'recovered',
+        state: await announce(signed.cluster, await step('Let users in').letUsersIn(signed)),
+      };
     }
     if (state?.phase === 'held') state = await announce(signed.cluster, await finish(signed));
   } catch (error) {
     return fail(signed, error);
   }
-  const freed = await step('Free the old data').freeOldData(signed).catch((error: unknown) => Promise.reject(failure(error)));
+  const freed = await step('Free the old data')
+    .freeOldData(signed)
+    .catch((error: unknown) => Promise.reject(failure(error)));
   return { outcome: 'accepted', state, ...freed };
 }
 
@@ -143,10 +171,22 @@ export async function rollbackRecovery(signed: Decision): Promise<RecoveryResult
   try {
     const undone = await step('Put the old data back').rollBack(signed);
     const body = describeRollback(undone).join('\n');
-    const unsent = await notify({ kind: 'recovery-rolled-back', severity: 'info', cluster, subject: 'Recovery rolled back', body });
+    const unsent = await notify({
+      kind: 'recovery-rolled-back',
+      severity: 'info',
+      cluster,
+      subject: 'Recovery rolled back',
+      body,
+    });
     return { outcome: 'rolled-back', rollback: { ...undone, notes: [...undone.notes, ...unsent] } };
   } catch (error) {
-    await notify({ kind: 'rollback-failed', severity: 'problem', cluster, subject: 'Rollback failed', body: causeOf(error).message });
+    await notify({
+      kind: 'rollback-failed',
+      severity: 'problem',
+      cluster,
+      subject: 'Rollback failed',
+      body: causeOf(error).message,
+    });
     throw failure(error);
   }
 }

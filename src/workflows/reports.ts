@@ -24,9 +24,15 @@ function connectCommand({ socketDir, port, plan }: RecoveryState): string {
 function describeCopy(state: RecoveryState, target: string): string[] {
   const { pgdata, port, running, standby, bin } = state;
   const control = `${shellQuote(`${bin}/pg_ctl`)} -D ${shellQuote(pgdata)}`;
-  if (!running) return [`The copy in ${pgdata} will recover to ${target} when it starts, on port ${port}.`, `Start it as its owner: ${control} start`];
+  if (!running)
+    return [
+      `The copy in ${pgdata} will recover to ${target} when it starts, on port ${port}.`,
+      `Start it as its owner: ${control} start`,
+    ];
   return [
-    standby ? `The standby in ${pgdata} follows the archive, on port ${port}.` : `Recovered a copy to ${target}, in ${pgdata}. It runs on port ${port}, and does not archive.`,
+    standby
+      ? `The standby in ${pgdata} follows the archive, on port ${port}.`
+      : `Recovered a copy to ${target}, in ${pgdata}. It runs on port ${port}, and does not archive.`,
     `Connect: ${connectCommand(state)}`,
     `Stop it as its owner: ${control} stop`,
   ];
@@ -50,7 +56,12 @@ export function describeRecovery(state: RecoveryState, showTime: ShowTime = (tim
   const old = canRollBack
     ? `The old data is kept in ${keptAt.join(' and ')}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
     : `What is left of the old data is kept in ${keptAt.join(' and ')} until "pgtide accept".`;
-  return [`Recovered to ${target}. The server is open on port ${state.port}, on timeline ${timeline}.`, kept, ...(keptAt.length > 0 ? [old] : []), ...notes];
+  return [
+    `Recovered to ${target}. The server is open on port ${state.port}, on timeline ${timeline}.`,
+    kept,
+    ...(keptAt.length > 0 ? [old] : []),
+    ...notes,
+  ];
 }
 
 export function describeRollback({ pgdata, started, keptAt, notes }: Rollback): string[] {

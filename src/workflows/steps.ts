@@ -35,7 +35,8 @@ export function step(summary: string, options: ActivityOptions = {}): Activities
 export function causeOf(error: unknown): { code: ErrorCode; message: string } {
   if (isCancellation(error)) return { code: 'failed', message: 'It was cancelled.' };
   for (let cause = error; cause instanceof Error; cause = cause.cause) {
-    if (cause instanceof ApplicationFailure) return { code: (cause.type ?? 'failed') as ErrorCode, message: cause.message };
+    if (cause instanceof ApplicationFailure)
+      return { code: (cause.type ?? 'failed') as ErrorCode, message: cause.message };
     if (cause instanceof TimeoutFailure) return { code: 'unavailable', message: 'The worker stopped answering.' };
   }
   return { code: 'failed', message: error instanceof Error ? error.message : String(error) };
@@ -59,5 +60,8 @@ export async function notify(notice: Omit<Notice, 'host'>): Promise<string[]> {
 /** Only the shape: activities check the signature. Any other error here would leave the run open, holding its id. */
 export function requireSigned(signed: Signed<unknown> | undefined): void {
   if (typeof signed?.request === 'object' && signed.request !== null) return;
-  throw ApplicationFailure.nonRetryable('This workflow takes a signed request. Start it with the pgtide command.', 'refused');
+  throw ApplicationFailure.nonRetryable(
+    'This workflow takes a signed request. Start it with the pgtide command.',
+    'refused',
+  );
 }

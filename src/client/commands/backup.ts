@@ -23,7 +23,13 @@ async function backup(invocation: Invocation<Flags>): Promise<void> {
   await withTemporal(invocation, async (temporal) => {
     const { cluster } = temporal;
     const summary = `Backup of ${cluster}${label ? `: ${printable(label)}` : ''}`;
-    const taken = await temporal.run<BackupInfo>({ job: 'backup', type: 'baseBackup', summary, asked: options, input: () => ({ cluster, ...options }) });
+    const taken = await temporal.run<BackupInfo>({
+      job: 'backup',
+      type: 'baseBackup',
+      summary,
+      asked: options,
+      input: () => ({ cluster, ...options }),
+    });
     if (!taken) return;
     say(...taken.warnings.map((warning) => `Warning: ${warning}`));
     invocation.report(taken, [describeBackup(taken, Date.now() - began)]);

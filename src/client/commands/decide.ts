@@ -13,11 +13,19 @@ interface Flags {
 
 async function lastRecovery(invocation: Invocation<Flags>, verb: string): Promise<string> {
   if (await invocation.isRemote()) {
-    throw new PgtideError('usage', `No recovery is running on ${invocation.flags.host}.`, 'Name a finished one with --recovery ID, from the output of "restore --json".');
+    throw new PgtideError(
+      'usage',
+      `No recovery is running on ${invocation.flags.host}.`,
+      'Name a finished one with --recovery ID, from the output of "restore --json".',
+    );
   }
   const pending = await invocation.ask('pendingRecovery', null);
   if (pending) return pending.id;
-  throw new PgtideError('refused', `Cluster ${await invocation.clusterName()} has no recovery to ${verb}.`, 'To go to another moment, use "pgtide restore".');
+  throw new PgtideError(
+    'refused',
+    `Cluster ${await invocation.clusterName()} has no recovery to ${verb}.`,
+    'To go to another moment, use "pgtide restore".',
+  );
 }
 
 /** A recovery that is still open gets an update; one that has ended, a workflow of its own under the same id. */
@@ -29,7 +37,11 @@ function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>
       const signed = (recovery: string): Promise<unknown> => temporal.sign(decision, { recovery });
       const result =
         open?.type === 'recovery'
-          ? await temporal.update<RecoveryResult>(open, decision, await signed(invocation.flags.recovery ?? String(open.memo.request)))
+          ? await temporal.update<RecoveryResult>(
+              open,
+              decision,
+              await signed(invocation.flags.recovery ?? String(open.memo.request)),
+            )
           : await temporal.run<RecoveryResult>({
               job: 'restore',
               type: `${decision}Recovery`,

@@ -25,13 +25,25 @@ interface Flags {
 /** The configured cluster with the flags laid over it. */
 function mergeCluster(name: string, values: Record<string, unknown>, known: ClusterConfig | undefined): ClusterConfig {
   if (!known && (values.pgdata === undefined || values.repository === undefined)) {
-    throw new PgtideError('usage', `A new cluster needs --pgdata and --repository.`, 'For example: pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups');
+    throw new PgtideError(
+      'usage',
+      `A new cluster needs --pgdata and --repository.`,
+      'For example: pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups',
+    );
   }
   const repository = values.repository ?? known?.repository.place;
   const given = selectCluster(configFromValues({ clusters: { [name]: { ...values, repository } } }, process.cwd()));
   if (!known) return given;
-  const defined = (from: object | undefined): object => Object.fromEntries(Object.entries(from ?? {}).filter(([, value]) => value !== undefined));
-  const { pgdata, url, bin, user, passphrase, repository: { place, s3 } } = given;
+  const defined = (from: object | undefined): object =>
+    Object.fromEntries(Object.entries(from ?? {}).filter(([, value]) => value !== undefined));
+  const {
+    pgdata,
+    url,
+    bin,
+    user,
+    passphrase,
+    repository: { place, s3 },
+  } = given;
   // The old binaries and service belong to the old data directory.
   const moved = pgdata !== undefined && pgdata !== known.pgdata ? { bin: undefined, service: undefined } : {};
   const stores = (s3 ?? known.repository.s3) && { s3: { ...known.repository.s3, ...defined(s3) } };
@@ -41,15 +53,29 @@ function mergeCluster(name: string, values: Record<string, unknown>, known: Clus
 async function prepare(cluster: ClusterConfig, known: ClusterConfig | undefined, flags: Flags): Promise<Discovery> {
   const owner = new Owner(cluster);
   try {
-    if (known?.pgdata && known.pgdata !== cluster.pgdata && !flags.takeOver && (await owner.call('isRunning', { pgdata: known.pgdata }))) {
+    if (
+      known?.pgdata &&
+      known.pgdata !== cluster.pgdata &&
+      !flags.takeOver &&
+      (await owner.call('isRunning', { pgdata: known.pgdata }))
+    ) {
       const hint = 'Give this one a name of its own with --cluster, or pass --take-over if it replaces that one.';
-      throw new PgtideError('refused', `Cluster ${known.name} is the server in ${known.pgdata}, which is still running.`, hint);
+      throw new PgtideError(
+        'refused',
+        `Cluster ${known.name} is the server in ${known.pgdata}, which is still running.`,
+        hint,
+      );
     }
     for (const { place } of [cluster.repository, ...(cluster.mirror ? [cluster.mirror.repository] : [])]) {
-      if (place.startsWith('/') && existsSync(`${cluster.pgdata}/PG_VERSION`)) await giveFolder(cluster, `${place}/${cluster.name}`);
+      if (place.startsWith('/') && existsSync(`${cluster.pgdata}/PG_VERSION`))
+        await giveFolder(cluster, `${place}/${cluster.name}`);
     }
     const successor = flags.takeOver === true || known?.repository.place === cluster.repository.place;
-    return await owner.call('prepareArchiving', { alongside: flags.alongside, replaceCommand: flags.replaceCommand, successor }, terminalJob());
+    return await owner.call(
+      'prepareArchiving',
+      { alongside: flags.alongside, replaceCommand: flags.replaceCommand, successor },
+      terminalJob(),
+    );
   } finally {
     await owner.close();
   }
@@ -57,12 +83,14 @@ async function prepare(cluster: ClusterConfig, known: ClusterConfig | undefined,
 
 async function init(given: Invocation<Flags>): Promise<void> {
   const { flags } = given;
-  const file = findConfigFile(flags.config) ?? (process.getuid?.() === 0 ? '/etc/pgtide/pgtide.yaml' : resolve('pgtide.yaml'));
+  const file =
+    findConfigFile(flags.config) ?? (process.getuid?.() === 0 ? '/etc/pgtide/pgtide.yaml' : resolve('pgtide.yaml'));
   const clusters = existsSync(file) ? Object.values(loadConfig(file).clusters) : [];
   const samePlace = clusters.find(({ pgdata }) => pgdata === flags.pgdata);
   const name = flags.cluster ?? (samePlace ?? (clusters.length === 1 ? clusters[0] : undefined))?.name ?? 'main';
   const known = clusters.find((cluster) => cluster.name === name);
-  if (samePlace && samePlace !== known) throw new PgtideError('refused', `${flags.pgdata} is cluster ${samePlace.name} already.`, 'Leave --cluster out.');
+  if (samePlace && samePlace !== known)
+    throw new PgtideError('refused', `${flags.pgdata} is cluster ${samePlace.name} already.`, 'Leave --cluster out.');
 
   const values = { pgdata: flags.pgdata, url: flags.url, ...clusterValues(flags) };
   const cluster = mergeCluster(name, values, known);
@@ -73,13 +101,23 @@ async function init(given: Invocation<Flags>): Promise<void> {
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });
   const { alongside, replaceCommand, restart = false } = flags;
   const applied = await invocation.ask('applyArchiving', { alongside, replaceCommand, restart });
-  const checks = [...(applied.restartNeeded ? [] : await invocation.ask('runChecks', null)), await checkTemporal(invocation)];
+  const checks = [
+    ...(applied.restartNeeded ? [] : await invocation.ask('runChecks', null)),
+    await checkTemporal(invocation),
+  ];
   const ok = !applied.restartNeeded && checks.every(({ result }) => result !== 'failed');
   invocation.report({ ok, config: file, cluster: name, major, systemId, ...applied, checks }, [
     `Cluster ${name} is configured in ${file}.`,
-    ...(applied.changed.length > 0 ? [`Set ${applied.changed.join(', ')}${applied.restarted ? ', and restarted PostgreSQL' : ''}.`] : []),
+    ...(applied.changed.length > 0
+      ? [`Set ${applied.changed.join(', ')}${applied.restarted ? ', and restarted PostgreSQL' : ''}.`]
+      : []),
     ...describeChecks(checks),
-    ...(applied.restartNeeded ? ['Archiving is not on yet: PostgreSQL must restart.', 'Run "pgtide init --restart", or restart it yourself and run "pgtide check".'] : []),
+    ...(applied.restartNeeded
+      ? [
+          'Archiving is not on yet: PostgreSQL must restart.',
+          'Run "pgtide init --restart", or restart it yourself and run "pgtide check".',
+        ]
+      : []),
     ...(ok ? ['Next: "pgtide backup" takes the first backup, and "pgtide serve" takes one every night.'] : []),
   ]);
   if (!ok) process.exitCode = 1;
@@ -91,9 +129,14 @@ export function initCommand(): Command {
     .option('--pgdata <dir>', 'the data directory', path)
     .option('--url <url>', "how to connect (default: the server's socket, as its owner)")
     .option('--restart', 'restart PostgreSQL if a setting needs it')
-    .addOption(new Option('--alongside', "keep another tool's archive_command, and add ours").conflicts('replaceCommand'))
+    .addOption(
+      new Option('--alongside', "keep another tool's archive_command, and add ours").conflicts('replaceCommand'),
+    )
     .option('--replace-command', "drop another tool's archive_command")
     .option('--take-over', 'this cluster replaces the one that has its name in the repository')
     .action(action(init));
-  return example(withRepository(command, 'Options:'), 'pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups --restart');
+  return example(
+    withRepository(command, 'Options:'),
+    'pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups --restart',
+  );
 }

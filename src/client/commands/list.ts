@@ -18,11 +18,22 @@ function describeList({ cluster, backups, damaged, recoveries, otherSystems }: B
   ]);
   const heading = ['BACKUP', 'KIND', 'ENDED', 'TIMELINE', 'DATA', 'STORED', 'LABEL'];
   return [
-    ...(rows.length > 0 ? table([heading, ...rows], [3, 4, 5]) : [`Cluster ${cluster} has no backup yet. Take one with "pgtide backup".`]),
+    ...(rows.length > 0
+      ? table([heading, ...rows], [3, 4, 5])
+      : [`Cluster ${cluster} has no backup yet. Take one with "pgtide backup".`]),
     ...damaged.map(({ id, problem }) => `Backup ${id} cannot be used. ${problem}`),
     ...(recoveries.length > 0 ? [''] : []),
-    ...table(recoveries.map(({ at, kind, timeline, reason }) => [formatMoment(at), kind === 'failure' ? 'failed recovery' : kind, `timeline ${timeline} is live`, reason ?? ''])),
-    ...otherSystems.map(({ id, major }) => `The repository also holds a PostgreSQL ${major} system under this name: --system ${id}`),
+    ...table(
+      recoveries.map(({ at, kind, timeline, reason }) => [
+        formatMoment(at),
+        kind === 'failure' ? 'failed recovery' : kind,
+        `timeline ${timeline} is live`,
+        reason ?? '',
+      ]),
+    ),
+    ...otherSystems.map(
+      ({ id, major }) => `The repository also holds a PostgreSQL ${major} system under this name: --system ${id}`,
+    ),
   ];
 }
 
@@ -33,5 +44,9 @@ async function list(invocation: Invocation<{ system?: string }>): Promise<void> 
 
 export function listCommand(): Command {
   const command = new Command('list').description('List the backups').action(action(list));
-  return example(withSource(command), 'pgtide list', 'pgtide list --repository s3://backups/pg --passphrase-file ./passphrase');
+  return example(
+    withSource(command),
+    'pgtide list',
+    'pgtide list --repository s3://backups/pg --passphrase-file ./passphrase',
+  );
 }

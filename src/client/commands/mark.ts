@@ -5,10 +5,15 @@ import { example } from '../options';
 
 async function mark(invocation: Invocation, name = ''): Promise<void> {
   const made = await invocation.ask('createMark', { name });
-  invocation.report(made, [`Marked ${made.lsn}, and archived it. To come back: pgtide restore --name ${printable(shellQuote(name))}`]);
+  invocation.report(made, [
+    `Marked ${made.lsn}, and archived it. To come back: pgtide restore --name ${printable(shellQuote(name))}`,
+  ]);
 }
 
 export function markCommand(): Command {
-  const command = new Command('mark').description('Name this moment, so that you can recover to it').argument('<name>').action(action(mark));
+  const command = new Command('mark')
+    .description('Name this moment, so that you can recover to it')
+    .argument('<name>')
+    .action(action(mark));
   return example(command, 'pgtide mark before-migration-42');
 }

@@ -42,7 +42,8 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
   if (to === undefined && (port !== undefined || standby || !start)) {
     throw new PgtideError('usage', '--port, --standby and --no-start are for a copy.', 'Add --to DIR.');
   }
-  if (standby && goal.target.kind !== 'latest') throw new PgtideError('usage', 'A standby follows the archive, so it takes no target.');
+  if (standby && goal.target.kind !== 'latest')
+    throw new PgtideError('usage', 'A standby follows the archive, so it takes no target.');
   const copy = to === undefined ? undefined : { to, port, standby, noStart: start ? undefined : true };
   return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason };
 }
@@ -53,7 +54,9 @@ async function approve(invocation: Invocation<Flags>, request: RecoveryRequest, 
   if (!request.copy && !invocation.flags.yes) {
     if (!remote) say(...describePreview(await invocation.ask('previewRecovery', { id, request })), '');
     const where = remote ? ` on ${invocation.flags.host}` : '';
-    await confirm(`Stop cluster ${await invocation.clusterName()}${where} and replace its data with that of ${describeTarget(request.target)}?`);
+    await confirm(
+      `Stop cluster ${await invocation.clusterName()}${where} and replace its data with that of ${describeTarget(request.target)}?`,
+    );
   }
   for (const folder of remote ? [] : [request.copy?.to, ...Object.values(request.tablespaces ?? {})]) {
     if (folder) await giveFolder(await invocation.cluster(), folder);
@@ -92,7 +95,9 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
 
 export function restoreCommand(): Command {
   const inPlace = (flag: string, help: string): Option => new Option(flag, help).conflicts('to');
-  const command = withTarget(new Command('restore').description('Recover the cluster in place, or a copy of it with --to'))
+  const command = withTarget(
+    new Command('restore').description('Recover the cluster in place, or a copy of it with --to'),
+  )
     .option('--dry-run', 'print the plan, and change nothing')
     .option('-y, --yes', 'do not ask before replacing the cluster')
     .addOption(inPlace('--inspect', 'hold at the target, read-only, until "accept" or "rollback"'))

@@ -9,12 +9,18 @@ async function serve(invocation: Invocation): Promise<void> {
   const { file } = await invocation.config();
   const read = (): ReturnType<typeof loadConfig> => {
     const config = loadConfig(file ?? '');
-    return { ...config, ...(json && { log: 'json' }), ...(embedded && { temporal: { ...config.temporal, address: undefined } }) };
+    return {
+      ...config,
+      ...(json && { log: 'json' }),
+      ...(embedded && { temporal: { ...config.temporal, address: undefined } }),
+    };
   };
   await loadWorkerBundle().serve(read(), read);
 }
 
 export function serveCommand(): Command {
-  const command = new Command('serve').description('Run the service: schedules, the monitor and the status page').action(action(serve));
+  const command = new Command('serve')
+    .description('Run the service: schedules, the monitor and the status page')
+    .action(action(serve));
   return example(command, 'pgtide serve --config /etc/pgtide/pgtide.yaml');
 }

@@ -19,7 +19,10 @@ async function fetch(invocation: Invocation, name = '', path = ''): Promise<void
 }
 
 export function walPushCommand(): Command {
-  const command = new Command('wal-push').description('Archive one WAL file; exits 0 once it is durable').argument('<path>').action(action(push));
+  const command = new Command('wal-push')
+    .description('Archive one WAL file; exits 0 once it is durable')
+    .argument('<path>')
+    .action(action(push));
   return example(command, 'pgtide wal-push pg_wal/000000010000000000000007');
 }
 

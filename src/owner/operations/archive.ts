@@ -13,7 +13,8 @@ export const archiveOperations = {
   runChecks,
   createMark,
   listClusters: ({ cluster }: Context): Promise<string[]> => listClusters(cluster.repository),
-  isRunning: async (_: Context, { pgdata }: { pgdata: string }): Promise<boolean> => (await findPostmaster(pgdata)) !== null,
+  isRunning: async (_: Context, { pgdata }: { pgdata: string }): Promise<boolean> =>
+    (await findPostmaster(pgdata)) !== null,
 
   async pushWal({ cluster }: Context, { path }: { path: string }): Promise<'stored' | 'duplicate'> {
     return (await pushFile(await openStore(cluster), path)).outcome;

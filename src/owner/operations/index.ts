@@ -21,5 +21,6 @@ export const operations = {
 type Operations = typeof operations;
 
 export type OperationName = keyof Operations;
-export type Input<Name extends OperationName> = Parameters<Operations[Name]> extends [unknown, infer Given] ? Given : null;
+export type Input<Name extends OperationName> =
+  Parameters<Operations[Name]> extends [unknown, infer Given] ? Given : null;
 export type Output<Name extends OperationName> = Awaited<ReturnType<Operations[Name]>>;

@@ -1,4 +1,4 @@
-import { type Catalogue, type Reading } from '../../archive/catalogue';
+import type { Catalogue, Reading } from '../../archive/catalogue';
 import {
   coveredUntil,
   findTransaction,
@@ -90,14 +90,20 @@ export function* findCut(
       const { record } = found as Found;
       const trace = yield* until((step) => reaches(step, record.end));
       const before = target.kind === 'xid' && target.exclusive;
-      return ifEnough(trace, before ? { until: firstHarm(trace.steps, target.xid, record.lsn) } : { until: record.end, record });
+      return ifEnough(
+        trace,
+        before ? { until: firstHarm(trace.steps, target.xid, record.lsn) } : { until: record.end, record },
+      );
     }
     case 'time': {
       const moment = momentOf(target);
       const trace = yield* until((step) => coveredUntil(step) >= moment);
       const end = lastRecord(trace.steps)?.end ?? 0n;
       // The very end of a backup is always there to be had, however old its last record is.
-      const covered = trace.stop.why === 'enough' || isSettled(catalogue, line, trace, moment) || moment === fromIso(backup.stoppedAt);
+      const covered =
+        trace.stop.why === 'enough' ||
+        isSettled(catalogue, line, trace, moment) ||
+        moment === fromIso(backup.stoppedAt);
       if (!covered || end < consistent) return { trace, cut: null };
       const later = trace.steps.filter(({ summary }) => (summary.transactions?.maxTime ?? 0) > moment);
       const names = later.map(({ name }) => name);

@@ -40,25 +40,37 @@ function* firstFrom(catalogue: Catalogue, { line, trace }: Choice, until: Lsn): 
     last.segment + 1,
     ({ summary, segment }) => summary.transactions !== null || segment > last.segment + LOOK_AHEAD_SEGMENTS,
   );
-  return yield* findTransaction(catalogue, ahead.steps.map(({ name }) => name), isLost);
+  return yield* findTransaction(
+    catalogue,
+    ahead.steps.map(({ name }) => name),
+    isLost,
+  );
 }
 
 /** What to tell PostgreSQL, and the position that replay must then reach. */
-function* chooseStop(catalogue: Catalogue, choice: Choice, names: string[], kept: TransactionEnd | null): Reading<[Stop, Lsn]> {
+function* chooseStop(
+  catalogue: Catalogue,
+  choice: Choice,
+  names: string[],
+  kept: TransactionEnd | null,
+): Reading<[Stop, Lsn]> {
   const { backup, cut, trace, line } = choice;
   const consistent = parseLsn(backup.stopLsn);
-  const beyond = (record: RecordPosition | null): record is RecordPosition => record !== null && record.end > consistent;
+  const beyond = (record: RecordPosition | null): record is RecordPosition =>
+    record !== null && record.end > consistent;
   if (versionOf(catalogue.system.major).lsnTarget) {
     const record = cut.record ?? kept;
     if (beyond(record)) return [{ at: 'lsn', lsn: formatLsn(record.lsn) }, record.end];
   } else {
-    const decides = ({ lsn, kind }: TransactionEnd): boolean => lsn < cut.until && kind !== 'abort' && kind !== 'prepare';
+    const decides = ({ lsn, kind }: TransactionEnd): boolean =>
+      lsn < cut.until && kind !== 'abort' && kind !== 'prepare';
     const commit = yield* findTransaction(catalogue, names, decides, true);
     if (commit && beyond(commit)) return [{ at: 'xid', xid: commit.xid }, commit.end];
   }
   // Replay that is consistent before it begins notices a target only on reading one more record.
   const next = nameOn(catalogue, line, (trace.steps.at(-1) as Step).segment + 1);
-  const more = backup.source === 'primary' || beyond(lastRecord(trace.steps)) || catalogue.wal.get(next)?.kind === 'segment';
+  const more =
+    backup.source === 'primary' || beyond(lastRecord(trace.steps)) || catalogue.wal.get(next)?.kind === 'segment';
   return [{ at: more ? 'consistency' : 'end' }, consistent];
 }
 
@@ -76,7 +88,12 @@ function walOf(steps: Step[]): Plan['wal'] {
 function warningsOf({ local }: Catalogue, { target, line, trace }: Choice, events: WalEvent[]): string[] {
   const warnings: string[] = [];
   const end = lastRecord(trace.steps)?.end ?? 0n;
-  if (target.kind === 'latest' && local?.running === false && local.timeline === tipOf(line).timeline && local.reached > end) {
+  if (
+    target.kind === 'latest' &&
+    local?.running === false &&
+    local.timeline === tipOf(line).timeline &&
+    local.reached > end
+  ) {
     warnings.push(
       `The cluster had written WAL up to ${formatLsn(local.reached)} at least, but only that up to ${formatLsn(end)} is left. ` +
         'What was committed in between is lost.',
@@ -84,7 +101,9 @@ function warningsOf({ local }: Catalogue, { target, line, trace }: Choice, event
   }
   const last = events.findLast(({ kind }) => kind === 'database-invalidated' || kind === 'database-dropped');
   if (last?.kind === 'database-invalidated') {
-    warnings.push('A DROP DATABASE is under way at this moment, and has spoilt its database. To keep that, use --before XID.');
+    warnings.push(
+      'A DROP DATABASE is under way at this moment, and has spoilt its database. To keep that, use --before XID.',
+    );
   }
   return warnings;
 }
@@ -109,7 +128,11 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
     if (event.kind !== 'parameters') continue;
     if (event.walLevelMinimal) {
       const hint = `The nearest moment before that is --lsn ${formatLsn(event.lsn)} --exclusive. Take a new backup for later ones.`;
-      throw unreachable(target, 'on the way the server ran with wal_level=minimal, which leaves changes out of the WAL', hint);
+      throw unreachable(
+        target,
+        'on the way the server ran with wal_level=minimal, which leaves changes out of the WAL',
+        hint,
+      );
     }
     for (const [name, value] of Object.entries(event.limits)) limits[name] = Math.max(limits[name] ?? 0, value);
   }
@@ -132,9 +155,13 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
     limits,
     fetchBytes: steps.reduce(
       (sum, { source }) => sum + source.size,
-      catalogue.backups.reduce((sum, { id, storedBytes }) => sum + (id === backup.id || backup.needs.includes(id) ? storedBytes : 0), 0),
+      catalogue.backups.reduce(
+        (sum, { id, storedBytes }) => sum + (id === backup.id || backup.needs.includes(id) ? storedBytes : 0),
+        0,
+      ),
     ),
-    diskBytes: backup.databaseBytes + Math.min(walBytes, WAL_ROOM) + (wal.unarchived.length * 2 + 2) * system.segmentSize,
+    diskBytes:
+      backup.databaseBytes + Math.min(walBytes, WAL_ROOM) + (wal.unarchived.length * 2 + 2) * system.segmentSize,
     warnings: warningsOf(catalogue, choice, events),
   };
 }

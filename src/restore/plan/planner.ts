@@ -17,7 +17,11 @@ const LAST_RECORD = 256n;
 function namedBackup({ backups }: Catalogue, goal: Goal): BackupRecord | undefined {
   const backup = backups.find(({ id }) => id === goal.backup);
   if (backup || goal.backup === undefined) return backup;
-  throw unreachable(goal.target, `there is no complete backup ${printable(goal.backup)}`, '"pgtide list" shows those there are.');
+  throw unreachable(
+    goal.target,
+    `there is no complete backup ${printable(goal.backup)}`,
+    '"pgtide list" shows those there are.',
+  );
 }
 
 /** The timelines on which the target may lie, likeliest first. */
@@ -26,7 +30,11 @@ function candidateTimelines(catalogue: Catalogue, goal: Goal, eras: Eras): numbe
   if (timeline !== undefined) {
     const known = new Set([...catalogue.histories.keys(), ...catalogue.backups.map((backup) => backup.timeline)]);
     if (known.has(timeline)) return [timeline];
-    throw unreachable(target, `there is no timeline ${timeline}`, `There are: ${[...known].sort((a, b) => a - b).join(', ')}.`);
+    throw unreachable(
+      target,
+      `there is no timeline ${timeline}`,
+      `There are: ${[...known].sort((a, b) => a - b).join(', ')}.`,
+    );
   }
   const backup = namedBackup(catalogue, goal);
   if (target.kind === 'time') return [timelineAt(eras, momentOf(target))];
@@ -55,7 +63,13 @@ function candidateBackups(catalogue: Catalogue, goal: Goal, line: Line, found: F
   return inTime.reverse();
 }
 
-function* timelineWarnings(catalogue: Catalogue, goal: Goal, eras: Eras, line: Line, found: Found | null): Reading<string[]> {
+function* timelineWarnings(
+  catalogue: Catalogue,
+  goal: Goal,
+  eras: Eras,
+  line: Line,
+  found: Found | null,
+): Reading<string[]> {
   if (goal.timeline !== undefined) return [];
   const warnings = eras.assumed
     .filter((timeline) => lineHolds(line, timeline, 0n))
@@ -66,7 +80,9 @@ function* timelineWarnings(catalogue: Catalogue, goal: Goal, eras: Eras, line: L
     );
   if (goal.target.kind === 'latest') {
     for (const timeline of eras.strays) {
-      warnings.push(`Timeline ${timeline} is left aside, since the real primary did not write it. --timeline ${timeline} follows it.`);
+      warnings.push(
+        `Timeline ${timeline} is left aside, since the real primary did not write it. --timeline ${timeline} follows it.`,
+      );
     }
   }
   // Transaction ids are given out again after a recovery.
@@ -74,7 +90,9 @@ function* timelineWarnings(catalogue: Catalogue, goal: Goal, eras: Eras, line: L
     if (goal.target.kind !== 'xid' || timeline === found?.timeline) continue;
     const other = yield* searchTransaction(catalogue, [timeline], goal.target.xid);
     if (other && other.record.lsn !== found?.record.lsn) {
-      warnings.push(`Timeline ${timeline} has another transaction ${goal.target.xid}. For that one, pass --timeline ${timeline}.`);
+      warnings.push(
+        `Timeline ${timeline} has another transaction ${goal.target.xid}. For that one, pass --timeline ${timeline}.`,
+      );
     }
   }
   return warnings;
@@ -88,7 +106,8 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
   }
   const eras = yield* findEras(catalogue);
   const timelines = candidateTimelines(catalogue, goal, eras);
-  const found = target.kind === 'xid' || target.kind === 'name' ? yield* findRecord(catalogue, timelines, target) : null;
+  const found =
+    target.kind === 'xid' || target.kind === 'name' ? yield* findRecord(catalogue, timelines, target) : null;
   const timeline = found?.timeline ?? timelines[0] ?? 1;
   if (timeline > 1 && !catalogue.histories.has(timeline)) {
     const hint = 'Copy it from the WAL folder of the server or a standby, and store it with "pgtide wal-push".';
@@ -99,11 +118,18 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
   for (const backup of candidateBackups(catalogue, goal, line, found)) {
     const { trace, cut } = yield* findCut(catalogue, line, backup, target, found);
     if (!cut) throw fallsShort(catalogue, target, line, backup, trace);
-    const plan = yield* describePlan(catalogue, { target, line, backup, trace, cut, liveTimeline: timelineAt(eras, Infinity) });
+    const plan = yield* describePlan(catalogue, {
+      target,
+      line,
+      backup,
+      trace,
+      cut,
+      liveTimeline: timelineAt(eras, Infinity),
+    });
     if (!plan) continue;
     return { ...plan, warnings: [...plan.warnings, ...(yield* timelineWarnings(catalogue, goal, eras, line, found))] };
   }
-  const first = namedBackup(catalogue, goal) ?? (backupsOn(catalogue, line)[0] as BackupRecord);
+  const first = namedBackup(catalogue, goal) ?? backupsOn(catalogue, line)[0];
   const which = goal.backup ? 'that backup' : 'the first backup';
   throw unreachable(target, `it lies before the end of ${which}`, `The nearest moment is ${endOfBackup(first)}`);
 }

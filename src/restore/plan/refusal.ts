@@ -42,5 +42,9 @@ export function fallsShort(
     'name' in trace.stop
       ? `${trace.stop.why === 'gap' ? 'the archive has a gap' : 'the archive is damaged'}; WAL segment ${trace.stop.name} ${trace.stop.problem}`
       : `it lies beyond the end of the WAL of timeline ${tipOf(line).timeline}`;
-  return unreachable(target, reason, hints.join('\n') || 'No backup on this timeline has all of its WAL. See "pgtide status".');
+  return unreachable(
+    target,
+    reason,
+    hints.join('\n') || 'No backup on this timeline has all of its WAL. See "pgtide status".',
+  );
 }

@@ -1,4 +1,12 @@
-import { type Catalogue, lineTo, needScans, type Reading, type Scan, scanOf, transactionsOf } from '../../archive/catalogue';
+import {
+  type Catalogue,
+  lineTo,
+  needScans,
+  type Reading,
+  type Scan,
+  scanOf,
+  transactionsOf,
+} from '../../archive/catalogue';
 import { nameOn, segmentsOn } from '../../archive/trace';
 import type { RecordPosition, TransactionEnd } from '../../postgres/wal/types';
 import { plural, printable } from '../../text/format';
@@ -27,7 +35,8 @@ function* search(
     const unseen = names.filter((name) => !seen.has(name)).reverse();
     for (const [index, name] of unseen.entries()) {
       seen.add(name);
-      if (!catalogue.scans.has(name)) yield* needScans(catalogue, unseen.slice(index, index + Math.min(index + 2, BATCH)));
+      if (!catalogue.scans.has(name))
+        yield* needScans(catalogue, unseen.slice(index, index + Math.min(index + 2, BATCH)));
       const scan = yield* scanOf(catalogue, name);
       const record = scan && (yield* look(name, scan));
       if (record) return { timeline, record };
@@ -63,10 +72,12 @@ export function* findRecord(
   const unreadable = [...catalogue.scans.values()].filter((scan) => scan && 'problem' in scan).length;
   const doubt = unreadable > 0 ? `, of which ${plural(unreadable, 'segment')} cannot be read` : '';
   if (target.kind === 'xid') {
-    const hint = 'Only a top-level transaction that wrote something is there. "pgtide changes" lists the destructive ones.';
+    const hint =
+      'Only a top-level transaction that wrote something is there. "pgtide changes" lists the destructive ones.';
     throw unreachable(target, `no commit or abort of it is in the archived WAL${doubt}`, hint);
   }
   const known = [...marks].slice(0, MARKS_SHOWN).map((name) => `"${printable(name)}"`);
-  const hint = known.length > 0 ? `The newest marks are ${known.join(', ')}.` : 'There are no marks; "pgtide mark" makes one.';
+  const hint =
+    known.length > 0 ? `The newest marks are ${known.join(', ')}.` : 'There are no marks; "pgtide mark" makes one.';
   throw unreachable(target, `no such mark is in the archived WAL${doubt}`, hint);
 }
