@@ -13,6 +13,7 @@ export const CAVEATS = {
   unknown: 'It removed files that the catalogue does not know: that may be a drop, a truncation or a routine rewrite.',
   older: 'It may have begun before the backup, so it may have changed more rows than were counted.',
   unlogged: 'No recovery brings back the rows of an unlogged table.',
+  tooEarly: 'No recovery reaches the moment before it: no backup had ended by then from which the WAL is unbroken.',
   interrupted: 'The drop was interrupted, but only after it had made the database unusable.',
 };
 

@@ -1,16 +1,8 @@
 import { formatBytes, plural, printable } from '../text/format';
+import { qualifiedName, quoted } from './names';
 import { type Change, CHANGE_KINDS, type ChangeKind, isCounted, type TableChange, type TableName } from './types';
 
 const MOST_NAMES = 3;
-
-function quoted(name: string): string {
-  return /^[a-z_][a-z0-9_$]*$/.test(name) ? name : `"${name.replaceAll('"', '""')}"`;
-}
-
-/** With quotes around any part that is not plain lower case. An unknown schema is left out. */
-export function qualifiedName({ schema, name }: TableName & { name: string }): string {
-  return schema === null ? quoted(name) : `${quoted(schema)}.${quoted(name)}`;
-}
 
 function label({ schema, name, file }: TableName & { file?: number }): string {
   if (name !== null) return qualifiedName({ schema, name });

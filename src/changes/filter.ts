@@ -1,5 +1,5 @@
 import { CAVEATS, type Finding } from './classify';
-import { qualifiedName } from './describe';
+import { folded, spellingsOf } from './names';
 import { type Change, CHANGE_KINDS, type ChangeFilter, type ChangeKind, isCounted, type TableChange } from './types';
 
 export const DEFAULT_MIN_ROWS = 100;
@@ -16,14 +16,12 @@ function sumOfKnown(values: (number | null)[]): number | null {
 
 /** An unknown name is never ruled out. */
 function isNamed(table: TableChange, wanted: string): boolean {
-  const spellings = [wanted, wanted.includes('"') ? wanted : wanted.toLowerCase()];
   return [table, ...table.parents].some(({ schema, name }) => {
     if (name === null) return true;
-    const bare = [name, qualifiedName({ schema: null, name })];
-    const forms = [...bare, `${schema}.${name}`, qualifiedName({ schema, name })];
-    const isOfUnknownSchema = (text: string): boolean =>
-      schema === null && bare.some((end) => text.endsWith(`.${end}`));
-    return spellings.some((text) => forms.includes(text) || isOfUnknownSchema(text));
+    const forms = spellingsOf({ schema, name });
+    const fits = (text: string): boolean =>
+      forms.some((form) => text === form || (schema === null && text.endsWith(`.${form}`)));
+    return fits(wanted) || fits(folded(wanted));
   });
 }
 
@@ -41,7 +39,8 @@ function largeTables({ tables }: Finding, minRows: number | undefined): TableCha
 /** Null if the filter rules the finding out. One that passes shows all the harm it did, not only what was asked for. */
 export function select(finding: Finding, { table, database, minRows }: ChangeFilter): Change | null {
   const { dropsDatabase, ...change } = finding;
-  if (database !== undefined && (change.database ?? database) !== database) return null;
+  const names = change.database === null ? null : spellingsOf({ schema: null, name: change.database });
+  if (database !== undefined && names && !names.includes(database)) return null;
   const large = new Set(largeTables(finding, minRows));
   const tables = change.tables.filter((other) => large.has(other) || !isCounted(other.kind));
   const kinds = new Set(tables.map(({ kind }) => kind));

@@ -22,10 +22,7 @@ export async function findChanges(source: ChangeSource, filter: ChangeFilter = {
     },
   });
   const reason = await replay.run();
-  return {
-    changes,
-    incomplete: reason && `The WAL cannot be read to its end: ${reason}. Later changes are not listed.`,
-  };
+  return { changes, stopped: reason === null ? null : { segment: replay.segment, reason } };
 }
 
 /** The usable databases once the records that begin before `end` are replayed: their OIDs by name. */

@@ -32,7 +32,7 @@ function shareOf({ kind, tables }: Change): number {
  * The change most likely to be an accident; null if there is none. Graver and larger ones come first. The same thing
  * done to the same tables again and again is a job, unless this run was far larger than the others. The latest wins a tie.
  */
-export function likeliestAccident(changes: readonly Change[]): Change | null {
+export function likeliestAccident<Found extends Change>(changes: readonly Found[]): Found | null {
   const magnitude = ({ rows }: Change): number => Math.round(Math.log10(1 + (rows ?? 0)));
   const runs = new Map<string, number>();
   for (const change of changes) {
@@ -42,7 +42,7 @@ export function likeliestAccident(changes: readonly Change[]): Change | null {
       runs.set(size + habit, (runs.get(size + habit) ?? 0) + 1);
     }
   }
-  let best: { change: Change; score: number } | null = null;
+  let best: { change: Found; score: number } | null = null;
   for (const change of changes) {
     const isEmpty = change.tables.length === 0 && change.caveats.length === 0;
     const harm = isEmpty

@@ -1,3 +1,4 @@
+import { isPgtideError } from '../errors';
 import { Catalog, type History, SHARED } from '../postgres/catalog/catalog';
 import type { Edit } from '../postgres/catalog/edits';
 import { formatLsn, type Lsn, segmentStart } from '../postgres/lsn';
@@ -24,7 +25,8 @@ export class Replay {
   readonly catalog: Catalog;
   private readonly segments: Segments;
   private readonly ledger = new Ledger();
-  private segment = 0;
+  /** The one that is being replayed, or in which replay stopped. */
+  segment: number;
   /** Within the segment: where the last record that was acted on begins, and the steps after it, last first. */
   private offset = 0;
   private steps: Step[] = [];
@@ -39,6 +41,7 @@ export class Replay {
     private readonly options: ReplayOptions,
   ) {
     this.segments = new Segments(source, options.to ?? null, options.tables?.minRows ?? Infinity);
+    this.segment = this.segments.first;
     this.catalog = new Catalog(source.snapshot, source.format.major, this.history);
   }
 
@@ -50,7 +53,7 @@ export class Replay {
     let last: Lsn | null = null;
     try {
       await catalog.openShared();
-      for (this.segment = segments.first; this.segment <= segments.last; this.segment++) {
+      for (; this.segment <= segments.last; this.segment++) {
         job.signal.throwIfAborted();
         const doneBytes = (this.segment - segments.first) * format.segmentSize;
         job.progress({ doing: 'Reading WAL', doneBytes, totalBytes });
@@ -63,6 +66,9 @@ export class Replay {
         if (digest.stoppedBecause && !(lastIsOpen && this.segment === lastSegment)) return digest.stoppedBecause;
       }
       return null;
+    } catch (error) {
+      if (!isPgtideError(error, 'damaged')) throw error;
+      return error.message.replace(/\.$/, '');
     } finally {
       await segments.settle();
     }

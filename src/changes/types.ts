@@ -91,6 +91,6 @@ export interface Change {
 export interface ChangeReport {
   /** In commit order. */
   changes: Change[];
-  /** Why the WAL could not be read to its end, so that later changes are missing; null if it was. */
-  incomplete: string | null;
+  /** Where and why the WAL could not be read on, so that later changes are missing; null if it was read to its end. */
+  stopped: { segment: number; reason: string } | null;
 }

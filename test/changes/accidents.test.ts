@@ -174,7 +174,7 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
     expect(await stop()).toBeGreaterThan(10);
     source = await sourceOf(server, snapshot);
     const report = await findChanges(source);
-    expect(report.incomplete).toBeNull();
+    expect(report.stopped).toBeNull();
     changes = report.changes;
   });
 

@@ -103,7 +103,10 @@ describe('where it cannot know', () => {
       return segment === broken ? Buffer.from(bytes).fill(7, 9000, 9100) : bytes;
     };
     const report = await findChanges({ ...source, load });
-    expect(report).toEqual({ changes: changes.slice(0, 2), incomplete: expect.stringMatching(/Later changes/) });
+    expect(report).toEqual({
+      changes: changes.slice(0, 2),
+      stopped: { segment: expect.any(Number), reason: expect.any(String) },
+    });
     await expect(databasesAt({ ...source, load }, parseLsn(about('loose').lsn))).rejects.toMatchObject({
       code: 'damaged',
     });
@@ -121,7 +124,10 @@ describe('where it cannot know', () => {
       hollow.writeUInt32LE(owed, page + 16);
     }
     const report = await findChanges({ ...source, load: async (n) => (n === lost ? hollow : source.load(n)) });
-    expect(report).toEqual({ changes: changes.slice(0, 2), incomplete: expect.stringMatching(/do not follow/) });
+    expect(report).toEqual({
+      changes: changes.slice(0, 2),
+      stopped: { segment: expect.any(Number), reason: expect.stringMatching(/do not follow/) },
+    });
   });
 
   test('it passes on a failure to load, and can be cancelled', async () => {

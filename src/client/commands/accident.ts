@@ -1,3 +1,4 @@
 import type { Command } from 'commander';
+import { changesCommand } from './changes';
 
-export const accidentCommands: (() => Command)[] = [];
+export const accidentCommands: (() => Command)[] = [changesCommand];

@@ -1,1 +1,3 @@
-export const accidentOperations = {};
+import { listChanges } from '../../changes/list';
+
+export const accidentOperations = { listChanges };

@@ -1,0 +1,57 @@
+import { isPgtideError } from '../../errors';
+import { readControl } from '../../postgres/control';
+import { pollUntil } from '../../system/async';
+import { formatBytes } from '../../text/format';
+import { type Context, pgdataOf } from '../context';
+import { connectLive } from '../live';
+import { findSlot, SLOT } from './slot';
+
+export interface StreamingProblem {
+  kind: string;
+  message: string;
+  hint: string;
+}
+
+/** The receiver reconnects after a restart, and a slot is dropped soon after a change of the configuration. */
+const SETTLES_WITHIN_MS = 4000;
+const DROP_BY_HAND = `SELECT pg_drop_replication_slot('${SLOT}')`;
+
+/** What is wrong with streaming and its slot. A server that cannot be asked is for others to report. */
+export async function streamingProblems({ cluster, job }: Context): Promise<StreamingProblem[]> {
+  if (!cluster.pgdata) return [];
+  const connection = await connectLive(cluster).catch((error: unknown) => {
+    if (!isPgtideError(error)) throw error;
+  });
+  if (!connection) return [];
+  return connection.use(async () => {
+    const { version } = await readControl(pgdataOf(cluster));
+    const isSettled = async (): Promise<boolean> => {
+      const slot = await findSlot(connection, version);
+      return cluster.streaming ? slot?.active === true : slot === null;
+    };
+    await pollUntil(isSettled, { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal });
+    const slot = await findSlot(connection, version);
+    const holds = `The replication slot ${SLOT} holds ${formatBytes(slot?.heldBytes ?? 0)} of WAL on the server's disk`;
+    if (!cluster.streaming) {
+      const hint = `"pgtide serve" drops it. Or run: ${DROP_BY_HAND}`;
+      return slot ? [{ kind: 'slot-left-over', message: `${holds}, although streaming is off.`, hint }] : [];
+    }
+    const problems: StreamingProblem[] = [];
+    if (!slot?.active) {
+      problems.push({
+        kind: 'streaming-stopped',
+        message: `WAL is not being streamed, so the open segment is not in the repository.${slot ? ` ${holds}.` : ''}`,
+        hint: 'Check that "pgtide serve" is running; its log gives the reason.',
+      });
+    }
+    const limit = await connection.value<number>(`pg_size_bytes(current_setting('max_wal_size'))::float8`);
+    if (slot && slot.heldBytes > limit) {
+      problems.push({
+        kind: 'slot-holds-wal',
+        message: `${holds}, which is more than max_wal_size.`,
+        hint: `Get streaming going again, or set "streaming: false". If the disk is nearly full, run: ${DROP_BY_HAND}`,
+      });
+    }
+    return problems;
+  }, job.signal);
+}

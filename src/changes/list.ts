@@ -1,0 +1,181 @@
+import { type Catalogue, lineTo, type Reading, scanOf } from '../archive/catalogue';
+import { type Context, openStore } from '../archive/context';
+import { type Eras, findEras, timelineAt } from '../archive/eras';
+import { loadArchive } from '../archive/load';
+import type { WalReader } from '../archive/reader';
+import { backupsOn, coveredUntil, lastKnownSegment, nameOn, segmentsOfBackup } from '../archive/trace';
+import { isPgtideError, PgtideError } from '../errors';
+import { type Line, lineHolds, tipOf } from '../postgres/history';
+import { parseLsn } from '../postgres/lsn';
+import type { BackupRecord } from '../repository/backups';
+import { walFoldersOf } from '../restore/resolve';
+import { formatMoment, fromIso, type Moment } from '../text/moment';
+import { CAVEATS } from './classify';
+import { findChanges } from './find';
+import { likeliestAccident } from './rank';
+import { openSource } from './source';
+import type { Change, ChangeFilter, ChangeReport } from './types';
+
+export interface ChangeQuery extends Omit<ChangeFilter, 'since' | 'until'> {
+  /** ISO 8601. Without them, as far as the archive reaches. */
+  since?: string;
+  until?: string;
+  /** Follow this timeline, not those that were live. */
+  timeline?: number;
+  system?: string;
+}
+
+export interface ListedChange extends Change {
+  /** The timeline that wrote it. */
+  timeline: number;
+  /** It is not part of the live history, so a recovery to it needs `--timeline`. */
+  abandoned: boolean;
+}
+
+export interface ChangeList {
+  /** By commit time. */
+  changes: ListedChange[];
+  /** Sentences on what could not be seen. */
+  incomplete: string[];
+  /** One of `changes`; an abandoned one only if there is no other. */
+  likeliest: ListedChange | null;
+}
+
+type Filter = ChangeFilter & { since: Moment; until: Moment };
+
+const ATTEMPTS = 3;
+
+/** Oldest first. */
+function timelinesToRead(catalogue: Catalogue, { eras }: Eras, { since, until }: Filter, asked?: number): number[] {
+  if (asked === undefined) {
+    const live = eras.filter(
+      (era, at) => (at === 0 || era.since <= until) && (eras[at + 1]?.since ?? Infinity) > since,
+    );
+    return [...new Set(live.map(({ timeline }) => timeline))].sort((a, b) => a - b);
+  }
+  const known = new Set([...catalogue.histories.keys(), ...catalogue.backups.map(({ timeline }) => timeline)]);
+  if (known.has(asked)) return [asked];
+  const hint = `There are: ${[...known].sort((a, b) => a - b).join(', ')}.`;
+  throw new PgtideError('usage', `There is no timeline ${asked}.`, hint);
+}
+
+/** A segment after which nothing was committed by `until`, found by halving. One that tells no time counts as earlier. */
+function* lastSegmentBy(catalogue: Catalogue, line: Line, first: number, until: Moment): Reading<number> {
+  let last = lastKnownSegment(catalogue, line);
+  for (let low = first; until < Infinity && low < last;) {
+    const middle = Math.floor((low + last) / 2);
+    const scan = yield* scanOf(catalogue, nameOn(catalogue, line, middle));
+    if ((scan?.summary.minTime ?? -Infinity) > until) last = middle;
+    else low = middle + 1;
+  }
+  return last;
+}
+
+/** Reads from one backup until the WAL ends or breaks. */
+async function readRun(
+  context: Context,
+  reader: WalReader,
+  run: { line: Line; backup: BackupRecord; last: number },
+  filter: Filter,
+): Promise<ChangeReport> {
+  const { catalogue } = reader;
+  const { line, backup, last } = run;
+  const [first] = segmentsOfBackup(catalogue, backup);
+  let end = first;
+  while (end <= last && catalogue.wal.has(nameOn(catalogue, line, end))) end++;
+  const gap = end > last ? null : { segment: end, reason: `WAL file ${nameOn(catalogue, line, end)} is missing` };
+  if (end === first) return { changes: [], stopped: gap };
+  try {
+    const source = await openSource(context, reader, { line, backup, lastSegment: end - 1 });
+    const { changes, stopped } = await findChanges(source, filter);
+    for (const { lsn, caveats } of changes)
+      if (parseLsn(lsn) < parseLsn(backup.stopLsn)) caveats.push(CAVEATS.tooEarly);
+    return { changes, stopped: stopped ?? gap };
+  } catch (error) {
+    if (!isPgtideError(error, 'damaged')) throw error;
+    return { changes: [], stopped: { segment: first, reason: error.message.replace(/\.$/, '') } };
+  }
+}
+
+/** `done` are the timelines that have been read already, so that a backup on one of them is early enough. */
+async function readLine(
+  context: Context,
+  reader: WalReader,
+  { line, done }: { line: Line; done: number[] },
+  filter: Filter,
+): Promise<{ changes: Change[]; notes: string[] }> {
+  const { catalogue } = reader;
+  const backups = backupsOn(catalogue, line);
+  const firstOf = (backup: BackupRecord): number => segmentsOfBackup(catalogue, backup)[0];
+  const early = backups.findLast(
+    ({ stoppedAt, timeline }) => fromIso(stoppedAt) <= filter.since || done.includes(timeline),
+  );
+  let backup = early ?? backups[0];
+  if (!backup)
+    return { changes: [], notes: [`Timeline ${tipOf(line).timeline} cannot be seen: no backup leads to it.`] };
+  const notes =
+    fromIso(backup.startedAt) > filter.since && !early
+      ? [`Nothing can be seen before ${formatMoment(backup.startedAt)}, when the oldest backup began.`]
+      : [];
+  const last = await reader.answer(lastSegmentBy(catalogue, line, firstOf(backup), filter.until));
+  let changes: Change[] = [];
+  while (backup && firstOf(backup) <= last) {
+    const { changes: found, stopped } = await readRun(context, reader, { line, backup, last }, filter);
+    changes = changes.concat(found);
+    if (!stopped) break;
+    const { segment, reason } = stopped;
+    const before =
+      segment > firstOf(backup) && (await reader.answer(scanOf(catalogue, nameOn(catalogue, line, segment - 1))));
+    const from = Math.max(before ? coveredUntil(before) : 0, fromIso(backup.startedAt));
+    backup = backups.find((next) => firstOf(next) > segment);
+    const to = backup ? `until ${formatMoment(backup.startedAt)}` : 'on';
+    if (from <= filter.until) notes.push(`Changes from ${formatMoment(from)} ${to} cannot be seen: ${reason}.`);
+  }
+  return { changes, notes };
+}
+
+async function readArchive(context: Context, query: ChangeQuery): Promise<ChangeList> {
+  const { table, database, minRows } = query;
+  const since = query.since === undefined ? -Infinity : fromIso(query.since);
+  const until = query.until === undefined ? Infinity : fromIso(query.until);
+  const filter = { table, database, minRows, since, until };
+  const store = await openStore(context.cluster, query.system);
+  const walFolders = await walFoldersOf(context.cluster.pgdata, store);
+  const { reader } = await loadArchive(context, store, { walFolders, withMirror: true });
+  const { catalogue } = reader;
+  if (catalogue.backups.length === 0) {
+    return { changes: [], incomplete: ['Nothing can be seen until there is a backup.'], likeliest: null };
+  }
+
+  const eras = await reader.answer(findEras(catalogue));
+  const live = lineTo(catalogue, timelineAt(eras, Infinity));
+  const timelines = timelinesToRead(catalogue, eras, filter, query.timeline);
+  const found = new Map<string, ListedChange>();
+  const incomplete = new Set<string>();
+  for (const [index, tip] of timelines.entries()) {
+    const line = lineTo(catalogue, tip);
+    const { changes, notes } = await readLine(context, reader, { line, done: timelines.slice(0, index) }, filter);
+    for (const note of notes) incomplete.add(note);
+    for (const change of changes) {
+      const lsn = parseLsn(change.lsn);
+      const { timeline } = line.findLast(({ begin }) => begin <= lsn) ?? tipOf(line);
+      const key = `${timeline} ${change.lsn} ${change.databaseOid}`;
+      if (!found.has(key)) found.set(key, { ...change, timeline, abandoned: !lineHolds(live, timeline, lsn + 1n) });
+    }
+  }
+  const changes = [...found.values()].sort((a, b) => fromIso(a.time) - fromIso(b.time));
+  const likeliest = likeliestAccident(changes.filter(({ abandoned }) => !abandoned)) ?? likeliestAccident(changes);
+  return { changes, incomplete: [...incomplete], likeliest };
+}
+
+/** The destructive transactions in a span of time, from the archive and from the WAL that the server still holds. */
+export async function listChanges(context: Context, query: ChangeQuery): Promise<ChangeList> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await readArchive(context, query);
+    } catch (error) {
+      // A busy server recycles the unarchived files that were listed.
+      if (attempt === ATTEMPTS || !isPgtideError(error, 'unavailable') || !/went away/.test(error.message)) throw error;
+    }
+  }
+}

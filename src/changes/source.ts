@@ -1,0 +1,28 @@
+import type { Context } from '../archive/context';
+import type { WalReader } from '../archive/reader';
+import { nameOn } from '../archive/trace';
+import type { Line } from '../postgres/history';
+import { parseLsn } from '../postgres/lsn';
+import type { BackupRecord } from '../repository/backups';
+import { openBackup } from '../restore/files/read';
+import type { ChangeSource } from './types';
+
+/** A stored backup and the WAL that follows it on a line, up to `lastSegment`. */
+export async function openSource(
+  { pool, job }: Context,
+  reader: WalReader,
+  { line, backup, lastSegment }: { line: Line; backup: BackupRecord; lastSegment: number },
+): Promise<ChangeSource> {
+  const { catalogue, store } = reader;
+  const opened = await openBackup(store, backup);
+  const files = (await opened.files()).map(({ path }) => path);
+  return {
+    format: store.system,
+    snapshot: { startLsn: parseLsn(backup.startLsn), files, read: (path) => opened.read(path) },
+    lastSegment,
+    lastIsOpen: catalogue.wal.get(nameOn(catalogue, line, lastSegment))?.kind !== 'segment',
+    load: (segment) => reader.bytes(nameOn(catalogue, line, segment)),
+    pool,
+    job,
+  };
+}
