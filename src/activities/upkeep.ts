@@ -1,8 +1,65 @@
+import { Context } from '@temporalio/activity';
+import type { Input, Output } from '../owner/operations';
+import type { Goal } from '../restore/plan/types';
+import type { Expiries } from '../mirror/retention';
+import type { Observed } from '../verify/drill';
 import type { Host } from './host';
+import { scratchId, scratchOwner } from './scratch';
+import type { Signed } from './signing';
+import { openStep, runStep, signedStep } from './step';
 
-export type UpkeepActivities = Record<never, never>;
+type Open<Name extends 'mirrorRound' | 'verifyRepositories' | 'chooseMoment' | 'saveDrill'> = (
+  cluster: string,
+  input: Input<Name>,
+) => Promise<Output<Name>>;
+
+export interface UpkeepActivities {
+  /** For the schedule, which cannot sign: it does only what the configuration says. It also sweeps scratch copies. */
+  expireBackups: (cluster: string, input: null) => Promise<Expiries>;
+  expireOnRequest: (signed: Signed<object>) => Promise<Expiries>;
+  copyToMirror: Open<'mirrorRound'>;
+  verifyRepositories: Open<'verifyRepositories'>;
+  chooseMoment: Open<'chooseMoment'>;
+  recoverDrill: (
+    cluster: string,
+    goal: Goal,
+    system?: string,
+  ) => Promise<Output<'recoverDrill'> & { recoveryMs: number }>;
+  amcheckDrill: (cluster: string) => Promise<Observed>;
+  checkDrill: (cluster: string) => Promise<Observed>;
+  /** Removes the calling workflow's scratch copy. */
+  removeScratch: (cluster: string) => Promise<void>;
+  saveDrill: Open<'saveDrill'>;
+}
 
 export function upkeepActivities(host: Host): UpkeepActivities {
-  void host;
-  return {};
+  const onCopy =
+    <Name extends 'amcheckDrill' | 'checkDrill' | 'removeScratch'>(name: Name) =>
+    (cluster: string): Promise<Output<Name>> =>
+      openStep(host, name)(cluster, { id: scratchId(host) } as Input<Name>);
+  return {
+    expireBackups: (cluster) =>
+      runStep(host, async (job) => {
+        const owner = host.owner(cluster);
+        await owner.call('sweepScratch', {}, job).catch((error: Error) => host.log('warn', error.message, { cluster }));
+        return owner.call('applyRetention', { dryRun: false }, job);
+      }),
+    expireOnRequest: signedStep(host, 'applyRetention', ['expire'], () => ({ dryRun: false })),
+    copyToMirror: openStep(host, 'mirrorRound'),
+    verifyRepositories: openStep(host, 'verifyRepositories'),
+    chooseMoment: openStep(host, 'chooseMoment'),
+    recoverDrill: (cluster, { target, timeline, backup }, system) =>
+      runStep(host, async (job) => {
+        // A later attempt goes on where the first stopped, so its time counts from the first.
+        const { attempt, scheduledTimestampMs } = Context.current().info;
+        const began = attempt > 1 ? scheduledTimestampMs : Date.now();
+        const order = { id: scratchId(host), target, timeline, backup, system };
+        const recovered = await (await scratchOwner(host, cluster)).call('recoverDrill', order, job);
+        return { ...recovered, recoveryMs: Date.now() - began };
+      }),
+    amcheckDrill: onCopy('amcheckDrill'),
+    checkDrill: onCopy('checkDrill'),
+    removeScratch: onCopy('removeScratch'),
+    saveDrill: openStep(host, 'saveDrill'),
+  };
 }

@@ -15,7 +15,7 @@ import { type CopyPlan, type Pair, planCopy, wholeBackups } from './plan';
 import { Transfer } from './transfer';
 
 /** The folders that have rules of their own. Any other holds small records, which are all copied. */
-const SPECIAL = ['wal', 'backups', 'summaries', 'leases', 'horizon'];
+const SPECIAL = ['wal', 'backups', 'summaries', 'leases', 'horizon', 'damage', 'expiring'];
 const WAL_IN_MEMORY = 64 * 2 ** 20;
 const MAX_PROBLEMS = 20;
 
@@ -29,6 +29,12 @@ export interface CopyReport {
   currentAt: string;
 }
 
+export interface CopyOptions {
+  walOnly?: boolean;
+  /** Called before each backup is copied. */
+  beforeBackup?: () => void;
+}
+
 function mirrorOf({ name, mirror }: ClusterConfig): NonNullable<ClusterConfig['mirror']> {
   if (mirror) return mirror;
   throw new PgtideError('config', `Cluster ${name} has no second repository.`, 'Set "mirror", and run "pgtide init".');
@@ -40,12 +46,23 @@ export function openMirror(cluster: ClusterConfig): Promise<Repository> {
 }
 
 /** Brings the second repository up to date. It only ever adds, and goes on past a damaged object. */
-export async function copyMissing(repository: Repository, cluster: ClusterConfig, job: Job): Promise<CopyReport> {
+export async function copyMissing(
+  repository: Repository,
+  cluster: ClusterConfig,
+  job: Job,
+  options?: CopyOptions,
+): Promise<CopyReport> {
   const rules = { policy: mirrorOf(cluster).retention, timezone: cluster.backup.timezone, now: Date.now() };
-  return copyBetween(repository, await openMirror(cluster), rules, job);
+  return copyBetween(repository, await openMirror(cluster), rules, job, options);
 }
 
-export async function copyBetween(source: Repository, mirror: Repository, rules: Rules, job: Job): Promise<CopyReport> {
+export async function copyBetween(
+  source: Repository,
+  mirror: Repository,
+  rules: Rules,
+  job: Job,
+  options: CopyOptions = {},
+): Promise<CopyReport> {
   sameKey(mirror.storage, source.key, mirror.key);
   const copied: CopyReport['copied'] = { objects: 0, bytes: 0, backups: [] };
   const problems: string[] = [];
@@ -64,7 +81,7 @@ export async function copyBetween(source: Repository, mirror: Repository, rules:
     const { transfer, ...pair } = systems[index]!;
     const records = plan.backups.flatMap(({ id }) => recordObject(pair.source, id) ?? []);
     for (const { modifiedAt } of [...plan.wal, ...records]) oldest = Math.min(oldest, modifiedAt);
-    copied.backups.push(...(await copySystem(transfer, pair, plan, problems)));
+    copied.backups.push(...(await copySystem(transfer, pair, plan, problems, options)));
   }
   const more = problems.splice(MAX_PROBLEMS).length;
   if (more > 0) problems.push(`There are ${more} more.`);
@@ -72,7 +89,13 @@ export async function copyBetween(source: Repository, mirror: Repository, rules:
 }
 
 /** Gives the ids of the backups that it completed. */
-async function copySystem(transfer: Transfer, pair: Pair, plan: CopyPlan, problems: string[]): Promise<string[]> {
+async function copySystem(
+  transfer: Transfer,
+  pair: Pair,
+  plan: CopyPlan,
+  problems: string[],
+  options: CopyOptions,
+): Promise<string[]> {
   const { from, to } = transfer;
   const noting = <T>(work: Promise<T>): Promise<T | undefined> =>
     work.catch((error: unknown) => void problems.push(damageIn(error)));
@@ -87,6 +110,7 @@ async function copySystem(transfer: Transfer, pair: Pair, plan: CopyPlan, proble
   const wal = [...pair.mirror.wal];
   const lanes = Math.min(Math.ceil(WAL_IN_MEMORY / from.system.segmentSize), 8);
   await mapLimited(plan.wal, lanes, async (object) => (await noting(transfer.wal(object.key))) && wal.push(object));
+  if (options.walOnly) return [];
 
   const hasOwnWal = ownWalCheck({ ...pair.source, wal });
   const whole = wholeBackups(pair.mirror);
@@ -94,6 +118,7 @@ async function copySystem(transfer: Transfer, pair: Pair, plan: CopyPlan, proble
   // Pins go before the backups that they keep from the mirror's expiry.
   for (const key of await missingRecords(transfer)) await noting(transfer.object(key));
   for (const backup of plan.backups) {
+    options.beforeBackup?.();
     // One that has lost its WAL still holds pages of those that come after it.
     const useful = hasOwnWal(backup) || plan.backups.some(({ needs }) => needs.includes(backup.id));
     const lacking = useful ? backup.needs.find((id) => !whole.has(id)) : 'WAL';

@@ -3,6 +3,7 @@ import type { RetentionConfig } from '../config/types';
 import { backupFolder, backupRecordKey } from '../repository/backups';
 import { outdatedHorizonKeys, raiseHorizons } from '../repository/horizon';
 import { activeLeases, lapsedLeaseKeys } from '../repository/leases';
+import { outdatedReportKeys } from '../repository/reports';
 import type { Repository } from '../repository/repository';
 import type { StoredObject } from '../repository/storage/storage';
 import { Store } from '../repository/store';
@@ -120,7 +121,12 @@ async function tidy({ store, inventory, plan }: Survey, now: number): Promise<vo
   const gone = new Set(plan.wal.remove);
   const stored = new Set(inventory.wal.flatMap((object) => (gone.has(object) ? [] : [object.name])));
   const summaries = inventory.summaries.map(({ key }) => key).filter((key) => !stored.has(summarisedSegment(key)));
-  await store.remove([...summaries, ...(await lapsedLeaseKeys(store, now)), ...(await outdatedHorizonKeys(store))]);
+  const outdated = await Promise.all([
+    lapsedLeaseKeys(store, now),
+    outdatedHorizonKeys(store),
+    outdatedReportKeys(store),
+  ]);
+  await store.remove([...summaries, ...outdated.flat()]);
 }
 
 function bytesOf(objects: StoredObject[] = []): number {

@@ -6,6 +6,7 @@ import { readManifest } from '../repository/format/manifest';
 import { checkSize, indexKey, partKey } from '../repository/format/objects';
 import { activeLeases, type Lease } from '../repository/leases';
 import { listPins } from '../repository/pins';
+import { damagedBackups } from '../repository/reports';
 import type { StoredObject } from '../repository/storage/storage';
 import type { Store } from '../repository/store';
 import { getWal, listWal, type WalObject } from '../repository/wal';
@@ -46,7 +47,7 @@ async function checkObjects(store: Store, backup: BackupRecord, objects: StoredO
   }
 }
 
-async function readHistories(store: Store, wal: WalObject[]): Promise<Inventory['histories']> {
+export async function readHistories(store: Store, wal: WalObject[]): Promise<Inventory['histories']> {
   const histories: Inventory['histories'] = new Map();
   const names = wal.flatMap(({ kind, name }) => (kind === 'history' ? [name] : []));
   await mapLimited(names, 8, async (name) => {
@@ -79,6 +80,7 @@ export async function takeInventory(store: Store, now: number): Promise<Inventor
   }
   backups.sort(byAge);
   const flaws = new Map<string, string>();
+  for (const id of await damagedBackups(store)) flaws.set(id, 'A verify or a drill has found it damaged.');
   await mapLimited(backups, 4, (backup) =>
     checkObjects(store, backup, folders.get(backup.id) ?? []).catch((error) => flaws.set(backup.id, damageIn(error))),
   );

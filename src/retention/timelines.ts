@@ -3,12 +3,14 @@ import { parseLsn, parseSegmentName, segmentOf } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import type { Inventory } from './inventory';
 
+type Holdings = Pick<Inventory, 'system' | 'wal' | 'backups' | 'histories'>;
+
 function timelineOf(name: string): number {
   return parseInt(name.slice(0, 8), 16);
 }
 
 /** The line of every timeline that has left a trace. One with no history is taken to descend from every earlier one. */
-export function linesOf({ wal, backups, histories }: Inventory): Map<number, Line> {
+export function linesOf({ wal, backups, histories }: Holdings): Map<number, Line> {
   const seen = new Set([...wal.map(({ name }) => timelineOf(name)), ...backups.map(({ timeline }) => timeline)]);
   const timelines = [...seen].sort((a, b) => a - b);
   return new Map(
@@ -46,7 +48,7 @@ export function ownSegments({ startLsn, stopLsn }: BackupRecord, segmentSize: nu
 }
 
 /** Gives a test of whether every segment that a backup needs to become consistent is stored, on a line that holds it. */
-export function ownWalCheck(inventory: Inventory): (backup: BackupRecord) => boolean {
+export function ownWalCheck(inventory: Holdings): (backup: BackupRecord) => boolean {
   const { segmentSize } = inventory.system;
   const lines = [...linesOf(inventory).values()];
   const stored = new Set<string>();

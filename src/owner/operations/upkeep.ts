@@ -1,1 +1,34 @@
-export const upkeepOperations = {};
+import { type Context, openStore } from '../../archive/context';
+import { mirrorRound } from '../../mirror/round';
+import { pin, unpin } from '../../repository/pins';
+import { changePassphrase } from '../../repository/repository';
+import { recoverScratch, removeScratch, sweepScratch } from '../../restore/scratch';
+import { applyRetention } from '../../mirror/retention';
+import { amcheckDrill, checkDrill, recoverDrill, saveDrill } from '../../verify/drill';
+import { chooseMoment } from '../../verify/moment';
+import { verifyRepositories } from '../../verify/verify';
+
+interface BackupName {
+  id: string;
+  system?: string;
+}
+
+export const upkeepOperations = {
+  applyRetention,
+  mirrorRound,
+  verifyRepositories,
+  recoverScratch,
+  removeScratch,
+  sweepScratch,
+  chooseMoment,
+  recoverDrill,
+  amcheckDrill,
+  checkDrill,
+  saveDrill,
+  pinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<'pinned' | 'already'> =>
+    pin(await openStore(cluster, system), id),
+  unpinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<boolean> =>
+    unpin(await openStore(cluster, system), id),
+  changePassphrase: ({ cluster }: Context, { passphrase }: { passphrase: string }): Promise<void> =>
+    changePassphrase(cluster, passphrase),
+};

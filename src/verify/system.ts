@@ -1,0 +1,125 @@
+import type { Context } from '../archive/context';
+import type { Coverage } from '../archive/spans';
+import { type BackupRecord, listBackups, readBackup } from '../repository/backups';
+import { clearDamage, markDamaged } from '../repository/reports';
+import { SYSTEM_RECORD } from '../repository/repository';
+import type { Store } from '../repository/store';
+import { listWal } from '../repository/wal';
+import { verifyBackup } from '../restore/files/read';
+import { damageIn, readHistories } from '../retention/inventory';
+import { summarisedSegment } from '../retention/plan-wal';
+import { ownWalCheck } from '../retention/timelines';
+import { mapLimited } from '../system/async';
+import { formatMoment } from '../text/moment';
+import { coverageWithout, describeGap, readAllWal } from './wal';
+
+export interface Verdict {
+  findings: string[];
+  notes: string[];
+  backups: number;
+  walFiles: number;
+  bytes: number;
+}
+
+/** Reads the small objects beside backups and WAL. A summary is derived data, so a damaged one is only noted. */
+async function readRecords({ job }: Context, store: Store, verdict: Verdict): Promise<void> {
+  const folders = (await store.folders('')).filter((folder) => folder !== 'wal' && folder !== 'backups');
+  const objects = await mapLimited([SYSTEM_RECORD, ...folders.map((name) => `${name}/`)], 4, (key) => store.list(key));
+  job.progress({ doing: 'Verifying records' });
+  await mapLimited(objects.flat(), 16, async ({ key, size }) => {
+    job.signal.throwIfAborted();
+    verdict.bytes += size;
+    try {
+      await (key.endsWith('.json') ? store.getRecord(key, () => null) : store.get(key));
+    } catch (error) {
+      if (key.startsWith('summaries/')) verdict.notes.push(`${damageIn(error)} Its segment is read in its place.`);
+      else verdict.findings.push(damageIn(error));
+    }
+  });
+}
+
+/** Gives the ids of the damaged ones. Each is marked at once, so that a cancelled run loses nothing that it found. */
+async function readBackups(
+  { pool, job }: Context,
+  store: Store,
+  backups: BackupRecord[],
+  verdict: Verdict,
+): Promise<Set<string>> {
+  const damaged = new Set<string>();
+  const checkedUntil = Date.parse(backups.at(-1)?.stoppedAt ?? '');
+  for (const backup of backups.toReversed()) {
+    const { id } = backup;
+    const findings = await verifyBackup(store, backup, pool, job);
+    // Expiry removes the record first.
+    if (findings.length > 0 && !(await readBackup(store, id).catch(damageIn))) continue;
+    verdict.backups++;
+    verdict.bytes += backup.storedBytes;
+    if (findings.length > 0) {
+      damaged.add(id);
+      verdict.findings.push(`Backup ${id} cannot be restored. ${findings.join(' ')}`);
+    }
+    await (findings.length > 0 ? markDamaged(store, id, checkedUntil) : clearDamage(store, id)).catch(() =>
+      verdict.notes.push(`What was found of backup ${id} could not be recorded, so later jobs do not know of it.`),
+    );
+  }
+  return damaged;
+}
+
+/** Finds backups without their own WAL, and lost segments at the archive's end, which leave no gap but their summaries. */
+async function findMissing(store: Store, broken: Set<string>): Promise<{ backups: string[]; segments: string[] }> {
+  const { complete: backups } = await listBackups(store);
+  const summaries = await store.list('summaries/');
+  const listed = await listWal(store);
+  const wal = listed.filter(({ kind, name }) => kind !== 'segment' || !broken.has(name));
+  const hasOwnWal = ownWalCheck({ system: store.system, backups, wal, histories: await readHistories(store, wal) });
+  const last = listed.findLast(({ kind }) => kind === 'segment')?.name ?? '';
+  return {
+    backups: backups.filter((backup) => !hasOwnWal(backup)).map(({ id }) => id),
+    segments: [...new Set(summaries.map(({ key }) => summarisedSegment(key)))].filter(
+      (name) => name > last && name.startsWith(last.slice(0, 8)),
+    ),
+  };
+}
+
+async function checkContinuity(context: Context, store: Store, broken: Set<string>): Promise<string[]> {
+  const { backups, segments } = await findMissing(store, broken);
+  const coverage = await coverageWithout(context, store, { segments: broken, backups: new Set() });
+  return [
+    ...backups.map((id) => `Backup ${id} cannot be restored. WAL that it needs to become consistent is lost.`),
+    ...(coverage?.gaps.map(describeGap) ?? []),
+    ...segments.sort().map((name) => `WAL segment ${name} was archived, and is gone.`),
+  ];
+}
+
+function describeSpans(coverage: Coverage | null): string {
+  if (!coverage) return 'It is not known which moments can still be recovered.';
+  const spans = coverage.spans.map(
+    ({ timeline, from, to }) => `${formatMoment(from)} to ${formatMoment(to)} (timeline ${timeline})`,
+  );
+  return spans.length > 0
+    ? `These moments can still be recovered: ${spans.join(', ')}.`
+    : 'No moment can be recovered.';
+}
+
+/** Reads all that one repository holds of one database system. `store` has no fallback. */
+export async function verifySystem(context: Context, store: Store): Promise<Verdict> {
+  const verdict: Verdict = { findings: [], notes: [], backups: 0, walFiles: 0, bytes: 0 };
+  const listing = await listBackups(store);
+  verdict.findings.push(...listing.damaged.map(({ id, problem }) => `Backup ${id} cannot be restored. ${problem}`));
+  const backups = await readBackups(context, store, listing.complete, verdict);
+  const { findings, files, bytes, broken } = await readAllWal(context, store);
+  Object.assign(verdict, {
+    findings: [...verdict.findings, ...findings],
+    walFiles: files,
+    bytes: verdict.bytes + bytes,
+  });
+  await readRecords(context, store, verdict);
+
+  // A listing that is made during expiry, or a copy to the mirror, may show a hole that the next does not.
+  const holes = await checkContinuity(context, store, broken);
+  const again = holes.length > 0 ? await checkContinuity(context, store, broken) : [];
+  verdict.findings.push(...holes.filter((hole) => again.includes(hole)));
+  if (verdict.findings.length > 0)
+    verdict.notes.unshift(describeSpans(await coverageWithout(context, store, { segments: broken, backups })));
+  return verdict;
+}

@@ -1,0 +1,66 @@
+import { type Context, openStore } from '../archive/context';
+import { explain, isPgtideError } from '../errors';
+import { openMirror } from '../mirror/copy';
+import { abridged, recordVerify, type VerifyReport } from '../repository/reports';
+import { openRepository, Repository, sameKey } from '../repository/repository';
+import { damageIn } from '../retention/inventory';
+import { verifySystem } from './system';
+
+/** Each sentence begins with `label`, and names its system if the repository has several. */
+async function verifyRepository(
+  context: Context,
+  { storage, key }: Repository,
+  { label, only }: { label: string; only?: string },
+  report: VerifyReport,
+): Promise<void> {
+  const alone = new Repository(storage, key);
+  const systems = await alone.systems();
+  const totals = { place: storage.place, backups: 0, walFiles: 0, bytes: 0 };
+  for (const system of systems.filter(({ systemId }) => systemId === (only ?? systemId)).reverse()) {
+    const verdict = await verifySystem(context, alone.store(system));
+    const prefix = label + (systems.length > 1 ? `System ${system.systemId}: ` : '');
+    for (const kind of ['findings', 'notes'] as const)
+      report[kind].push(...abridged(verdict[kind]).map((sentence) => prefix + sentence));
+    for (const count of ['backups', 'walFiles', 'bytes'] as const) totals[count] += verdict[count];
+  }
+  report.repositories.push(totals);
+}
+
+/** Reads every stored byte of each repository, by itself. It needs no right to write, but then records nothing. */
+export async function verifyRepositories(context: Context, { system }: { system?: string }): Promise<VerifyReport> {
+  const { cluster, job } = context;
+  const began = new Date();
+  const report: VerifyReport = {
+    at: began.toJSON(),
+    ok: false,
+    findings: [],
+    notes: [],
+    durationMs: 0,
+    repositories: [],
+  };
+  const first = await openRepository(cluster);
+  const store = await openStore(cluster, system);
+  await verifyRepository(context, first, { label: '', only: system }, report).catch((error: unknown) =>
+    report.findings.push(damageIn(error)),
+  );
+  if (report.findings.length === 0 && report.repositories[0]?.backups === 0)
+    report.findings.push('The repository holds no complete backup, so nothing can be recovered.');
+  if (cluster.mirror) {
+    const label = 'In the second repository: ';
+    try {
+      const mirror = await openMirror(cluster);
+      sameKey(mirror.storage, first.key, mirror.key);
+      await verifyRepository(context, mirror, { label, only: system }, report);
+    } catch (error) {
+      job.signal.throwIfAborted();
+      report.findings.push(
+        `${isPgtideError(error, 'damaged') ? label : 'The second repository could not be read. '}${explain(error)}`,
+      );
+    }
+  }
+  Object.assign(report, { ok: report.findings.length === 0, durationMs: Date.now() - began.getTime() });
+  await recordVerify(store, report).catch(() =>
+    report.notes.push('The repository cannot be written to, so this run is not recorded.'),
+  );
+  return report;
+}

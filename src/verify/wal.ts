@@ -1,0 +1,69 @@
+import type { Context } from '../archive/context';
+import { loadArchive } from '../archive/load';
+import { type Coverage, findCoverage } from '../archive/spans';
+import { isPgtideError } from '../errors';
+import type { Store } from '../repository/store';
+import { readHistory } from '../repository/timelines';
+import { getWal, listWal, type WalObject } from '../repository/wal';
+import { damageIn } from '../retention/inventory';
+import { mapLimited } from '../system/async';
+import { plural } from '../text/format';
+import { formatMoment } from '../text/moment';
+
+export interface WalVerdict {
+  findings: string[];
+  files: number;
+  bytes: number;
+  /** The whole segments that are stored but cannot be read. */
+  broken: Set<string>;
+}
+
+/** Reads every archived file as `wal-fetch` would. One that expiry takes away meanwhile is no finding. */
+export async function readAllWal({ job }: Context, store: Store): Promise<WalVerdict> {
+  const objects = await listWal(store);
+  const { segmentSize } = store.system;
+  const totalBytes = objects.reduce((sum, { size }) => sum + size, 0);
+  const verdict: WalVerdict = { findings: [], files: objects.length, bytes: 0, broken: new Set() };
+  const spare: Buffer[] = [];
+  const read = async ({ key, kind, name, size }: WalObject): Promise<void> => {
+    job.signal.throwIfAborted();
+    const into = spare.pop() ?? Buffer.allocUnsafeSlow(segmentSize);
+    try {
+      const file = await getWal(store, key.slice(key.lastIndexOf('/') + 1, -'.zst'.length), into);
+      if (file && kind === 'history') readHistory(name, file.bytes);
+    } catch (error) {
+      verdict.findings.push(damageIn(error));
+      if (kind === 'segment') verdict.broken.add(name);
+    }
+    spare.push(into);
+    job.progress({ doing: 'Verifying WAL', doneBytes: (verdict.bytes += size), totalBytes });
+  };
+  await mapLimited(objects, segmentSize > 2 ** 26 ? 1 : 4, read);
+  verdict.findings.sort();
+  return verdict;
+}
+
+/** What can be recovered without these segments and backups. Null if a damaged history file or record hides that. */
+export async function coverageWithout(
+  context: Context,
+  store: Store,
+  lost: { segments: Set<string>; backups: Set<string> },
+): Promise<Coverage | null> {
+  try {
+    const { reader } = await loadArchive(context, store);
+    const { catalogue } = reader;
+    for (const name of lost.segments) catalogue.wal.delete(name);
+    catalogue.backups = catalogue.backups.filter(({ id }) => !lost.backups.has(id));
+    return await reader.answer(findCoverage(catalogue));
+  } catch (error) {
+    if (isPgtideError(error, 'damaged')) return null;
+    throw error;
+  }
+}
+
+export function describeGap({ timeline, firstMissing, segments, from, to }: Coverage['gaps'][number]): string {
+  const lost = to
+    ? `No moment between ${formatMoment(from)} and ${formatMoment(to)} can be recovered.`
+    : `No moment after ${formatMoment(from)} can be recovered until a new backup is taken.`;
+  return `Timeline ${timeline} lacks ${plural(segments, 'WAL segment')} from ${firstMissing} on. ${lost}`;
+}

@@ -1,0 +1,28 @@
+import { isCancellation } from '@temporalio/workflow';
+import type { VerifyReport } from '../repository/reports';
+import { plural } from '../text/format';
+import { causeOf, failure, IMPATIENT, notify, step } from './steps';
+import { requireCluster } from './upkeep-input';
+import { describeVerify } from './upkeep-reports';
+
+export interface VerifyInput {
+  cluster: string;
+  /** Only this database system. */
+  system?: string;
+}
+
+/** Reads everything back. Findings are its result, and an email; it fails only if it could not look. */
+export async function verify(input: VerifyInput): Promise<VerifyReport> {
+  const cluster = requireCluster(input);
+  const failed = { kind: 'verify-failed', severity: 'problem', cluster } as const;
+  const report = await step('Read every backup and all WAL', IMPATIENT)
+    .verifyRepositories(cluster, { system: input.system })
+    .catch(async (error: unknown) => {
+      if (!isCancellation(error)) await notify({ ...failed, subject: 'Verify failed', body: causeOf(error).message });
+      throw failure(error);
+    });
+  if (report.ok) return report;
+  const subject = `Verify found ${plural(report.findings.length, 'problem')}`;
+  const unsent = await notify({ ...failed, subject, body: describeVerify(report).join('\n'), data: { report } });
+  return { ...report, notes: [...report.notes, ...unsent] };
+}
