@@ -26,6 +26,14 @@ export interface Coverage {
   liveTimeline: number | null;
   spans: Span[];
   gaps: Gap[];
+  /** The latest moment that the live timeline or its ancestors give back; null if no backup leads to it. */
+  recoverableUntil: string | null;
+}
+
+/** The first segment that a running primary has not let go of. It takes all earlier ones for archived. */
+export interface Frontier {
+  timeline: number;
+  segment: number;
 }
 
 /** Unbroken segments that begin with a backup. */
@@ -33,6 +41,8 @@ interface Run {
   first: number;
   last: number;
   from: Moment;
+  /** The first segment that is absent, or there only in part. */
+  lacks: number;
   /** Whether the line has segments beyond it, and which is next. */
   resumesAt: number | undefined;
 }
@@ -48,7 +58,9 @@ function runsOn(catalogue: Catalogue, line: Line): Run[] {
     if (index < 0) continue;
     let last = first;
     for (; present[index + 1] === last + 1 && (last < consistent || isWhole(last)); index++) last++;
-    if (last >= consistent) runs.push({ first, last, from: fromIso(backup.stoppedAt), resumesAt: present[index + 1] });
+    if (last < consistent) continue;
+    const lacks = isWhole(last) ? last + 1 : last;
+    runs.push({ first, last, lacks, from: fromIso(backup.stoppedAt), resumesAt: present[index + 1] });
   }
   return runs;
 }
@@ -66,23 +78,35 @@ function isExpired({ horizons, system }: Catalogue, line: Line, segment: number)
   return segment < segmentOf(horizon, system.segmentSize);
 }
 
-/** What the listing promises. It reads only the ends of each span: damage within one is for `verify` to find. */
-export function* findCoverage(catalogue: Catalogue): Reading<Coverage> {
+/**
+ * What the listing promises. It reads only the ends of each span: damage within one is for `verify` to find.
+ * A `frontier`, taken before the listing, shows WAL that was lost at the very end, and excuses a hole that is yet to fill.
+ */
+export function* findCoverage(catalogue: Catalogue, frontier: Frontier | null = null): Reading<Coverage> {
   const { eras } = yield* findEras(catalogue);
   const spans: Span[] = [];
   const gaps = new Map<string, Gap>();
+  let recoverableUntil: string | null = null;
   for (const [index, era] of eras.entries()) {
     const line = lineTo(catalogue, era.timeline);
     const { timeline } = tipOf(line);
     const runs = runsOn(catalogue, line);
+    const letGo = frontier?.timeline === timeline ? frontier.segment : undefined;
+    recoverableUntil = null;
     for (const [position, run] of runs.entries()) {
       const end = yield* endOf(catalogue, line, run);
+      recoverableUntil = toIso(end);
       const from = index === 0 ? run.from : Math.max(run.from, era.since);
       const to = Math.min(end, (eras[index + 1]?.since ?? Infinity) - 1);
       if (from <= to) spans.push({ timeline, from: toIso(from), to: toIso(to) });
-      if (run.resumesAt === undefined || isExpired(catalogue, line, run.resumesAt - 1)) continue;
-      const segments = Math.max(run.resumesAt - run.last - 1, 1);
-      const firstMissing = nameOn(catalogue, line, run.resumesAt - segments);
+      const resumesAt = run.resumesAt ?? letGo;
+      if (resumesAt === undefined || isExpired(catalogue, line, resumesAt - 1)) continue;
+      const firstMissing = nameOn(catalogue, line, run.lacks);
+      if (run.lacks >= (letGo ?? Infinity)) {
+        gaps.delete(firstMissing);
+        continue;
+      }
+      const segments = resumesAt - run.lacks;
       const next = runs[position + 1];
       gaps.set(firstMissing, {
         timeline,
@@ -93,5 +117,5 @@ export function* findCoverage(catalogue: Catalogue): Reading<Coverage> {
       });
     }
   }
-  return { liveTimeline: eras.at(-1)?.timeline ?? null, spans, gaps: [...gaps.values()] };
+  return { liveTimeline: eras.at(-1)?.timeline ?? null, spans, gaps: [...gaps.values()], recoverableUntil };
 }

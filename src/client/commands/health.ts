@@ -1,3 +1,4 @@
 import type { Command } from 'commander';
+import { statusCommand } from './status';
 
-export const healthCommands: (() => Command)[] = [];
+export const healthCommands: (() => Command)[] = [statusCommand];

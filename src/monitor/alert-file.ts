@@ -1,0 +1,24 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { queueOf } from '../config/fleet';
+import type { Config } from '../config/types';
+import { decodeRecord, encodeRecord } from '../repository/store';
+import { writeDurably } from '../system/files';
+import { ownLikeParent, stateFolder } from '../system/state';
+import type { AlertState } from './alerts';
+
+/** The file is disposable: without it, each problem that lasts is announced once more. */
+export async function readAlerts(config: Config, cluster: string): Promise<AlertState> {
+  const path = join(config.state, 'alerts', queueOf(config), `${cluster}.json`);
+  try {
+    return decodeRecord(await readFile(path), path, (value) => value as AlertState);
+  } catch {
+    return { alerts: {}, outbox: {} };
+  }
+}
+
+export async function saveAlerts(config: Config, cluster: string, state: AlertState): Promise<void> {
+  const path = join(await stateFolder(config.state, 'alerts', queueOf(config)), `${cluster}.json`);
+  await writeDurably(path, encodeRecord(state));
+  await ownLikeParent(path);
+}

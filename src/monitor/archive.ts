@@ -1,0 +1,98 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Context } from '../archive/context';
+import { loadArchive, summariseArchive } from '../archive/load';
+import { WalReader } from '../archive/reader';
+import { type Coverage, findCoverage, type Gap } from '../archive/spans';
+import { type BackupList, infoOf } from '../backup/catalog';
+import { backupFolder } from '../repository/backups';
+import { listPins } from '../repository/pins';
+import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../repository/reports';
+import type { Store } from '../repository/store';
+import { listWal } from '../repository/wal';
+import { findMarks, type MarkInfo } from './marks';
+import { RememberingStore } from './memory';
+import type { RunningServer } from './server';
+import { findTimelines, type TimelineInfo } from './timelines';
+
+export interface ArchiveView extends Coverage, Pick<BackupList, 'system' | 'backups' | 'damaged' | 'recoveries'> {
+  timelines: TimelineInfo[];
+  marks: MarkInfo[];
+  /** Oldest first. */
+  drills: DrillReport[];
+  lastVerify: VerifyReport | null;
+  wal: { segments: number; storedBytes: number };
+  /** When a backup that is not complete last stored something, in milliseconds. */
+  backupMovedAt: number | null;
+}
+
+const MOST_DRILLS = 50;
+const SUMMARIES_AT_ONCE = 512;
+/** `wal-push` stores a backlog out of order, for a few seconds at a time. */
+const HOLE_FILLS_WITHIN_MS = 4000;
+
+let memory: RememberingStore | undefined;
+
+/** The gaps that cut the present off from every backup. */
+export function openGaps({ gaps, liveTimeline }: Pick<Coverage, 'gaps' | 'liveTimeline'>): Gap[] {
+  return gaps.filter(({ timeline, to }) => timeline === liveTimeline && to === null);
+}
+
+async function lastStored(store: Store, ids: string[]): Promise<number | null> {
+  const objects = (await Promise.all(ids.map((id) => store.list(backupFolder(id))))).flat();
+  return objects.reduce((latest, { modifiedAt }) => Math.max(latest, modifiedAt), 0) || null;
+}
+
+async function survey(
+  context: Context,
+  opened: Store,
+  server: RunningServer | null,
+  inFull: boolean,
+): Promise<ArchiveView> {
+  const store = (memory = await RememberingStore.over(opened, memory));
+  // The server has been asked already, and one that hangs must not hold this up.
+  const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
+  const { reader, listing } = archive;
+  const { catalogue } = reader;
+  const { at, frontier = null } = server?.position ?? {};
+  if (frontier && at) catalogue.local = { timeline: frontier.timeline, reached: 0n, running: true, settledAt: at };
+  store.recall(archive);
+
+  const coverage = await reader.answer(findCoverage(catalogue, frontier));
+  const pins = await listPins(store);
+  const whole = [...catalogue.wal.values()].filter(({ kind }) => kind === 'segment');
+  return {
+    ...coverage,
+    system: { id: store.system.systemId, major: store.system.major },
+    timelines: await reader.answer(findTimelines(catalogue, store.forks)),
+    backups: listing.complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
+    damaged: listing.damaged,
+    recoveries: catalogue.records,
+    marks: inFull ? await findMarks(store, catalogue) : [],
+    drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
+    lastVerify: await lastVerify(store),
+    wal: { segments: whole.length, storedBytes: whole.reduce((sum, { size }) => sum + size, 0) },
+    backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
+  };
+}
+
+/** What the repository holds; marks and earlier drills only `inFull`. Where no primary tells what is still on its way, a fresh hole gets a second look. */
+export async function observeArchive(...given: Parameters<typeof survey>): Promise<ArchiveView> {
+  const [, store, server] = given;
+  const view = await survey(...given);
+  const [gap] = openGaps(view);
+  if (!gap || server?.position) return view;
+  const neighbours = await listWal(store, gap.firstMissing.slice(0, 16));
+  if (neighbours.every(({ modifiedAt }) => Date.now() - modifiedAt > HOLE_FILLS_WITHIN_MS)) return view;
+  await delay(HOLE_FILLS_WITHIN_MS);
+  const again = await survey(...given);
+  // On a busy archive, the second look may meet another passing hole.
+  const lasts = ({ firstMissing }: Gap): boolean => view.gaps.some((seen) => seen.firstMissing === firstMissing);
+  return { ...again, gaps: again.gaps.filter(lasts) };
+}
+
+/** Summarises the newest segments that the latest look found without a summary. */
+export async function summariseSeen(context: Context): Promise<void> {
+  if (!memory?.last) return;
+  const reader = new WalReader(memory, memory.last.reader.catalogue, context);
+  await summariseArchive({ ...memory.last, reader }, SUMMARIES_AT_ONCE);
+}

@@ -1,0 +1,37 @@
+/** Something that is wrong. A problem makes `status` exit 1 and raises an alert; a warning is only shown. */
+export interface Finding {
+  /** A stable name, such as `archiving-stalled`. */
+  kind: string;
+  severity: 'problem' | 'warning';
+  /** A few words, fit for a subject. */
+  title: string;
+  message: string;
+  hint: string;
+}
+
+/** What had to answer for a finding to be made, or to be known to have ended. */
+export type Source = 'monitor' | 'server' | 'settings' | 'streaming' | 'repository' | 'continuity';
+
+/** A finding, with what the monitor needs to follow it from one look to the next. */
+export interface Trouble extends Finding {
+  source: Source;
+  /** Tells it from others of its kind. */
+  about?: string;
+  /** How long it must last before anyone is told, in milliseconds. */
+  grace?: number;
+  /** For the message that says that it has ended. */
+  afterwards?: string;
+  /** The job that found it has sent the first message. */
+  announced?: boolean;
+  wantsBackup?: boolean;
+}
+
+export interface Assessment {
+  troubles: Trouble[];
+  /** The sources that answered. Of trouble from any other, nothing is known. */
+  seen: Source[];
+}
+
+export function keyOf({ kind, about }: Trouble): string {
+  return about === undefined ? kind : `${kind}:${about}`;
+}

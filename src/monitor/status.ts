@@ -1,0 +1,89 @@
+import type { Context } from '../archive/context';
+import type { Gap, Span } from '../archive/spans';
+import type { BackupList } from '../backup/catalog';
+import type { DrillReport, VerifyReport } from '../repository/reports';
+import type { TimelineRecord } from '../repository/timelines';
+import { toIso } from '../text/moment';
+import { assess } from './assess';
+import type { Finding } from './finding';
+import type { MarkInfo } from './marks';
+import { observe } from './observe';
+import type { Backlog, ServerView } from './server';
+import type { TimelineInfo } from './timelines';
+
+export type { Backlog, Finding, MarkInfo, TimelineInfo };
+
+/** A cluster's health, and what can be recovered. Times are ISO 8601, and lists run from oldest to newest. */
+export interface Status {
+  cluster: string;
+  observedAt: string;
+  /** No finding is a problem. */
+  healthy: boolean;
+  findings: Finding[];
+  /** Null where only a repository was given. */
+  server: ServerView['state'] | null;
+  backlog: Backlog | null;
+  repository: string;
+  /** Null if the repository could not be read. All that follows is then empty. */
+  system: BackupList['system'] | null;
+  liveTimeline: number | null;
+  /** The latest moment of the live timeline that the repository can give back. */
+  recoverableUntil: string | null;
+  spans: Span[];
+  gaps: Gap[];
+  timelines: TimelineInfo[];
+  backups: BackupList['backups'];
+  recoveries: TimelineRecord[];
+  marks: MarkInfo[];
+  drills: DrillReport[];
+  lastBackup: BackupList['backups'][number] | null;
+  lastDrill: DrillReport | null;
+  lastVerify: VerifyReport | null;
+  wal: { segments: number; storedBytes: number };
+}
+
+/** Needs neither Temporal nor PostgreSQL. What cannot be reached is a finding, not an error. */
+export async function readStatus(context: Context, input: { system?: string } | null): Promise<Status> {
+  const { cluster } = context;
+  const seen = await observe(context, input?.system, true);
+  const findings = assess(seen, cluster.monitor).troubles.map(({ kind, severity, title, message, hint }) => ({
+    kind,
+    severity,
+    title,
+    message,
+    hint,
+  }));
+  const archive = 'problem' in seen.archive ? null : seen.archive;
+  const {
+    spans = [],
+    gaps = [],
+    timelines = [],
+    backups = [],
+    recoveries = [],
+    marks = [],
+    drills = [],
+  } = archive ?? {};
+  return {
+    cluster: cluster.name,
+    observedAt: toIso(seen.at * 1000),
+    healthy: findings.every(({ severity }) => severity !== 'problem'),
+    findings,
+    server: seen.server?.state ?? null,
+    backlog: seen.server && 'backlog' in seen.server ? seen.server.backlog : null,
+    repository: cluster.repository.place,
+    system: archive?.system ?? null,
+    liveTimeline: archive?.liveTimeline ?? null,
+    recoverableUntil: archive?.recoverableUntil ?? null,
+    spans,
+    gaps,
+    timelines,
+    backups,
+    recoveries,
+    marks,
+    drills,
+    lastBackup: backups.at(-1) ?? null,
+    lastDrill: drills.at(-1) ?? null,
+    lastVerify: archive?.lastVerify ?? null,
+    wal: archive?.wal ?? { segments: 0, storedBytes: 0 },
+  };
+}
