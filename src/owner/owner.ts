@@ -76,7 +76,8 @@ export class Owner {
     const account = await accountOf(cluster);
     const child = fork(bundlePath('owner'), [], {
       cwd: '/',
-      execArgv: [],
+      // Without it, the heap grows to several times what a long file list needs.
+      execArgv: ['--heap-growing-percent=50'],
       serialization: 'advanced',
       stdio: ['ignore', 2, 2, 'ipc'],
     });

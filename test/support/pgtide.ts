@@ -93,6 +93,7 @@ export class Site {
   readonly state: string;
   private readonly copies: TestServer[] = [];
   private readonly started: Started[] = [];
+  private serving?: Started;
   private lastRow = 0;
 
   constructor(readonly server: TestServer) {
@@ -134,7 +135,15 @@ export class Site {
   async serve(options?: RunOptions): Promise<Started> {
     const serving = this.start(['serve'], options);
     await serving.waitForOutput(/pgtide is serving/);
-    return serving;
+    return (this.serving = serving);
+  }
+
+  /** As `configure`, and waits until the running `serve` has taken it up. The values must change something. */
+  async reconfigure(top: object, cluster: object = {}): Promise<void> {
+    const rounds = () => this.serving!.output.stderr.split('pgtide is serving').length;
+    const before = rounds();
+    this.configure(top, cluster);
+    await waitFor('serve to reload its configuration', () => rounds() > before);
   }
 
   /** A client of the same Temporal server. The caller closes it. */
