@@ -46,7 +46,7 @@ const layering = LAYERS.map((folders, depth) => {
 const nodeGlobals = ['require', 'module', 'process', 'console', '__dirname', 'Buffer', 'performance', 'URL'];
 
 module.exports = defineConfig(
-  { ignores: ['dist', 'test/fixtures'] },
+  { ignores: ['dist', '.build', 'test/fixtures'] },
   js.configs.recommended,
   {
     files: ['**/*.js'],

@@ -8,6 +8,7 @@ const root = path.join(__dirname, '..');
 const ENTRIES = {
   cli: 'src/client/main.ts',
   temporal: 'src/client/temporal.ts',
+  demo: 'src/client/demo/demo.ts',
   worker: 'src/worker/entry.ts',
   supervisor: 'src/worker/embedded/supervisor.ts',
   owner: 'src/owner/main.ts',

@@ -6,7 +6,7 @@ import { readLaunch } from '../postgres/launch';
 import { formatLsn } from '../postgres/lsn';
 import { type BackupRecord, listBackups } from '../repository/backups';
 import { type Lease, holdLease, withLease } from '../repository/leases';
-import { Store } from '../repository/store';
+import { withoutFallback } from '../restore/files/contents';
 import { checkBackup } from '../restore/files/read';
 import { type Lock, tryLock } from '../system/lock';
 import { toIso } from '../text/moment';
@@ -100,7 +100,7 @@ export async function startBackup(
       throw new PgtideError('refused', `Backup ${id} is complete already.`);
     const warnings: string[] = [];
     let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
-    await (parent && checkBackup(new Store(site.store.storage, site.store.key, site.store.system), parent))?.catch((error: unknown) => {
+    await (parent && checkBackup(withoutFallback(site.store), parent))?.catch((error: unknown) => {
       if (!isPgtideError(error, 'damaged')) throw error;
       warnings.push(`This is a full backup, since the last one cannot be built on. ${messageOf(error)}`);
       parent = null;

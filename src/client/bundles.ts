@@ -2,10 +2,15 @@
 import { createRequire } from 'node:module';
 import { bundlePath } from '../system/paths';
 import type * as WorkerBundle from '../worker/entry';
+import type * as DemoBundle from './demo/demo';
 import type { Invocation } from './invocation';
 import type * as TemporalBundle from './temporal';
 
 const load = createRequire(__filename);
+
+export function loadDemoBundle(): typeof DemoBundle {
+  return load(bundlePath('demo')) as typeof DemoBundle;
+}
 
 export function loadWorkerBundle(): typeof WorkerBundle {
   return load(bundlePath('worker')) as typeof WorkerBundle;

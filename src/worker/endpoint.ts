@@ -1,5 +1,6 @@
 import type { ConnectionOptions } from '@temporalio/client';
 import type { Config } from '../config/types';
+import { messageOf, PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
 import type { Job } from '../system/job';
 import { acquireEmbedded } from './embedded';
@@ -14,12 +15,21 @@ export interface Endpoint {
   release: () => Promise<void>;
 }
 
+async function usualSettings(): Promise<object> {
+  const { loadClientConnectConfig } = await import('@temporalio/envconfig');
+  try {
+    return loadClientConnectConfig().connectionOptions;
+  } catch (error) {
+    const hint = 'Check the TEMPORAL_* variables, and that temporal.toml, if there is one, has the profile.';
+    throw new PgtideError('config', `Temporal's own settings cannot be read: ${messageOf(error).split('\n')[0]}`, hint);
+  }
+}
+
 /** The user's own server, with TLS and an API key from Temporal's usual settings; or else the embedded one. */
 export async function openEndpoint(config: Config, job?: Job): Promise<Endpoint> {
   const { address, namespace, ui } = config.temporal;
   if (address) {
-    const { loadClientConnectConfig } = await import('@temporalio/envconfig');
-    const options = { ...loadClientConnectConfig().connectionOptions, address } as Endpoint['options'];
+    const options = { ...(await usualSettings()), address } as Endpoint['options'];
     return {
       options,
       namespace,

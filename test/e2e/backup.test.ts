@@ -123,7 +123,7 @@ test('a restore outranks a running backup', async () => {
   expect((await backup.ended).code).toBe(1);
   expect(await listed()).toEqual(before);
   expect(await site.rows()).toEqual(rows);
-  expect((await mail.waitForMail(/Recovery completed/)).body).toContain('timeline 2');
+  expect((await mail.waitForMail(/timeline 2/)).subject).toContain('Recovery completed');
   await site.ok('accept');
   await site.reconfigure({}, { backup: { maxRate: '1GiB/s' } });
 });

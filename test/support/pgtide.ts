@@ -9,7 +9,8 @@ import { connectClient } from '../../src/worker/connect';
 import { openEndpoint } from '../../src/worker/endpoint';
 import { attachPostgres, freePort, type ServerOptions, startPostgres, type TestServer, waitFor } from './postgres';
 
-export const CLI = join(__dirname, '../../bin/pgtide.js');
+/** The crash campaign names another, to show that it notices a broken product. */
+const CLI = (): string => process.env.PGTIDE_TEST_CLI ?? join(__dirname, '../../bin/pgtide.js');
 
 export interface Result {
   code: number | null;
@@ -42,9 +43,9 @@ export function startCli(args: string[], { env, input = '', ...options }: RunOpt
   const quiet = {
     AWS_EC2_METADATA_DISABLED: 'true',
     PGTIDE_FETCH_RETRY_SECONDS: '0',
-    TEMPORAL_CONFIG_FILE: '/dev/null',
+    TEMPORAL_CONFIG_FILE: '/nonexistent',
   };
-  const child = spawn(process.execPath, [CLI, ...args], {
+  const child = spawn(process.execPath, [CLI(), ...args], {
     cwd: '/',
     ...options,
     env: { ...Object.fromEntries(inherited), ...quiet, ...env },

@@ -1,0 +1,172 @@
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as delay } from 'node:timers/promises';
+import { freePort, waitFor } from '../test/support/postgres';
+import { bytesIn, sh, type Stage, timed } from './stage';
+
+/** One measurement of one tool: seconds, and the bytes stored where that matters. */
+export type Sample = [seconds: number, bytes?: number];
+
+export interface Case {
+  title: string;
+  prepare?: (stage: Stage) => Promise<unknown>;
+  /** In each round they run in turn. The first is compared with the others. */
+  tools: Record<string, (stage: Stage) => Promise<Sample>>;
+}
+
+async function backup(stage: Stage, kind: string): Promise<Sample> {
+  let id = '';
+  const seconds = await timed(async () => ({ id } = await stage.site.json('backup', kind)));
+  return [seconds, bytesIn(await stage.site.stored('backups', id))];
+}
+
+async function peerBackup(stage: Stage, ...args: string[]): Promise<Sample> {
+  const seconds = await timed(() => stage.peer('backup', ...args));
+  return [seconds, bytesIn(stage.path('peer/backup/main/latest/'))];
+}
+
+/** Block-level incrementals came with pgBackRest 2.46. */
+function blockMaps({ peerVersion }: Stage): string[] {
+  return Number(/2\.(\d+)/.exec(peerVersion)?.[1]) >= 46 ? ['--repo1-block'] : [];
+}
+
+async function backUpWithBoth(stage: Stage, ...peerArgs: string[]): Promise<void> {
+  await stage.archiveTo('both');
+  await stage.peer('backup', '--type=full', ...peerArgs);
+  await stage.site.ok('backup', '--full');
+}
+
+async function restoreFiles(stage: Stage): Promise<Sample> {
+  const seconds = await timed(() => stage.site.ok('restore', '--immediate', '--no-start', '--to', stage.path('copy')));
+  stage.remove('copy');
+  return [seconds];
+}
+
+async function drain(stage: Stage, tool: 'pgtide' | 'peer'): Promise<Sample> {
+  await stage.archiveTo('nobody');
+  await stage.writeWal(36);
+  await stage.site.server.query('checkpoint');
+  return [await timed(() => stage.archiveTo(tool).then(() => waitFor('the backlog to drain', () => stage.waiting() === 0)))];
+}
+
+async function recover(stage: Stage, restore: (to: string, port: number) => Promise<unknown>): Promise<Sample> {
+  const [to, port] = [stage.path('copy'), await freePort()];
+  let copy = stage.site.server;
+  const seconds = await timed(async () => {
+    await restore(to, port);
+    copy = stage.site.attach(to, port);
+    await waitFor('the copy to take writes', () => copy.query('create table written ()'), 600_000);
+  });
+  const count = 'select count(*) from churn';
+  if ((await copy.value(count)) !== (await stage.site.server.value(count))) throw new Error('The copy lacks rows.');
+  await copy.destroy();
+  return [seconds];
+}
+
+export const CASES: Record<string, Case> = {
+  full: {
+    title: 'Full backup',
+    tools: {
+      pgtide: (stage) => stage.archiveTo('pgtide').then(() => backup(stage, '--full')),
+      pgBackRest: (stage) => stage.archiveTo('peer').then(() => peerBackup(stage, '--type=full')),
+      async pg_basebackup(stage) {
+        const { bin, url } = stage.site.server;
+        const options = ['-Ft', '--compress=client-zstd:workers=2', '--checkpoint=fast', '--wal-method=fetch'];
+        const seconds = await timed(() => sh(join(bin, 'pg_basebackup'), '-d', url, '-D', stage.path('base'), ...options));
+        const bytes = bytesIn(stage.path('base'));
+        stage.remove('base');
+        return [seconds, bytes];
+      },
+    },
+  },
+  restore: {
+    title: 'Restore, files only',
+    prepare: backUpWithBoth,
+    tools: {
+      pgtide: restoreFiles,
+      async pgBackRest(stage) {
+        const seconds = await timed(() => stage.peer('restore', `--pg1-path=${stage.path('copy')}`));
+        stage.remove('copy');
+        return [seconds];
+      },
+    },
+  },
+  incremental: {
+    title: 'Incremental after 2,000 scattered updates',
+    prepare: (stage) => backUpWithBoth(stage, ...blockMaps(stage)),
+    tools: {
+      async pgtide(stage) {
+        const { server } = stage.site;
+        await server.query(
+          `update orders set total = total + 1 where id = any(array(
+             select 1 + (random() * (select max(id) - 1 from orders))::bigint from generate_series(1, 2000)))`,
+        );
+        await stage.site.archive();
+        await server.query('checkpoint');
+        await stage.archiveTo('pgtide');
+        return backup(stage, '--incremental');
+      },
+      pgBackRest: (stage) => stage.archiveTo('peer').then(() => peerBackup(stage, '--type=incr', ...blockMaps(stage))),
+    },
+  },
+  drain: {
+    title: 'Drain a backlog of 36 segments',
+    tools: { pgtide: (stage) => drain(stage, 'pgtide'), pgBackRest: (stage) => drain(stage, 'peer') },
+  },
+  recovery: {
+    title: 'Recovery through 1 GB of WAL, until writable',
+    async prepare(stage) {
+      await backUpWithBoth(stage);
+      await stage.writeWal(60);
+      await waitFor('the WAL to be archived', () => stage.waiting() === 0, 600_000);
+      await stage.site.server.query('checkpoint');
+      // `serve` summarises new WAL within a minute; this does the same without the wait.
+      await stage.site.ok('restore', '--dry-run');
+    },
+    tools: {
+      pgtide: (stage) => recover(stage, (to, port) => stage.site.ok('restore', '--to', to, '--port', String(port))),
+      pgBackRest: (stage) =>
+        recover(stage, async (to, port) => {
+          await stage.peer('restore', `--pg1-path=${to}`, '--archive-mode=off');
+          await sh(join(stage.site.server.bin, 'pg_ctl'), 'start', '-W', '-D', to, '-l', `${to}/log`, '-o', `-p ${port} -c hot_standby=off`);
+        }),
+    },
+  },
+  encrypted: {
+    title: 'Full backup and restore of the files, encrypted',
+    tools: { encrypted: (stage) => roundTrip(stage, true), plain: (stage) => roundTrip(stage, false) },
+  },
+};
+
+async function roundTrip(stage: Stage, encrypted: boolean): Promise<Sample> {
+  const { site } = stage;
+  const passphrase = encrypted ? { file: stage.path('passphrase') } : undefined;
+  writeFileSync(stage.path('passphrase'), 'a passphrase for the benchmark');
+  await site.reconfigure({}, { repository: stage.path(encrypted ? 'encrypted' : 'plain'), passphrase });
+  await site.ok('init', '--replace-command');
+  // A running service has derived the key long before.
+  await site.run('backup', '--incremental');
+  const seconds = await timed(() => site.ok('backup', '--full'));
+  return [seconds + (await restoreFiles(stage))[0]];
+}
+
+function family(pid: number): number[] {
+  const children = readdirSync(`/proc/${pid}/task`).flatMap((task) => readFileSync(`/proc/${pid}/task/${task}/children`, 'latin1').split(' '));
+  const owners = children.filter((child) => child && readFileSync(`/proc/${child}/comm`, 'latin1').startsWith('pgtide'));
+  return [pid, ...owners.map(Number)];
+}
+
+/** Of `serve` and the process that does the cluster's work, without Temporal's own server. */
+export function peakMemory({ serving }: Stage): number {
+  const peak = (pid: number) => Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]) * 1024;
+  return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
+}
+
+/** The share of one core, over two of the monitor's rounds. */
+export async function idleLoad({ serving }: Stage): Promise<number> {
+  const ticks = (pid: number) => readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
+  const seconds = () => family(serving.child.pid!).flatMap(ticks).reduce((a, b) => a + b) / 100;
+  const before = seconds();
+  await delay(120_000);
+  return (seconds() - before) / 120;
+}
