@@ -46,7 +46,9 @@ async function drain(stage: Stage, tool: 'pgtide' | 'peer'): Promise<Sample> {
   await stage.archiveTo('nobody');
   await stage.writeWal(36);
   await stage.site.server.query('checkpoint');
-  return [await timed(() => stage.archiveTo(tool).then(() => waitFor('the backlog to drain', () => stage.waiting() === 0)))];
+  return [
+    await timed(() => stage.archiveTo(tool).then(() => waitFor('the backlog to drain', () => stage.waiting() === 0))),
+  ];
 }
 
 async function recover(stage: Stage, restore: (to: string, port: number) => Promise<unknown>): Promise<Sample> {
@@ -72,7 +74,9 @@ export const CASES: Record<string, Case> = {
       async pg_basebackup(stage) {
         const { bin, url } = stage.site.server;
         const options = ['-Ft', '--compress=client-zstd:workers=2', '--checkpoint=fast', '--wal-method=fetch'];
-        const seconds = await timed(() => sh(join(bin, 'pg_basebackup'), '-d', url, '-D', stage.path('base'), ...options));
+        const seconds = await timed(() =>
+          sh(join(bin, 'pg_basebackup'), '-d', url, '-D', stage.path('base'), ...options),
+        );
         const bytes = bytesIn(stage.path('base'));
         stage.remove('base');
         return [seconds, bytes];
@@ -128,7 +132,17 @@ export const CASES: Record<string, Case> = {
       pgBackRest: (stage) =>
         recover(stage, async (to, port) => {
           await stage.peer('restore', `--pg1-path=${to}`, '--archive-mode=off');
-          await sh(join(stage.site.server.bin, 'pg_ctl'), 'start', '-W', '-D', to, '-l', `${to}/log`, '-o', `-p ${port} -c hot_standby=off`);
+          await sh(
+            join(stage.site.server.bin, 'pg_ctl'),
+            'start',
+            '-W',
+            '-D',
+            to,
+            '-l',
+            `${to}/log`,
+            '-o',
+            `-p ${port} -c hot_standby=off`,
+          );
         }),
     },
   },
@@ -151,21 +165,30 @@ async function roundTrip(stage: Stage, encrypted: boolean): Promise<Sample> {
 }
 
 function family(pid: number): number[] {
-  const children = readdirSync(`/proc/${pid}/task`).flatMap((task) => readFileSync(`/proc/${pid}/task/${task}/children`, 'latin1').split(' '));
-  const owners = children.filter((child) => child && readFileSync(`/proc/${child}/comm`, 'latin1').startsWith('pgtide'));
+  const children = readdirSync(`/proc/${pid}/task`).flatMap((task) =>
+    readFileSync(`/proc/${pid}/task/${task}/children`, 'latin1').split(' '),
+  );
+  const owners = children.filter(
+    (child) => child && readFileSync(`/proc/${child}/comm`, 'latin1').startsWith('pgtide'),
+  );
   return [pid, ...owners.map(Number)];
 }
 
 /** Of `serve` and the process that does the cluster's work, without Temporal's own server. */
 export function peakMemory({ serving }: Stage): number {
-  const peak = (pid: number) => Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]) * 1024;
+  const peak = (pid: number) =>
+    Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]) * 1024;
   return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
 }
 
 /** The share of one core, over two of the monitor's rounds. */
 export async function idleLoad({ serving }: Stage): Promise<number> {
-  const ticks = (pid: number) => readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
-  const seconds = () => family(serving.child.pid!).flatMap(ticks).reduce((a, b) => a + b) / 100;
+  const ticks = (pid: number) =>
+    readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
+  const seconds = () =>
+    family(serving.child.pid!)
+      .flatMap(ticks)
+      .reduce((a, b) => a + b) / 100;
   const before = seconds();
   await delay(120_000);
   return (seconds() - before) / 120;

@@ -33,7 +33,9 @@ function describe(samples: Map<string, Sample[]>): string[] {
       `  ${tool}`,
       `${seconds.toFixed(2)} s`,
       bytes ? formatBytes(bytes) : '',
-      index > 0 ? `${ours!.tool}: ${(ours!.seconds / seconds).toFixed(2)}x the time${bytes ? `, ${(ours!.bytes / bytes).toFixed(2)}x the size` : ''}` : '',
+      index > 0
+        ? `${ours!.tool}: ${(ours!.seconds / seconds).toFixed(2)}x the time${bytes ? `, ${(ours!.bytes / bytes).toFixed(2)}x the size` : ''}`
+        : '',
       `(${all})`,
     ]),
   );
@@ -51,7 +53,9 @@ async function main(): Promise<void> {
     await stage.setUp();
     const { server } = stage.site;
     const size = formatBytes(bytesIn(`${server.pgdata}/base`));
-    console.log(`${size} in PostgreSQL ${server.major}; ${stage.peerVersion}; Node ${process.versions.node}; ${availableParallelism()} cores`);
+    console.log(
+      `${size} in PostgreSQL ${server.major}; ${stage.peerVersion}; Node ${process.versions.node}; ${availableParallelism()} cores`,
+    );
     if (chosen.includes('idle')) console.log(`Idle serve: ${((await idleLoad(stage)) * 100).toFixed(2)}% of a core`);
     let memory = 0;
     for (const [name, { title, prepare, tools }] of Object.entries(CASES)) {

@@ -35,7 +35,14 @@ export class Stage {
   private constructor(readonly site: Site) {}
 
   static async create(): Promise<Stage> {
-    const settings = { fsync: 'on', shared_buffers: '128MB', archive_mode: 'on', archive_command: 'true', max_wal_size: '4GB', autovacuum: 'off' };
+    const settings = {
+      fsync: 'on',
+      shared_buffers: '128MB',
+      archive_mode: 'on',
+      archive_command: 'true',
+      max_wal_size: '4GB',
+      autovacuum: 'off',
+    };
     return new Stage(new Site(await startPostgres({ major: MAJOR, settings })));
   }
 
@@ -46,7 +53,17 @@ export class Stage {
   async load(scale: number, smallFiles: number): Promise<void> {
     const { server } = this.site;
     writeFileSync(this.path('shop.sql'), readFileSync(join(__dirname, '../../bench/shop.sql')));
-    await sh(join(server.bin, 'psql'), '-Xq', '-v', 'ON_ERROR_STOP=1', '-v', `scale=${scale}`, '-f', this.path('shop.sql'), server.url);
+    await sh(
+      join(server.bin, 'psql'),
+      '-Xq',
+      '-v',
+      'ON_ERROR_STOP=1',
+      '-v',
+      `scale=${scale}`,
+      '-f',
+      this.path('shop.sql'),
+      server.url,
+    );
     // Relation files of no table: making 200,000 by SQL would take longer than all the rest.
     const page = readFileSync(join(server.pgdata, await server.value(`select pg_relation_filepath('tenant_7')`)));
     for (let number = 0; number < smallFiles; number++) {
@@ -69,9 +86,19 @@ export class Stage {
       giveToServerUser(this.path(folder));
     }
     const work = ['log-path', 'lock-path', 'spool-path'].map((key) => `${key}=${this.path('peer-work')}`);
-    const tuning = ['compress-type=zst', 'process-max=2', 'repo1-bundle=y', 'start-fast=y', 'archive-async=y', 'repo1-retention-full=99'];
+    const tuning = [
+      'compress-type=zst',
+      'process-max=2',
+      'repo1-bundle=y',
+      'start-fast=y',
+      'archive-async=y',
+      'repo1-retention-full=99',
+    ];
     const cluster = [`pg1-path=${pgdata}`, `pg1-port=${port}`, `pg1-socket-path=${socketDir}`, 'pg1-user=postgres'];
-    writeFileSync(this.path('peer.conf'), ['[global]', `repo1-path=${this.path('peer')}`, ...work, ...tuning, '[main]', ...cluster, ''].join('\n'));
+    writeFileSync(
+      this.path('peer.conf'),
+      ['[global]', `repo1-path=${this.path('peer')}`, ...work, ...tuning, '[main]', ...cluster, ''].join('\n'),
+    );
     await this.peer('stanza-create');
   }
 
@@ -90,7 +117,8 @@ export class Stage {
   }
 
   waiting(): number {
-    return readdirSync(join(this.site.server.pgdata, 'pg_wal/archive_status')).filter((name) => name.endsWith('.ready')).length;
+    return readdirSync(join(this.site.server.pgdata, 'pg_wal/archive_status')).filter((name) => name.endsWith('.ready'))
+      .length;
   }
 
   /** Row changes, until about this many segments are full. */
@@ -98,8 +126,15 @@ export class Stage {
     const { server } = this.site;
     const from = await server.value('select pg_current_wal_lsn()');
     await server.query('create table if not exists churn (like events including all); truncate churn');
-    for (let batch = 0; await server.value('select pg_current_wal_lsn() - $1::pg_lsn < $2', [from, (segments - 0.5) * 2 ** 24]); batch++) {
-      await server.query('insert into churn select $1::bigint * 20000 + id % 20000, at, body from events where id between $2 and $2 + 19999', [batch, (batch % 14) * 20_000 + 1]);
+    for (
+      let batch = 0;
+      await server.value('select pg_current_wal_lsn() - $1::pg_lsn < $2', [from, (segments - 0.5) * 2 ** 24]);
+      batch++
+    ) {
+      await server.query(
+        'insert into churn select $1::bigint * 20000 + id % 20000, at, body from events where id between $2 and $2 + 19999',
+        [batch, (batch % 14) * 20_000 + 1],
+      );
     }
     await server.switchWal();
   }

@@ -18,11 +18,20 @@ const ENTRIES = {
 };
 const NATIVE = ['zstd-napi', '@node-rs/*', 'pg-native', '@temporalio/worker'];
 
-function bundle([name, entry]) {
-  return esbuild.build({
+/** In one step, and only if it differs, since a running pgtide may be loading it. */
+function write(name, text) {
+  const file = path.join(root, 'dist', `${name}.js`);
+  if (fs.existsSync(file) && fs.readFileSync(file, 'utf8') === text) return;
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  fs.writeFileSync(`${file}.${process.pid}`, text);
+  fs.renameSync(`${file}.${process.pid}`, file);
+}
+
+async function bundle([name, entry]) {
+  const { outputFiles } = await esbuild.build({
     absWorkingDir: root,
     entryPoints: [entry],
-    outfile: `dist/${name}.js`,
+    write: false,
     bundle: true,
     platform: 'node',
     target: 'node20',
@@ -30,28 +39,16 @@ function bundle([name, entry]) {
     // Activities must share the SDK's own modules with the worker that runs them.
     external: name === 'worker' ? [...NATIVE, '@temporalio/*'] : NATIVE,
   });
+  write(name, outputFiles[0].text);
 }
 
 async function bundleWorkflows() {
   const { bundleWorkflowCode, DefaultLogger } = require('@temporalio/worker');
-  const { code } = await bundleWorkflowCode({
-    workflowsPath: path.join(root, 'src/workflows/index.ts'),
-    logger: new DefaultLogger('ERROR'),
-  });
-  fs.writeFileSync(path.join(root, 'dist/workflows.js'), code);
+  const workflowsPath = path.join(root, 'src/workflows/index.ts');
+  write('workflows', (await bundleWorkflowCode({ workflowsPath, logger: new DefaultLogger('ERROR') })).code);
 }
 
-async function build() {
-  const present = (file) => fs.existsSync(path.join(root, file));
-  await Promise.all(
-    Object.entries(ENTRIES)
-      .filter(([, entry]) => present(entry))
-      .map(bundle),
-  );
-  if (present('src/workflows/index.ts')) await bundleWorkflows();
-}
-
-build().catch((error) => {
+Promise.all([...Object.entries(ENTRIES).map(bundle), bundleWorkflows()]).catch((error) => {
   console.error(error);
   process.exit(1);
 });

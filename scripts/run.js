@@ -6,5 +6,12 @@ const root = path.join(__dirname, '..');
 const [entry] = process.argv.splice(2, 1);
 // Two folders deep, like the test support that it includes, which finds bin/ and dist/ from there.
 const outfile = path.join(root, '.build', path.basename(path.dirname(entry)), 'run.js');
-esbuild.buildSync({ absWorkingDir: root, entryPoints: [entry], outfile, bundle: true, platform: 'node', packages: 'external' });
+esbuild.buildSync({
+  absWorkingDir: root,
+  entryPoints: [entry],
+  outfile,
+  bundle: true,
+  platform: 'node',
+  packages: 'external',
+});
 require(outfile);

@@ -33,7 +33,14 @@ test('a backup of a quiet database is complete only with its last segment, and i
   // As on a new machine: only the repository, with no help from the server's own WAL.
   const port = await freePort();
   const to = join(site.server.root, 'new-machine');
-  const bare = ['--repository', site.repository, '--bin', site.server.bin, '--state', join(site.server.root, 'other-state')];
+  const bare = [
+    '--repository',
+    site.repository,
+    '--bin',
+    site.server.bin,
+    '--state',
+    join(site.server.root, 'other-state'),
+  ];
   await succeeds(runCli(['restore', '--immediate', '--to', to, '--port', String(port), ...bare]));
   const copy = site.attach(to, port);
   expect(await site.rows(copy)).toEqual([1]);
@@ -57,7 +64,11 @@ testIfTool('zstd', 'tar')('a full backup and its WAL come back with stock zstd, 
   const recipe = /### Restoring with stock tools[^]*?```sh\n([^]*?)```/.exec(manual)![1]!;
   mkdirSync(pgdata, { mode: 0o700 });
   giveToServerUser(pgdata);
-  execFileSync('sh', ['-ec', recipe], { ...asServerUser, cwd: pgdata, env: { ...process.env, BACKUP: join(backups, id) } });
+  execFileSync('sh', ['-ec', recipe], {
+    ...asServerUser,
+    cwd: pgdata,
+    env: { ...process.env, BACKUP: join(backups, id) },
+  });
   const copy = site.attach(pgdata, port);
   await copy.start();
   await waitFor('the end of recovery', async () => !(await copy.value('select pg_is_in_recovery()')));
@@ -70,12 +81,16 @@ test('a mark is archived at once, and can be recovered to', async () => {
   await site.ok('mark', "before 'it'");
   await site.write();
   expect(await site.rowsAt('--name', "before 'it'")).toEqual(rows);
-  expect(await site.run('mark', 'x'.repeat(64))).toMatchObject({ code: 2, stderr: expect.stringContaining('63 bytes') });
+  expect(await site.run('mark', 'x'.repeat(64))).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining('63 bytes'),
+  });
 });
 
 test('tables that are dropped during a slow backup take no other file with them', async () => {
   const { server } = site;
-  const each = (sql: string, step: number) => server.query(`do $$ begin for i in 1..600 by ${step} loop execute format('${sql}', i); end loop; end $$`);
+  const each = (sql: string, step: number) =>
+    server.query(`do $$ begin for i in 1..600 by ${step} loop execute format('${sql}', i); end loop; end $$`);
   await each('create table t%1$s as select %1$s as n', 1);
   await site.reconfigure({}, { backup: { maxRate: '10MB/s' } });
   const backup = site.start(['backup', '--full', '--json']);
@@ -97,14 +112,21 @@ test('a second command attaches to the running backup, a different one is refuse
   const { workflowId } = await site.json('backup', '--full', '--detach');
   const attached = site.start(['backup', '--full']);
   await attached.waitForOutput(/Attaching[^]*Copy all files/);
-  expect(await site.run('backup', '--incremental')).toMatchObject({ code: 1, stderr: expect.stringContaining('is busy') });
+  expect(await site.run('backup', '--incremental')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('is busy'),
+  });
 
   const temporal = await site.temporal();
   try {
     // Not even another workflow id gets a second backup going.
     const handle = temporal.client.workflow.getHandle(workflowId);
     const { taskQueue } = await handle.describe();
-    const rival = temporal.client.workflow.execute('baseBackup', { taskQueue, workflowId: 'rival', args: [{ cluster: 'main' }] });
+    const rival = temporal.client.workflow.execute('baseBackup', {
+      taskQueue,
+      workflowId: 'rival',
+      args: [{ cluster: 'main' }],
+    });
     await expect(rival).rejects.toMatchObject({ cause: { type: 'busy' } });
     await handle.cancel();
   } finally {
@@ -112,7 +134,11 @@ test('a second command attaches to the running backup, a different one is refuse
   }
   expect(await attached.ended).toMatchObject({ code: 1, stderr: expect.stringContaining('cancelled') });
   expect(folders()).toEqual(before);
-  await waitFor('the connection to close', () => site.server.value(`select count(*) = 0 from pg_stat_activity where query like '%pg_backup_start%' and pid <> pg_backend_pid()`));
+  await waitFor('the connection to close', () =>
+    site.server.value(
+      `select count(*) = 0 from pg_stat_activity where query like '%pg_backup_start%' and pid <> pg_backend_pid()`,
+    ),
+  );
 });
 
 test('a restore outranks a running backup', async () => {
@@ -151,7 +177,10 @@ test('a backup whose WAL never reaches the repository fails', async () => {
   };
   await archiveWith('true');
   expect(await backup.ended).toMatchObject({ code: 1, stderr: expect.stringContaining('counts WAL segment') });
-  expect(await site.run('backup')).toMatchObject({ code: 1, stderr: expect.stringContaining("archive_command is not pgtide's") });
+  expect(await site.run('backup')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("archive_command is not pgtide's"),
+  });
   expect(await listed()).toEqual(before);
   await archiveWith(command);
 });
@@ -161,7 +190,10 @@ test('a dead mail server does not fail a backup', async () => {
   const { id, warnings } = await site.json('backup');
   expect(warnings).toEqual([expect.stringContaining('The email was not sent')]);
   expect(await listed()).toContain(id);
-  expect(await site.run('check', '--email')).toMatchObject({ code: 1, stdout: expect.stringMatching(/ok +round trip[^]*FAILED +email/) });
+  expect(await site.run('check', '--email')).toMatchObject({
+    code: 1,
+    stdout: expect.stringMatching(/ok +round trip[^]*FAILED +email/),
+  });
 });
 
 test('a page that fails its checksum is reported by relation and block', async () => {
@@ -172,11 +204,13 @@ test('a page that fails its checksum is reported by relation and block', async (
   const bytes = readFileSync(file);
   bytes[8192 + 5000]! ^= 1;
   writeFileSync(file, bytes);
-  expect((await site.json('backup')).warnings).toContainEqual(expect.stringMatching(/Block 1 of public.rotten in database postgres/));
+  expect((await site.json('backup')).warnings).toContainEqual(
+    expect.stringMatching(/Block 1 of public.rotten in database postgres/),
+  );
   await server.query('drop table rotten');
 });
 
-test('wal-fetch exits 1 only on proven absence, and wal-push refuses what is not this archive\'s', async () => {
+test("wal-fetch exits 1 only on proven absence, and wal-push refuses what is not this archive's", async () => {
   const name = await site.archive();
   const fetched = join(site.server.root, name);
   await site.ok('wal-fetch', name, fetched);
@@ -184,7 +218,10 @@ test('wal-fetch exits 1 only on proven absence, and wal-push refuses what is not
   const bytes = readFileSync(fetched);
   bytes[bytes.length - 1]! ^= 1;
   writeFileSync(fetched, bytes);
-  expect(await site.run('wal-push', fetched)).toMatchObject({ code: 1, stderr: expect.stringContaining('different content') });
+  expect(await site.run('wal-push', fetched)).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('different content'),
+  });
 
   const absent = '000000010000000F00000001';
   expect((await site.run('wal-fetch', absent, fetched)).code).toBe(1);
@@ -200,13 +237,29 @@ test('wal-fetch exits 1 only on proven absence, and wal-push refuses what is not
   }
 });
 
-test('a second cluster is not let into the first one\'s archive', async () => {
+test("a second cluster is not let into the first one's archive", async () => {
   const other = await startPostgres({ initdb: ['--wal-segsize=1'] });
   try {
-    const init = ['--config', join(other.root, 'other.yaml'), 'init', '--pgdata', other.pgdata, '--url', other.url, '--repository', site.repository];
-    expect(await runCli(init)).toMatchObject({ code: 1, stderr: expect.stringContaining('backups of another cluster') });
+    const init = [
+      '--config',
+      join(other.root, 'other.yaml'),
+      'init',
+      '--pgdata',
+      other.pgdata,
+      '--url',
+      other.url,
+      '--repository',
+      site.repository,
+    ];
+    expect(await runCli(init)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('backups of another cluster'),
+    });
     const segment = join(other.pgdata, 'pg_wal', await other.switchWal());
-    expect(await site.run('wal-push', segment)).toMatchObject({ code: 1, stderr: expect.stringContaining('belongs to database system') });
+    expect(await site.run('wal-push', segment)).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('belongs to database system'),
+    });
   } finally {
     await other.destroy();
   }

@@ -8,7 +8,7 @@ let site: Site;
 afterEach(() => site?.destroy());
 
 const FILLER = 'create table filler as select n, repeat(md5(n::text), 20) as text from generate_series(1, 150000) n';
-const DIGEST = 'select count(*) || md5(string_agg(md5(text), \'\' order by n)) from filler';
+const DIGEST = "select count(*) || md5(string_agg(md5(text), '' order by n)) from filler";
 
 async function kill({ child, ended }: ReturnType<Site['start']>) {
   child.kill('SIGKILL');
@@ -26,7 +26,9 @@ test('a worker that is killed mid-copy and mid-restore is replaced, and both job
 
   const backups = await site.stored('backups');
   const backup = site.start(['backup', '--json']);
-  await waitFor('a part to be under way', () => readdirSync(backups, { recursive: true }).some((name) => /part-/.test(String(name))));
+  await waitFor('a part to be under way', () =>
+    readdirSync(backups, { recursive: true }).some((name) => /part-/.test(String(name))),
+  );
   await kill(serving);
   expect((await site.json('list')).backups).toEqual([]);
   site.configure({}, { backup: { maxRate: '1GiB/s' } });
@@ -41,7 +43,10 @@ test('a worker that is killed mid-copy and mid-restore is replaced, and both job
   const restore = site.start(['restore', '--time', before, '--yes']);
   const control = join(server.pgdata, 'global/pg_control');
   await waitFor('the old data to be set aside', () => !existsSync(control));
-  await waitFor('the first files', () => existsSync(join(server.pgdata, 'base')) && /Restore the files/.test(restore.output.stderr));
+  await waitFor(
+    'the first files',
+    () => existsSync(join(server.pgdata, 'base')) && /Restore the files/.test(restore.output.stderr),
+  );
   await kill(serving);
   // Half a restore cannot start.
   expect(existsSync(control)).toBe(false);
@@ -108,7 +113,10 @@ test('a repository that fails in the middle of replay never passes for the end o
   renameSync(fourth, `${fourth}.away`);
   process.env.PGTIDE_FETCH_RETRY_SECONDS = '0';
   await copy.start().catch(() => undefined);
-  await waitFor('recovery to abort', () => /FATAL: +could not restore file/.test(copy.log()) && !existsSync(join(to, 'postmaster.pid')));
+  await waitFor(
+    'recovery to abort',
+    () => /FATAL: +could not restore file/.test(copy.log()) && !existsSync(join(to, 'postmaster.pid')),
+  );
   expect(readFileSync(join(to, 'recovery.conf'), 'utf8')).toContain('restore_command');
 
   renameSync(`${fourth}.away`, fourth);
@@ -120,13 +128,19 @@ test('serve stops on SIGTERM, leaves PostgreSQL running, logs JSON, and is not s
   site = await startSite();
   site.configure({ log: 'json' });
   const serving = await site.serve();
-  expect(await site.run('serve')).toMatchObject({ code: 1, stderr: expect.stringContaining(`process ${serving.child.pid}`) });
+  expect(await site.run('serve')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`process ${serving.child.pid}`),
+  });
   await site.ok('backup');
   await site.ok('restore', '--yes');
   serving.child.kill('SIGTERM');
   const { code, stderr } = await serving.ended;
   expect(code).toBe(0);
-  const messages = stderr.trimEnd().split('\n').map((line) => JSON.parse(line).message);
+  const messages = stderr
+    .trimEnd()
+    .split('\n')
+    .map((line) => JSON.parse(line).message);
   expect(messages).toEqual(expect.arrayContaining(['Backup completed', 'Recovery completed', 'pgtide has stopped.']));
   expect((await site.write()).row).toBe(1);
 });

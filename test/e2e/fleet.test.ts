@@ -48,28 +48,40 @@ test('one command line backs up and recovers either of two hosts, and leaves the
   await succeeds(fromDesk('alpha', 'restore', '--immediate', '--yes', '--inspect'));
   await succeeds(fromDesk('alpha', 'accept'));
   expect([await alpha.rows(), await beta.rows()]).toEqual([[1], [1]]);
-  expect(await fromDesk('gamma', 'backup')).toMatchObject({ code: 1, stderr: expect.stringContaining('No pgtide serves') });
+  expect(await fromDesk('gamma', 'backup')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('No pgtide serves'),
+  });
 });
 
 test('no secret is in a workflow history', async () => {
   const key = readFileSync(loadConfig(alpha.config).signingKeyFile, 'utf8');
   for (const id of ['backup:main@alpha', 'restore:main@alpha']) {
     const history = await temporal.client.workflow.getHandle(id).fetchHistory();
-    const text = JSON.stringify(history, (_, value) => (value?.data instanceof Uint8Array ? Buffer.from(value.data).toString() : value));
-    expect(text).toContain('stoppedAt');
-    expect([text.includes(PASSWORD), text.includes(key)]).toEqual([false, false]);
+    const decoded = (name: string, value: unknown) =>
+      name === 'data' ? Buffer.from(value as string, 'base64').toString() : value;
+    const text = JSON.stringify(history, decoded);
+    expect(['stoppedAt', PASSWORD, key].map((word) => text.includes(word))).toEqual([true, false, false]);
   }
 });
 
 test('reaching Temporal is no right to restore: unsigned, altered, misdirected, old and used requests are refused', async () => {
   await alpha.write();
   const config = loadConfig(alpha.config);
-  const fields = { action: 'restore', queue: 'pgtide-alpha', cluster: 'main', request: { target: { kind: 'immediate' } } };
+  const fields = {
+    action: 'restore',
+    queue: 'pgtide-alpha',
+    cluster: 'main',
+    request: { target: { kind: 'immediate' } },
+  };
   const signed = (more = {}) => sign(config, { id: newRequestId(), ...fields, ...more });
   const refusal = (input: unknown, type = 'recovery') =>
     temporal.client.workflow
       .execute(type, { taskQueue: 'pgtide-alpha', workflowId: newRequestId(), args: [input] })
-      .then(() => 'it ran', (error) => error.cause.message);
+      .then(
+        () => 'it ran',
+        (error) => error.cause.message,
+      );
 
   expect(await refusal(undefined)).toMatch(/takes a signed request/);
   expect(await refusal({ ...fields, id: newRequestId(), signature: '' })).toMatch(/not signed/);
@@ -79,7 +91,9 @@ test('reaching Temporal is no right to restore: unsigned, altered, misdirected, 
   expect(await refusal(await signed({ id: newRequestId(new Date(Date.now() - 3600_000)) }))).toMatch(/too old/);
 
   const { events } = await temporal.client.workflow.getHandle('restore:main@alpha').fetchHistory();
-  const used = JSON.parse(Buffer.from(events![0]!.workflowExecutionStartedEventAttributes!.input!.payloads![0]!.data!).toString());
+  const used = JSON.parse(
+    Buffer.from(events![0]!.workflowExecutionStartedEventAttributes!.input!.payloads![0]!.data!).toString(),
+  );
   expect(await refusal(used)).toMatch(/used before/);
   expect(await alpha.rows()).toEqual([1, 3]);
 });
@@ -87,7 +101,10 @@ test('reaching Temporal is no right to restore: unsigned, altered, misdirected, 
 test('a command says so when Temporal is down, and --embedded gets round it', async () => {
   const address = `127.0.0.1:${await freePort()}`;
   beta.configure({ temporal: { address } });
-  expect(await beta.run('backup')).toMatchObject({ code: 1, stderr: expect.stringContaining(`Could not reach Temporal at ${address}`) });
+  expect(await beta.run('backup')).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining(`Could not reach Temporal at ${address}`),
+  });
   expect((await beta.json('list')).backups).toHaveLength(1);
   expect(await beta.rowsAt('--embedded')).toEqual([1]);
 });

@@ -9,8 +9,8 @@ import { connectClient } from '../../src/worker/connect';
 import { openEndpoint } from '../../src/worker/endpoint';
 import { attachPostgres, freePort, type ServerOptions, startPostgres, type TestServer, waitFor } from './postgres';
 
-/** The crash campaign names another, to show that it notices a broken product. */
-const CLI = (): string => process.env.PGTIDE_TEST_CLI ?? join(__dirname, '../../bin/pgtide.js');
+/** `PGTIDE_TEST_CLI` names another, such as a packed one or one that is broken on purpose. */
+export const CLI = join(__dirname, '../../bin/pgtide.js');
 
 export interface Result {
   code: number | null;
@@ -45,7 +45,7 @@ export function startCli(args: string[], { env, input = '', ...options }: RunOpt
     PGTIDE_FETCH_RETRY_SECONDS: '0',
     TEMPORAL_CONFIG_FILE: '/nonexistent',
   };
-  const child = spawn(process.execPath, [CLI(), ...args], {
+  const child = spawn(process.execPath, [process.env.PGTIDE_TEST_CLI ?? CLI, ...args], {
     cwd: '/',
     ...options,
     env: { ...Object.fromEntries(inherited), ...quiet, ...env },

@@ -26,7 +26,16 @@ async function play(sandbox: Sandbox): Promise<{ proof: Proof; links: string[] }
   const { folder, pgdata } = sandbox;
   heading('1. A disposable PostgreSQL, archiving to pgtide');
   say(`PostgreSQL ${await sandbox.startPostgres(terminalJob())} runs in ${pgdata}.`);
-  await sandbox.pgtide('init', '--pgdata', pgdata, '--repository', join(folder, 'repository'), '--state', join(folder, 'state'), '--restart');
+  await sandbox.pgtide(
+    'init',
+    '--pgdata',
+    pgdata,
+    '--repository',
+    join(folder, 'repository'),
+    '--state',
+    join(folder, 'state'),
+    '--restart',
+  );
   const page = `127.0.0.1:${await freePort()}`;
   await saveCluster(sandbox.config, 'main', {}, { page });
   const ui = /ui="([^"]+)"/.exec(await sandbox.serve())?.[1];
@@ -50,7 +59,11 @@ async function play(sandbox: Sandbox): Promise<{ proof: Proof; links: string[] }
   const recovered = await (await sandbox.connect()).use(tallyOrders);
   return {
     proof: { acknowledged: customers.tally(), recovered, afterBackup: customers.placed - inBackup },
-    links: [`Temporal UI  ${ui}`, `Status page  http://${page}`, `Commands     PGUSER=postgres pgtide --config ${sandbox.config} status`],
+    links: [
+      `Temporal UI  ${ui}`,
+      `Status page  http://${page}`,
+      `Commands     PGUSER=postgres pgtide --config ${sandbox.config} status`,
+    ],
   };
 }
 
@@ -71,8 +84,12 @@ export async function runDemo(keep: boolean, report: (proof: Proof, lines: strin
     if (recovered.rows !== acknowledged.rows || recovered.checksum !== acknowledged.checksum) {
       throw new PgtideError('failed', `The recovered orders differ:\n${rows.join('\n')}`, 'Please report this.');
     }
-    report(played.proof, [...rows, `Every order is back, with the ${afterBackup} placed after the backup. It all took ${formatDuration(Date.now() - began)}.`]);
-    if (!keep) return say('', 'With --keep (npm run demo -- --keep) it stays up, so that you can open the Temporal UI.');
+    report(played.proof, [
+      ...rows,
+      `Every order is back, with the ${afterBackup} placed after the backup. It all took ${formatDuration(Date.now() - began)}.`,
+    ]);
+    if (!keep)
+      return say('', 'With --keep (npm run demo -- --keep) it stays up, so that you can open the Temporal UI.');
     say('', ...played.links, 'Press Ctrl-C to stop it and remove it.');
     await interrupted;
   } finally {

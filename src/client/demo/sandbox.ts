@@ -36,10 +36,20 @@ export class Sandbox {
     const user = unprivilegedUser();
     if (user) await chown(this.folder, user.uid, user.gid);
     const run = (program: string, ...args: string[]): Promise<{ stdout: string }> =>
-      promisify(execFile)(join(bin, program), args, { cwd: '/', uid: user?.uid, gid: user?.gid, env: cleanEnvironment() });
+      promisify(execFile)(join(bin, program), args, {
+        cwd: '/',
+        uid: user?.uid,
+        gid: user?.gid,
+        env: cleanEnvironment(),
+      });
     await run('initdb', '-N', '-U', 'postgres', '-A', 'trust', '-E', 'UTF8', '--locale=C', '-D', this.pgdata);
     const settings = { listen_addresses: '', unix_socket_directories: this.folder, port: PORT };
-    await appendFile(join(this.pgdata, 'postgresql.conf'), Object.entries(settings).map(([name, value]) => settingLine(name, value)).join(''));
+    await appendFile(
+      join(this.pgdata, 'postgresql.conf'),
+      Object.entries(settings)
+        .map(([name, value]) => settingLine(name, value))
+        .join(''),
+    );
     await run('pg_ctl', 'start', '-w', '-D', this.pgdata, '-l', join(this.folder, 'postgres.log'));
     return (await run('postgres', '--version')).stdout.replace(/.*\(PostgreSQL\) (\S+).*/s, '$1');
   }
@@ -74,7 +84,9 @@ export class Sandbox {
   }
 
   async destroy(): Promise<void> {
-    await Promise.all([...this.children].map((child) => (child.kill('SIGKILL') ? once(child, 'exit') : Promise.resolve())));
+    await Promise.all(
+      [...this.children].map((child) => (child.kill('SIGKILL') ? once(child, 'exit') : Promise.resolve())),
+    );
     await stopPostgres(this.pgdata, 'immediate');
     await rm(this.folder, { recursive: true, force: true, maxRetries: 10 });
   }

@@ -11,7 +11,9 @@ const SEED_ROWS = 100_000;
 const BETWEEN_ORDERS_MS = 2;
 
 export async function createShop(connection: Connection): Promise<void> {
-  await connection.rows(`CREATE TABLE public.customers AS SELECT id, md5(id::text) AS name FROM generate_series(1, ${SEED_ROWS}) id`);
+  await connection.rows(
+    `CREATE TABLE public.customers AS SELECT id, md5(id::text) AS name FROM generate_series(1, ${SEED_ROWS}) id`,
+  );
   await connection.rows('CREATE TABLE public.orders (id int PRIMARY KEY, item text NOT NULL)');
 }
 
@@ -41,5 +43,7 @@ export class Customers {
 }
 
 export function tallyOrders(connection: Connection): Promise<Tally> {
-  return connection.row(`SELECT count(*)::int AS rows, md5(string_agg(item, '' ORDER BY id)) AS checksum FROM public.orders`);
+  return connection.row(
+    `SELECT count(*)::int AS rows, md5(string_agg(item, '' ORDER BY id)) AS checksum FROM public.orders`,
+  );
 }
