@@ -1,6 +1,6 @@
 import { hostLabel } from '../config/fleet';
 import type { ClusterConfig, Config } from '../config/types';
-import { messageOf } from '../errors';
+import { isPgtideError, messageOf } from '../errors';
 import { type Channel, channelsOf, deliver, type Notice, pingHeartbeat } from '../notify';
 import { readAlerts, saveAlerts } from './alert-file';
 import { advanceAlerts, type AlertState, wantingBackup } from './alerts';
@@ -10,6 +10,11 @@ export interface Listener {
   announced: (notice: Notice) => void;
   failed: (message: string) => void;
 }
+
+/** Another try would repeat the message for those who got it. */
+const PARTLY_DELIVERED = /the other recipients got the message/;
+/** Long enough for someone to mend a password. */
+const REFUSED_FOR_MS = 7 * 86_400_000;
 
 /**
  * One cluster's alerts. A message is saved before it is sent and struck out after, so only a crash between the sending
@@ -66,13 +71,27 @@ export class Watch {
     return (this.saving = this.saving.then(() => this.attempt('record of alerts', write)));
   }
 
+  /** A message that is refused holds up only those about the same problem. */
   private async drain(config: Config, channel: Channel): Promise<void> {
-    for (let letter; (letter = this.state?.outbox[channel]?.[0]);) {
-      await deliver(config, channel, letter.notice);
-      const waiting = this.state?.outbox[channel];
-      if (waiting?.[0] === letter) waiting.shift();
+    const heldUp = new Set<string>();
+    let refusal: Error | undefined;
+    for (let letter; (letter = this.state?.outbox[channel]?.find(({ key }) => !heldUp.has(key)));) {
+      try {
+        await deliver(config, channel, letter.notice);
+      } catch (error) {
+        if (!isPgtideError(error, 'failed')) throw error;
+        if (!PARTLY_DELIVERED.test(error.message) && Date.now() - letter.postedAt < REFUSED_FOR_MS) {
+          heldUp.add(letter.key);
+          refusal = error;
+          continue;
+        }
+        this.listener.failed(`"${letter.notice.subject}" is not sent again. ${error.message}`);
+      }
+      const waiting = this.state?.outbox[channel] ?? [];
+      if (waiting.includes(letter)) waiting.splice(waiting.indexOf(letter), 1);
       await this.save(config);
     }
+    if (refusal) throw refusal;
   }
 
   /** Unless it is still under way. What is slow holds up neither the next look nor other work. */

@@ -1,3 +1,78 @@
+import { type Client, ScheduleNotFoundError, WorkflowNotFoundError } from '@temporalio/client';
+import { takeScheduledWork } from '../activities/health';
+import type { Config } from '../config/types';
+import { messageOf, PgtideError } from '../errors';
+import { mapLimited } from '../system/async';
+import { workflowId } from '../workflows/ids';
 import type { Duty } from './duty';
+import { type Entry, isAsDefined, timetableOf } from './timetable';
 
-export const keepSchedules: Duty = () => Promise.resolve(() => Promise.resolve());
+/** Puts right what was changed or deleted by hand. */
+const AGAIN_EVERY_MS = 3600_000;
+const PATIENCE_MS = 60_000;
+const PATIENCE_AT_STOP_MS = 2000;
+
+function unlessGone(error: unknown): null {
+  if (error instanceof ScheduleNotFoundError || error instanceof WorkflowNotFoundError) return null;
+  throw error;
+}
+
+/** Leaves a pause as it is. True if the Schedule exists and is not paused. */
+async function apply(client: Client, queue: string, { id, definition }: Entry): Promise<boolean> {
+  const handle = client.schedule.getHandle(id);
+  const found = await handle.describe().catch(unlessGone);
+  if (!definition) await (found && handle.delete().catch(unlessGone));
+  else if (!found) await client.schedule.create({ scheduleId: id, memo: { pgtide: queue }, ...definition });
+  else if (!isAsDefined(found, definition)) await handle.update(({ state }) => ({ ...definition, state }));
+  return definition !== null && !found?.state.paused;
+}
+
+/** Makes this host's Schedules equal to the configuration, and gives those that are in force. */
+export async function syncSchedules(client: Client, config: Pick<Config, 'clusters'>, queue: string): Promise<Entry[]> {
+  const year = new Date().getUTCFullYear();
+  const entries = Object.values(config.clusters).flatMap((cluster) => timetableOf(cluster, queue, year));
+  const inForce = await mapLimited(entries, 8, (entry) => apply(client, queue, entry));
+  for await (const { scheduleId, memo } of client.schedule.list()) {
+    if (memo?.pgtide !== queue || entries.some(({ id }) => id === scheduleId)) continue;
+    await client.schedule.getHandle(scheduleId).delete().catch(unlessGone);
+  }
+  return entries.filter((_, index) => inForce[index]);
+}
+
+/** A mirror's loop would otherwise go on in the worker of any command. It loses nothing by being ended. */
+async function endMirrors(client: Client, config: Config, queue: string): Promise<void> {
+  for (const { name } of Object.values(config.clusters).filter(({ mirror }) => mirror)) {
+    const run = client.workflow.getHandle(workflowId('mirror', name, queue));
+    await run.terminate('pgtide serve stopped or was reconfigured').catch(unlessGone);
+  }
+}
+
+export const keepSchedules: Duty = async ({ host, client }) => {
+  const { config, queue } = host;
+  const patiently = <T>(work: () => Promise<T>): Promise<T> =>
+    client.withDeadline(Date.now() + PATIENCE_MS, work).catch((error: unknown) => {
+      const cause = messageOf((error as Error).cause ?? error);
+      const hint = 'Check the Temporal server, and that pgtide may manage Schedules in its namespace.';
+      throw new PgtideError('unavailable', `The Schedules could not be brought up to date: ${cause}`, hint);
+    });
+  takeScheduledWork(host);
+  await patiently(async () => {
+    const entries = await syncSchedules(client, config, queue);
+    await endMirrors(client, config, queue);
+    // The loops begin anew: at once, with this configuration, and with no history from another version to replay.
+    for (const { id } of entries.filter(({ job }) => job === 'monitor' || job === 'mirror')) {
+      await client.schedule.getHandle(id).trigger('TERMINATE_OTHER');
+    }
+  });
+  const again = (): void =>
+    void patiently(() => syncSchedules(client, config, queue)).catch((error: unknown) =>
+      host.log('warn', messageOf(error)),
+    );
+  const timer = setInterval(again, AGAIN_EVERY_MS);
+  return async () => {
+    clearInterval(timer);
+    await client
+      .withDeadline(Date.now() + PATIENCE_AT_STOP_MS, () => endMirrors(client, config, queue))
+      .catch(() => undefined);
+  };
+};

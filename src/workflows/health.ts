@@ -1,1 +1,2 @@
-export {};
+export { archiveMonitor } from './monitor';
+export { scheduledJob } from './scheduled';

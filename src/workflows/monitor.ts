@@ -1,0 +1,25 @@
+import { setCurrentDetails, sleep } from '@temporalio/workflow';
+import { inServe, startJob } from './unattended';
+import { requireCluster } from './upkeep-input';
+
+/** The run then ends, so that its history stays short, and its Schedule starts the next. */
+const CHECKS = 600;
+
+/** Watches a cluster's archive. One run makes many checks, so that they do not bury backups and recoveries in the UI. */
+export async function archiveMonitor(input: { cluster: string }): Promise<void> {
+  const cluster = requireCluster(input);
+  for (let checks = 1; ; checks++) {
+    const { findings, backupFor, every } = await inServe('Check the archive').checkHealth(cluster);
+    const verdict = findings.length === 0 ? 'All is well.' : findings.map((title) => `- ${title}`).join('\n');
+    setCurrentDetails(`Checked at ${new Date().toISOString()}.\n\n${verdict}`);
+
+    if (backupFor.length > 0) {
+      const label = 'after a gap in the archive';
+      // A backup that is running may have begun before the gap. The next check shows whether it bridged it.
+      const started = await startJob('backup', { cluster, label }, `Backup of ${cluster}: ${label}`);
+      if (started) await inServe('Note the backup').noteGapBackup(cluster, backupFor);
+    }
+    if (checks === CHECKS) return;
+    await sleep(every, { summary: 'Wait for the next check' });
+  }
+}
