@@ -9,6 +9,7 @@ import type { StoredObject } from '../repository/storage/storage';
 import { Store } from '../repository/store';
 import type { Job } from '../system/job';
 import { type Inventory, takeInventory } from './inventory';
+import { spentNoticeKeys, withNotice } from './notice';
 import { DEBRIS_AFTER, planRetention, type RetentionPlan, type Rules } from './plan';
 import { type KeptWal, summarisedSegment } from './plan-wal';
 import { reinstate, withdraw, withdrawnKey } from './withdrawal';
@@ -110,9 +111,16 @@ async function removeWal(
   for (; done < remove.length; done += BATCH) {
     job.signal.throwIfAborted();
     job.progress({ doing: `Removing WAL from ${remove[done]!.name} on` });
-    const leases = await activeLeases(store, now);
-    if (leases.some((lease) => !inventory.leases.some((known) => isDeepStrictEqual(known, lease)))) break;
-    await store.remove(remove.slice(done, done + BATCH).map(({ key }) => key));
+    const batch = remove.slice(done, done + BATCH);
+    const segments = batch.flatMap(({ kind, name }) => (kind === 'segment' ? [name] : []));
+    // A restore whose lease comes too late to be seen here sees the notice.
+    const removed = await withNotice(store, segments, async () => {
+      const leases = await activeLeases(store, now);
+      if (leases.some((lease) => !inventory.leases.some((known) => isDeepStrictEqual(known, lease)))) return false;
+      await store.remove(batch.map(({ key }) => key));
+      return true;
+    });
+    if (!removed) break;
   }
   return remove.slice(0, done);
 }
@@ -125,6 +133,7 @@ async function tidy({ store, inventory, plan }: Survey, now: number): Promise<vo
     lapsedLeaseKeys(store, now),
     outdatedHorizonKeys(store),
     outdatedReportKeys(store),
+    spentNoticeKeys(store, stored, now),
   ]);
   await store.remove([...summaries, ...outdated.flat()]);
 }

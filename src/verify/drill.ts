@@ -80,13 +80,13 @@ async function runCheck(
     const rows = await (
       await connectLocked(journal, database)
     ).use(async (connection) => {
-      await connection.rows('RESET search_path');
+      await connection.rows(`RESET search_path; SET statement_timeout = '1h'`);
       // Several statements in one text give no rows.
       return (await connection.rows<Record<string, unknown>>(sql)) as Record<string, unknown>[] | undefined;
     }, signal);
     if (!rows) return 'it must be one statement';
-    if (rows.length === 0) return 'it gave no row';
-    const bad = rows.flatMap((row) => Object.values(row)).find((value) => value === false || value === null);
+    if (rows.length === 0) return /^\s*(do|call)\b/i.test(sql) ? null : 'it gave no row';
+    const bad = rows.map((row) => Object.values(row)[0]).find((value) => value === false || value === null);
     return bad === undefined ? null : `it gave ${bad === null ? 'null' : 'false'}`;
   } catch (error) {
     signal.throwIfAborted();

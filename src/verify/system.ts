@@ -21,6 +21,8 @@ export interface Verdict {
   bytes: number;
 }
 
+const COPY_TAKES_MS = 60_000;
+
 /** Reads the small objects beside backups and WAL. A summary is derived data, so a damaged one is only noted. */
 async function readRecords({ job }: Context, store: Store, verdict: Verdict): Promise<void> {
   const folders = (await store.folders('')).filter((folder) => folder !== 'wal' && folder !== 'backups');
@@ -81,12 +83,21 @@ async function findMissing(store: Store, broken: Set<string>): Promise<{ backups
   };
 }
 
-async function checkContinuity(context: Context, store: Store, broken: Set<string>): Promise<string[]> {
+/** The copy stores several segments at once, so a mirror that is being written to has holes that are about to close. */
+async function isUnderWay(store: Store, source: Store | undefined, name: string): Promise<boolean> {
+  if (!source || (await listWal(source, name).catch(() => [])).length === 0) return false;
+  return (await listWal(store)).some((object) => object.name > name && object.modifiedAt > Date.now() - COPY_TAKES_MS);
+}
+
+async function checkContinuity(context: Context, store: Store, broken: Set<string>, source?: Store): Promise<string[]> {
   const { backups, segments } = await findMissing(store, broken);
   const coverage = await coverageWithout(context, store, { segments: broken, backups: new Set() });
+  const gaps = await mapLimited(coverage?.gaps ?? [], 1, async (gap) =>
+    !broken.has(gap.firstMissing) && (await isUnderWay(store, source, gap.firstMissing)) ? [] : [describeGap(gap)],
+  );
   return [
     ...backups.map((id) => `Backup ${id} cannot be restored. WAL that it needs to become consistent is lost.`),
-    ...(coverage?.gaps.map(describeGap) ?? []),
+    ...gaps.flat(),
     ...segments.sort().map((name) => `WAL segment ${name} was archived, and is gone.`),
   ];
 }
@@ -101,8 +112,8 @@ function describeSpans(coverage: Coverage | null): string {
     : 'No moment can be recovered.';
 }
 
-/** Reads all that one repository holds of one database system. `store` has no fallback. */
-export async function verifySystem(context: Context, store: Store): Promise<Verdict> {
+/** Reads all that one repository holds of one database system. `store` has no fallback; a mirror has a `source`. */
+export async function verifySystem(context: Context, store: Store, source?: Store): Promise<Verdict> {
   const verdict: Verdict = { findings: [], notes: [], backups: 0, walFiles: 0, bytes: 0 };
   const listing = await listBackups(store);
   verdict.findings.push(...listing.damaged.map(({ id, problem }) => `Backup ${id} cannot be restored. ${problem}`));
@@ -115,9 +126,9 @@ export async function verifySystem(context: Context, store: Store): Promise<Verd
   });
   await readRecords(context, store, verdict);
 
-  // A listing that is made during expiry, or a copy to the mirror, may show a hole that the next does not.
-  const holes = await checkContinuity(context, store, broken);
-  const again = holes.length > 0 ? await checkContinuity(context, store, broken) : [];
+  // A listing that is made during expiry or archiving may show a hole that the next does not.
+  const holes = await checkContinuity(context, store, broken, source);
+  const again = holes.length > 0 ? await checkContinuity(context, store, broken, source) : [];
   verdict.findings.push(...holes.filter((hole) => again.includes(hole)));
   if (verdict.findings.length > 0)
     verdict.notes.unshift(describeSpans(await coverageWithout(context, store, { segments: broken, backups })));

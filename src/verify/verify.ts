@@ -6,19 +6,21 @@ import { openRepository, Repository, sameKey } from '../repository/repository';
 import { damageIn } from '../retention/inventory';
 import { verifySystem } from './system';
 
-/** Each sentence begins with `label`, and names its system if the repository has several. */
+const IN_MIRROR = 'In the second repository: ';
+
+/** `source` is the repository that this one mirrors. A sentence names its system if there are several. */
 async function verifyRepository(
   context: Context,
   { storage, key }: Repository,
-  { label, only }: { label: string; only?: string },
+  { only, source }: { only?: string; source?: Repository },
   report: VerifyReport,
 ): Promise<void> {
   const alone = new Repository(storage, key);
   const systems = await alone.systems();
   const totals = { place: storage.place, backups: 0, walFiles: 0, bytes: 0 };
   for (const system of systems.filter(({ systemId }) => systemId === (only ?? systemId)).reverse()) {
-    const verdict = await verifySystem(context, alone.store(system));
-    const prefix = label + (systems.length > 1 ? `System ${system.systemId}: ` : '');
+    const verdict = await verifySystem(context, alone.store(system), source?.store(system));
+    const prefix = (source ? IN_MIRROR : '') + (systems.length > 1 ? `System ${system.systemId}: ` : '');
     for (const kind of ['findings', 'notes'] as const)
       report[kind].push(...abridged(verdict[kind]).map((sentence) => prefix + sentence));
     for (const count of ['backups', 'walFiles', 'bytes'] as const) totals[count] += verdict[count];
@@ -40,21 +42,20 @@ export async function verifyRepositories(context: Context, { system }: { system?
   };
   const first = await openRepository(cluster);
   const store = await openStore(cluster, system);
-  await verifyRepository(context, first, { label: '', only: system }, report).catch((error: unknown) =>
+  await verifyRepository(context, first, { only: system }, report).catch((error: unknown) =>
     report.findings.push(damageIn(error)),
   );
   if (report.findings.length === 0 && report.repositories[0]?.backups === 0)
     report.findings.push('The repository holds no complete backup, so nothing can be recovered.');
   if (cluster.mirror) {
-    const label = 'In the second repository: ';
     try {
       const mirror = await openMirror(cluster);
       sameKey(mirror.storage, first.key, mirror.key);
-      await verifyRepository(context, mirror, { label, only: system }, report);
+      await verifyRepository(context, mirror, { only: system, source: first }, report);
     } catch (error) {
       job.signal.throwIfAborted();
       report.findings.push(
-        `${isPgtideError(error, 'damaged') ? label : 'The second repository could not be read. '}${explain(error)}`,
+        `${isPgtideError(error, 'damaged') ? IN_MIRROR : 'The second repository could not be read. '}${explain(error)}`,
       );
     }
   }

@@ -61,9 +61,9 @@ export async function coverageWithout(
   }
 }
 
-export function describeGap({ timeline, firstMissing, segments, from, to }: Coverage['gaps'][number]): string {
+export function describeGap({ firstMissing, segments, from, to }: Coverage['gaps'][number]): string {
   const lost = to
     ? `No moment between ${formatMoment(from)} and ${formatMoment(to)} can be recovered.`
     : `No moment after ${formatMoment(from)} can be recovered until a new backup is taken.`;
-  return `Timeline ${timeline} lacks ${plural(segments, 'WAL segment')} from ${firstMissing} on. ${lost}`;
+  return `The archive lacks ${plural(segments, 'WAL segment')} from ${firstMissing} on. ${lost}`;
 }

@@ -8,6 +8,7 @@ import { listPins, pin, unpin } from '../../src/repository/pins';
 import { createRepository, openRepository } from '../../src/repository/repository';
 import { Store } from '../../src/repository/store';
 import { listHistories, listWal, putTail } from '../../src/repository/wal';
+import { requireWalSpared } from '../../src/restore/spared';
 import { expire } from '../../src/retention/expire';
 import { UNWATCHED } from '../../src/system/job';
 import { newFolder, restore, snapshot } from '../files/support';
@@ -185,6 +186,36 @@ test('whenever a restore or a pin arrives during expiry, it is either refused or
     }
     expect(new Set(outcomes)).toEqual(new Set(['held', 'refused']));
   }
+});
+
+test("a restore that was planned before expiry, and needs a keeper's later WAL, is either refused or loses none", async () => {
+  const world = await World.begin();
+  const [keeper] = await world.days('FF--');
+  await pin(world.store, keeper.id);
+  const journal = { id: 'restore-1', plan: { wal: { archived: [{ timeline: 1, from: 1, to: 2 }] } } } as never;
+  const clock = jest.spyOn(Date, 'now').mockReturnValue(world.clock.now);
+  const outcomes = [];
+  try {
+    for (let moment = 0; outcomes.length === moment; moment++) {
+      const storage = world.storage.clone();
+      const store = new Store(storage, null, world.store.system);
+      let calls = 0;
+      const begin = async () => {
+        await holdLease(store, restoring(keeper));
+        await requireWalSpared(store, journal);
+        return 'held';
+      };
+      const interrupted = interceptStorage(storage, async (_, proceed) => {
+        if (calls++ === moment) outcomes.push(await begin().catch(({ code }) => code));
+        return proceed();
+      });
+      await world.expire({}, { storage: interrupted });
+      if (outcomes[moment] === 'held') expect(await segmentsIn(store)).toContain(2);
+    }
+  } finally {
+    clock.mockRestore();
+  }
+  expect(new Set(outcomes)).toEqual(new Set(['held', 'unavailable']));
 });
 
 test('a backup that completes and releases its lease during expiry is not taken for debris', async () => {

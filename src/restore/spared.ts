@@ -1,0 +1,34 @@
+import { PgtideError } from '../errors';
+import { segmentName } from '../postgres/lsn';
+import { releaseLease } from '../repository/leases';
+import type { Store } from '../repository/store';
+import { listWal } from '../repository/wal';
+import { noticedSegments } from '../retention/notice';
+import type { Journal } from './journal';
+
+async function without(names: string[], store: Store): Promise<string[]> {
+  // A notice is removed only after its segments, so it is read before they are listed.
+  const going = await noticedSegments(store);
+  const stored = new Set((await listWal(store)).flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
+  return names.filter((name) => going.has(name) || !stored.has(name));
+}
+
+/**
+ * Call it once the recovery holds its lease. Expiry gives notice of segments and then looks for leases, so either it
+ * has seen the lease and stops, or this sees the notice or the hole, and gives the lease up.
+ */
+export async function requireWalSpared(store: Store, { id, plan }: Pick<Journal, 'id' | 'plan'>): Promise<void> {
+  const names = plan.wal.archived.flatMap(({ timeline, from, to }) =>
+    Array.from({ length: to - from + 1 }, (_, index) => segmentName(timeline, from + index, store.system.segmentSize)),
+  );
+  const lacking = await without(names, store);
+  const [lost] =
+    lacking.length > 0 && store.fallback ? await without(lacking, store.fallback).catch(() => lacking) : lacking;
+  if (lost === undefined) return;
+  await releaseLease(store, id);
+  throw new PgtideError(
+    'unavailable',
+    `WAL segment ${lost}, which this recovery needs, is being expired.`,
+    'Start the restore again: it then names the nearest moment that is kept.',
+  );
+}
