@@ -6,6 +6,7 @@ import { readLaunch } from '../postgres/launch';
 import { formatLsn } from '../postgres/lsn';
 import { type BackupRecord, listBackups } from '../repository/backups';
 import { type Lease, holdLease, withLease } from '../repository/leases';
+import { damagedBackups } from '../repository/reports';
 import { withoutFallback } from '../restore/files/contents';
 import { checkBackup } from '../restore/files/read';
 import { type Lock, tryLock } from '../system/lock';
@@ -100,6 +101,7 @@ export async function startBackup(
       throw new PgtideError('refused', `Backup ${id} is complete already.`);
     const warnings: string[] = [];
     let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
+    if (parent && (await damagedBackups(site.store)).has(parent.id)) parent = null;
     await (parent && checkBackup(withoutFallback(site.store), parent))?.catch((error: unknown) => {
       if (!isPgtideError(error, 'damaged')) throw error;
       warnings.push(`This is a full backup, since the last one cannot be built on. ${messageOf(error)}`);
