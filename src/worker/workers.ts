@@ -30,7 +30,7 @@ function installRuntime(log: Log): void {
   runtimeInstalled = true;
   // The SDK's warnings repeat what each failed step has logged already, but a failed workflow task must be heard of.
   const logger = new DefaultLogger('WARN', ({ level, message, meta }) => {
-    if (level !== 'ERROR' && !/workflow task|activation/i.test(message)) return;
+    if (level !== 'ERROR' && !/workflow task failed|workflow activation/i.test(message)) return;
     const error = meta?.error as unknown;
     log('error', `Temporal: ${message}`, { error: error instanceof Error ? error.message : undefined });
   });
