@@ -59,8 +59,12 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
       .filter((backup, index) => backup.source !== 'standby' || index === 0)
       .map(({ startedAt, timeline }) => ({ since: fromIso(startedAt), timeline })),
   ];
-  const recorded = new Set(records.flatMap(({ timeline, abandons }) => [timeline, abandons]));
-  const witnessed = [...backups, ...(local?.running ? [local] : [])].map(({ timeline }) => lineTo(catalogue, timeline));
+  // Each record names a timeline that pgtide began, and one that it found live, which a failover may have begun.
+  const recorded = new Set(records.map(({ kind, timeline, abandons }) => (kind === 'recovery' ? timeline : abandons)));
+  const witnessed = [
+    ...records.flatMap(({ kind, timeline, abandons }) => (kind === 'recovery' ? (abandons ?? []) : timeline)),
+    ...[...backups, ...(local?.running ? [local] : [])].map(({ timeline }) => timeline),
+  ].map((timeline) => lineTo(catalogue, timeline));
   const strays: number[] = [];
   const assumed: number[] = [];
   for (const timeline of [...catalogue.histories.keys()].sort((a, b) => a - b)) {

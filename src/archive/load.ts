@@ -89,6 +89,13 @@ export interface Archive {
   localHistories: { name: string; path: string }[];
 }
 
+interface LoadOptions {
+  walFolders?: string[];
+  withMirror?: boolean;
+  /** Leave the repository as it is: keep no summary of what is read. */
+  readOnly?: boolean;
+}
+
 /**
  * Lists a system's backups and WAL; it reads no segment yet. `walFolders` add what was never archived. They are listed
  * after the server's position is taken and before the repository, so that no segment slips between the three.
@@ -96,7 +103,7 @@ export interface Archive {
 export async function loadArchive(
   context: Context,
   store: Store,
-  { walFolders = [], withMirror = false }: { walFolders?: string[]; withMirror?: boolean } = {},
+  { walFolders = [], withMirror = false, readOnly = false }: LoadOptions = {},
 ): Promise<Archive> {
   const server = await findLocalServer(context, store);
   const folders = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
@@ -135,7 +142,7 @@ export async function loadArchive(
     scans: new Map(),
     transactions: new Map(),
   };
-  return { reader: new WalReader(store, catalogue, context), listing, localHistories };
+  return { reader: new WalReader(store, catalogue, context, readOnly), listing, localHistories };
 }
 
 /** Summarises up to `limit` of the newest segments that lack a summary, so that a later plan need not read them. */

@@ -32,12 +32,28 @@ export class WalReader {
     readonly store: Store,
     readonly catalogue: Catalogue,
     private readonly context: Pick<Context, 'pool' | 'job'>,
+    /** Stores no summary, and removes none. */
+    private readonly readOnly = false,
   ) {}
 
   async answer<T>(reading: Reading<T>): Promise<T> {
     for (let state = reading.next(); ; state = reading.next()) {
       if (state.done) return state.value;
       await this.fill(state.value);
+    }
+  }
+
+  /** As `answer`, but begins again when a segment that was known by its summary turns out to be damaged. */
+  async settle<T>(read: (catalogue: Catalogue) => Reading<T>): Promise<T> {
+    const problems = (): number =>
+      [...this.catalogue.scans.values()].filter((scan) => scan && 'problem' in scan).length;
+    for (;;) {
+      const before = problems();
+      try {
+        return await this.answer(read(this.catalogue));
+      } catch (error) {
+        if (!isPgtideError(error, 'damaged') || problems() === before) throw error;
+      }
     }
   }
 
@@ -65,7 +81,8 @@ export class WalReader {
     const unread: string[] = [];
     await mapLimited(names, 32, async (name) => {
       const source = wal.get(name);
-      const stored = transactions || (source && source.kind !== 'segment') ? null : await readSummary(this.store, name);
+      const summarised = !transactions && (source?.kind ?? 'segment') === 'segment';
+      const stored = summarised ? await readSummary(this.store, name, this.readOnly) : null;
       if (!source) scans.set(name, stored && { problem: 'it was archived, and is gone' });
       // The segment before an orphan may have arrived since.
       else if (!stored || (stored.orphaned && wal.has(this.before(name, 1)))) unread.push(name);
@@ -109,11 +126,12 @@ export class WalReader {
       scans.set(name, result.scan);
       if (transactions) lists.set(name, result.transactions);
       if (lists.size > KEPT_TRANSACTION_LISTS) lists.delete(lists.keys().next().value as string);
-      if (source.kind === 'segment' && !hadSummary) await saveSummary(this.store, name, result.scan);
+      if (source.kind === 'segment' && !hadSummary && !this.readOnly) await saveSummary(this.store, name, result.scan);
     } catch (error) {
-      // A transaction list that cannot be had must not pass for an empty one.
-      if (!isPgtideError(error, 'damaged') || transactions) throw error;
+      if (!isPgtideError(error, 'damaged')) throw error;
       scans.set(name, { problem: error.message.replace(/^.*? is damaged: |\.$/g, '') });
+      // A transaction list that cannot be had must not pass for an empty one. A new reading will meet the damage.
+      if (transactions) throw error;
     }
   }
 

@@ -47,12 +47,12 @@ function keyOf(name: string): string {
 }
 
 /** Summaries are derived data: a damaged one is dropped, and made again. */
-export async function readSummary(store: Store, name: string): Promise<StoredScan | null> {
+export async function readSummary(store: Store, name: string, readOnly = false): Promise<StoredScan | null> {
   try {
     return await store.getRecord(keyOf(name), (value) => schema.parse(value));
   } catch (error) {
     if (!isPgtideError(error, 'damaged')) throw error;
-    await store.remove([keyOf(name)]).catch(() => undefined);
+    if (!readOnly) await store.remove([keyOf(name)]).catch(() => undefined);
     return null;
   }
 }

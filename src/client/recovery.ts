@@ -18,7 +18,7 @@ export function describePreview({ plan, pgdata, port, tablespaces, keptAt, runni
     ['Backup', `${backup.id} (${backup.kind}), ended ${formatMoment(backup.stoppedAt)}`],
     ['Timeline', `${plan.timeline}, replayed up to ${plan.endLsn}`],
     ['Last kept', describeCommit(plan.lastKept, 'what the backup holds', exactly)],
-    ['First lost', describeCommit(plan.firstLost, 'nothing: the WAL shows no later commit', exactly)],
+    ['First lost', describeCommit(plan.firstLost, 'none that the WAL shows', exactly)],
     ['To fetch', `${formatBytes(plan.fetchBytes)}, with ${plural(wal.segments, 'WAL segment')}${unarchived}`],
     ['Disk needed', formatBytes(plan.diskBytes)],
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
@@ -32,6 +32,8 @@ export function reportRecovery(
   invocation: Invocation,
   result: RecoveryResult | { outcome: 'held'; state: RecoveryState },
 ): void {
+  if (result.outcome === 'called-off')
+    return invocation.report(result, ['The recovery was called off before it had changed anything.']);
   if (result.outcome === 'rolled-back') return invocation.report(result, describeRollback(result.rollback));
   if (result.outcome !== 'accepted') return invocation.report(result, describeRecovery(result.state, exactly));
   const { state, removed, freedBytes } = result;

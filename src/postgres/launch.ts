@@ -15,14 +15,18 @@ export const launchSchema = z.object({
   /** The file that its standard error went to. */
   log: z.string().nullable(),
   config: savedConfigSchema,
+  /** Where its WAL folder led, if that was a link. */
+  walLink: z.string().optional(),
 });
 
 /** How a server was configured and started, so that it can be started the same way again. */
 export type Launch = z.infer<typeof launchSchema>;
 
 /** `postmaster.opts` holds the program, and then each argument in double quotes, unescaped. */
-function parseOptions(text: string): { program: string; folder?: string; options: string[] } {
-  const [program = '', ...words] = text.trimEnd().replace(/"$/, '').split(/"? "/);
+function parseOptions(text: string): { program: string; folder?: string; options: string[] } | null {
+  const [, program, quoted] = /^(.*?\/post(?:gres|master))(?: "(.*)")?\s*$/s.exec(text) ?? [];
+  if (program === undefined) return null;
+  const words = quoted?.split('" "') ?? [];
   const split = words.flatMap((word) => (/^-D./.test(word) ? ['-D', word.slice(2)] : [word]));
   const options = split.filter((word, index) => word !== '-D' && split[index - 1] !== '-D');
   return { program, options, folder: split.includes('-D') ? split[split.lastIndexOf('-D') + 1] : undefined };
@@ -61,5 +65,7 @@ export async function readLaunch(pgdata: string, known?: Pick<Launch, 'options' 
   const stderr = postmaster && (await readlink(`/proc/${postmaster.pid}/fd/2`).catch(() => null));
   const isFile = stderr && (await stat(stderr).catch(() => null))?.isFile();
   const log = postmaster ? (isFile ? stderr : null) : (known?.log ?? null);
-  return { bin: parsed ? dirname(parsed.program) : (known?.bin ?? null), options, log, config };
+  const links = await Promise.all(['pg_wal', 'pg_xlog'].map((name) => readlink(join(pgdata, name)).catch(() => null)));
+  const [walLink] = links.flatMap((link) => (link === null ? [] : resolve(pgdata, link)));
+  return { bin: parsed ? dirname(parsed.program) : (known?.bin ?? null), options, log, config, walLink };
 }

@@ -38,17 +38,23 @@ export async function entriesOf(move: Move, folder: string): Promise<string[]> {
 }
 
 /** The WAL folder alone, for a recovery that keeps the data files where they are. */
-export async function planWalMove(pgdata: string, walFolder: string, id: string): Promise<Move> {
-  return within((await unlessAbsent(realpath(join(pgdata, walFolder)))) ?? join(pgdata, walFolder), id);
+export async function planWalMove(folder: string, id: string): Promise<Move> {
+  return within((await unlessAbsent(realpath(folder))) ?? folder, id);
 }
 
-/** Changes nothing. `locations` are tablespace locations, which other versions of PostgreSQL may share. */
+/** Other versions of PostgreSQL may share a tablespace's location. */
+export function planTablespaceMoves(locations: string[], major: number, id: string): Move[] {
+  return [...new Set(locations)].map((location) => within(location, id, `PG_${major}_`));
+}
+
+/** Changes nothing. `locations` are those of tablespaces; `walLink` is a WAL folder that has outlived the link to it. */
 export async function planMoves(
   pgdata: string,
   walFolder: string,
   locations: string[],
   major: number,
   id: string,
+  walLink?: string,
 ): Promise<{ moves: Move[]; oldWal: string }> {
   const real = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
   const main: Move = { ...within(real, id), except: [] };
@@ -70,10 +76,13 @@ export async function planMoves(
     moves.push(within(elsewhere, id));
     if (name === walFolder) oldWal = join(elsewhere, asideName(id));
   }
-  for (const location of new Set(locations)) {
-    if (!isWithin(location, real)) moves.push(within(location, id, `PG_${major}_`));
+  if (walLink) {
+    main.except?.push(walFolder);
+    moves.push(within(walLink, id));
+    oldWal = join(walLink, asideName(id));
   }
-  return { moves, oldWal };
+  const outside = locations.filter((location) => !isWithin(location, real));
+  return { moves: [...moves, ...planTablespaceMoves(outside, major, id)], oldWal };
 }
 
 /** Safe to repeat, and never overwrites. A crash leaves each entry in one folder or the other. */

@@ -51,6 +51,11 @@ async function rebuildHashIndexes(journal: Journal, database: string): Promise<n
   });
 }
 
+async function countUnlogged(journal: Journal, database: string): Promise<number> {
+  const sql = `(SELECT count(*)::int FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r')`;
+  return (await connectLocked(journal, database)).use((connection) => connection.value<number>(sql));
+}
+
 /** Connects to every database. Gives notes for the operator. */
 export async function checkDatabases(journal: Journal, writable: boolean, job: Job): Promise<string[]> {
   const only = journal.request.copy?.scratch?.onlyDatabases;
@@ -69,13 +74,11 @@ export async function checkDatabases(journal: Journal, writable: boolean, job: J
       notes.push(`Database ${printable(name)} was being dropped at this moment, and is not usable.`);
       continue;
     }
-    try {
-      await (
-        await connectLocked(journal, name)
-      ).use((connection) => connection.value('(SELECT count(*) FROM pg_namespace)'));
-    } catch (error) {
+    const unlogged = await countUnlogged(journal, name).catch((error: unknown) => {
       throw new PgtideError('failed', `Database ${printable(name)} takes no connections. ${messageOf(error)}`);
-    }
+    });
+    if (unlogged > 0)
+      notes.push(`Database ${printable(name)} has ${plural(unlogged, 'unlogged table')}, which no recovery refills.`);
     const rebuilt = writable && journal.plan.system.major < 10 ? await rebuildHashIndexes(journal, name) : 0;
     if (rebuilt > 0)
       notes.push(`Rebuilt ${plural(rebuilt, 'hash index', 'hash indexes')} in database ${printable(name)}.`);

@@ -2,9 +2,10 @@ import { existsSync } from 'node:fs';
 import { access, constants, mkdir, readFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Launch } from '../postgres/launch';
+import { authLines } from '../postgres/settings/auth-syntax';
 import type { SavedConfig } from '../postgres/settings/collect';
 import { effectiveSettings, RECOVERY_SETTINGS, selfContained } from '../postgres/settings/flatten';
-import { settingLine, withoutSettings } from '../postgres/settings/syntax';
+import { parseSetting, settingLine, withoutSettings } from '../postgres/settings/syntax';
 import { isWithin } from '../system/disk';
 import { unlessAbsent, writeDurably } from '../system/files';
 import { attempt } from '../system/run';
@@ -21,8 +22,14 @@ export function settingLines(settings: Record<string, string | number>): string 
     .join('');
 }
 
-function isIntact({ base64 }: SavedConfig['files'][number]): boolean {
-  return base64 !== '' && !Buffer.from(base64, 'base64').includes(0);
+/** False for a file that PostgreSQL could not start with. Of an included file, only zeros give that away. */
+function isIntact({ pgdata, configFile, hbaFile }: SavedConfig, path: string, bytes: Buffer): boolean {
+  if (bytes.length === 0 || bytes.includes(0)) return false;
+  const text = bytes.toString('latin1');
+  const all = (lines: string[], isValid: (line: string) => unknown): boolean =>
+    lines.every((line) => /^\s*(#|$)/.test(line) || isValid(line));
+  if (path === hbaFile) return all(authLines(text), (line) => /^\s*"?(local|host|include|@)/.test(line));
+  return ![configFile, join(pgdata, AUTO_CONF)].includes(path) || all(text.split('\n'), parseSetting);
 }
 
 /**
@@ -30,7 +37,10 @@ function isIntact({ base64 }: SavedConfig['files'][number]): boolean {
  * recovery does not bring back an old port, or a rule of `pg_hba.conf` that has since been revoked. Pure.
  */
 export function mergeLaunch(pgdata: string, saved: Launch, present: Launch, sameSystem: boolean): Launch {
-  const kept = present.config.files.filter((file) => isIntact(file) && (sameSystem || !isWithin(file.path, pgdata)));
+  const kept = present.config.files.filter(
+    ({ path, base64 }) =>
+      isIntact(present.config, path, Buffer.from(base64, 'base64')) && (sameSystem || !isWithin(path, pgdata)),
+  );
   if (!kept.some(({ path }) => path === present.config.configFile) && saved.config.pgdata !== pgdata) return saved;
   const relocate = (path: string): string =>
     isWithin(path, saved.config.pgdata) ? pgdata + path.slice(saved.config.pgdata.length) : path;

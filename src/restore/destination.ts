@@ -67,11 +67,11 @@ export function placeTablespaces(plan: Plan, request: RecoveryRequest): Record<n
       known.length > 0 ? `They lie at: ${known.join(', ')}.` : 'It has none.',
     );
   }
-  for (const { path } of plan.newTablespaces) {
+  for (const { path, lsn } of plan.newTablespaces) {
     if ((mapping[path] ?? (copy ? null : path)) === path) continue;
     throw refused(
       `A tablespace was created at ${path} after backup ${plan.backup.id}, and PostgreSQL would replay that at the same path.`,
-      'Take a new backup or choose an earlier target. On a machine where nothing else uses that path, ' +
+      `Take a new backup, or stop before it with --lsn ${lsn} --exclusive.\nOn a machine where nothing else uses that path, ` +
         `allow it with --tablespace ${shellQuote(`${path}=${path}`)}.`,
     );
   }

@@ -55,6 +55,8 @@ export interface Journal {
   /** The old data, and where it is set aside. `oldWal` is where its WAL then lies. */
   moves: Move[];
   oldWal: string | null;
+  /** A WAL folder whose link was lost with the data directory, and is made again. */
+  walLink?: string;
   /** The folder of the socket that only pgtide can reach, while users are locked out. */
   socketDir?: string;
   newTimeline?: number;

@@ -1,24 +1,26 @@
-import { existsSync } from 'node:fs';
-import { chmod, mkdir, rm, stat } from 'node:fs/promises';
+import { chmod, lstat, mkdir, realpath, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { awaitArchived } from '../archive/backlog';
 import { type Context, openSite, openStore, pgdataOf } from '../archive/context';
 import { connectLive, switchSegment } from '../archive/live';
 import type { Archive } from '../archive/load';
+import { listLocalWal } from '../archive/local-wal';
 import { PgtideError } from '../errors';
-import { launchSchema } from '../postgres/launch';
+import { type Launch, launchSchema } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
+import { versionOf } from '../postgres/versions';
 import { damaged } from '../repository/damaged';
 import { holdLease, type Lease } from '../repository/leases';
-import { sizeOf } from '../system/disk';
-import { namesIn } from '../system/files';
+import { isWithin, sizeOf } from '../system/disk';
+import { unlessAbsent } from '../system/files';
 import { entriesOf } from './aside';
+import { cautionsOf } from './cautions';
 import { chooseBinaries, placeTablespaces, requireRoom, requireWritable } from './destination';
 import { openBackup } from './files/read';
 import { type Journal, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
-import { provePlan } from './resolve';
+import { type Proof, provePlan } from './resolve';
 import { abandonedIn, settleCopy, settleInPlace } from './settle';
 import { stageWal } from './wal';
 
@@ -44,22 +46,12 @@ export function leaseOf({ id, plan }: Journal): Lease {
   return { id, kind: 'restore', backups: [plan.backup.id], fromLsn: plan.backup.startLsn };
 }
 
-function cautions({ pgdata, plan, request }: Journal, slots: string[]): string[] {
-  const { copy, delta } = request;
-  const isStandby = ['standby.signal', 'recovery.conf'].some((name) => existsSync(join(pgdata, name)));
-  return [
-    delta &&
-      'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
-    !copy &&
-      isStandby &&
-      'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
-    !copy &&
-      slots.length > 0 &&
-      `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
-    copy?.standby &&
-      existsSync(plan.backup.pgdata) &&
-      'This standby shares a host with its source. It stops rather than replay a CREATE TABLESPACE, and must then be made anew.',
-  ].filter((caution) => typeof caution === 'string');
+/** A WAL folder on a disk of its own outlives the data directory, and may hold the newest commits. */
+async function orphanedWalFolder(pgdata: string, plan: Plan, saved: Launch): Promise<string | undefined> {
+  const linked = await unlessAbsent(lstat(join(pgdata, versionOf(plan.system.major).walFolder)));
+  if (linked || !saved.walLink || plan.backup.pgdata !== pgdata || isWithin(saved.walLink, pgdata)) return undefined;
+  const { segments } = await listLocalWal(plan.system, saved.walLink);
+  return segments.length > 0 ? realpath(saved.walLink) : undefined;
 }
 
 /** Every check that can be made before anything is touched. Writes nothing but summaries of WAL. */
@@ -67,27 +59,33 @@ async function draftJournal(
   context: Context,
   id: string,
   request: RecoveryRequest,
-  proven?: Plan,
+  proof: Proof = {},
 ): Promise<{ journal: Journal; archive: Archive; replaces: Journal | null }> {
   const { cluster } = context;
   const pgdata = destinationOf(context, request);
   const store = await openStore(cluster, request.system);
-  const { plan, archive } = await provePlan(context, store, request, proven);
+  const { plan, archive } = await provePlan(context, store, request, proof);
   const backup = await openBackup(store, plan.backup);
   const saved = launchSchema.safeParse(backup.config).data;
   if (!saved) throw damaged(`Backup ${plan.backup.id}`, 'its saved configuration cannot be read');
+  const walLink = request.copy ? undefined : await orphanedWalFolder(pgdata, plan, saved);
+  if (walLink && !proof.walLink) return draftJournal(context, id, request, { ...proof, proven: plan, walLink });
 
   const tablespaces = placeTablespaces(plan, request);
   const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, [saved.bin]);
+  if (request.bin !== undefined && bin !== request.bin) {
+    const hint = `PostgreSQL ${plan.system.major} is in ${bin}: leave --bin out.`;
+    throw new PgtideError('refused', `${request.bin} holds no postgres and pg_ctl that can be run.`, hint);
+  }
   const abandoned = await abandonedIn(pgdata);
-  const draft = { id, pgdata, phase: 'planned' as const, plan, bin, tablespaces, notes: [] };
+  const draft = { id, pgdata, phase: 'planned' as const, plan, bin, tablespaces, walLink, notes: [] };
   const setting = request.copy
     ? await settleCopy(context, draft, request, saved, abandoned)
     : await settleInPlace(draft, request, saved, abandoned);
   const journal: Journal = { ...draft, ...setting };
   const reuses = setting.request.delta || setting.moves.some(({ state }) => state === 'done');
   await requireRoom(plan, backup, pgdata, tablespaces, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
-  plan.warnings.push(...cautions(journal, await namesIn(join(pgdata, 'pg_replslot'))));
+  plan.warnings.push(...(await cautionsOf(journal, saved)));
   return { journal, archive, replaces: abandoned };
 }
 
@@ -107,9 +105,9 @@ async function previewOf({
 
 export async function previewRecovery(
   context: Context,
-  { id, request }: { id: string; request: RecoveryRequest },
+  { id, request, readOnly }: { id: string; request: RecoveryRequest; readOnly?: boolean },
 ): Promise<Preview> {
-  return previewOf((await draftJournal(context, id, request)).journal);
+  return previewOf((await draftJournal(context, id, request, { readOnly })).journal);
 }
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
@@ -134,7 +132,7 @@ export async function beginRecovery(
   const { wal, local } = drafted.archive.reader.catalogue;
   if (local?.running && drafted.journal.plan.wal.unarchived.some(({ name }) => wal.get(name)?.kind === 'local')) {
     await archiveOpenSegment(context).catch(() => context.job.signal.throwIfAborted());
-    drafted = await draftJournal(context, id, request, drafted.journal.plan);
+    drafted = await draftJournal(context, id, request, { proven: drafted.journal.plan });
   }
   const { journal, archive, replaces } = drafted;
   for (const folder of [pgdata, ...Object.values(journal.tablespaces)]) await requireWritable(folder);

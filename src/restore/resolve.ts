@@ -23,26 +23,36 @@ function archivedNames({ wal, system }: Plan): string[] {
   );
 }
 
+export interface Proof {
+  /** An earlier plan, whose backup and WAL need no second look. */
+  proven?: Plan;
+  readOnly?: boolean;
+  /** A WAL folder that has outlived the link to it. */
+  walLink?: string;
+}
+
 /**
  * Plans, and proves the plan: each segment is read, and the backup's objects are looked for. What turns out to be damaged
- * is planned around. `proven` is an earlier plan whose backup and WAL need no second look.
+ * is planned around.
  */
 export async function provePlan(
   context: Context,
   store: Store,
   goal: Goal,
-  proven?: Plan,
+  { proven, readOnly, walLink }: Proof = {},
 ): Promise<{ plan: Plan; archive: Archive }> {
-  const walFolders = await walFoldersOf(context.cluster.pgdata, store);
-  const archive = await loadArchive(context, store, { walFolders, withMirror: true });
+  const walFolders = [...(await walFoldersOf(context.cluster.pgdata, store)), ...(walLink ? [walLink] : [])];
+  const archive = await loadArchive(context, store, { walFolders, withMirror: true, readOnly });
   const { reader, listing } = archive;
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
   const known = new Set(proven ? archivedNames(proven) : []);
   let damage: unknown;
   for (;;) {
-    const plan = await reader.answer(planRecovery(reader.catalogue, goal)).catch((error: unknown) => {
-      throw damage ?? error;
-    });
+    const plan = await reader
+      .settle((catalogue) => planRecovery(catalogue, goal))
+      .catch((error: unknown) => {
+        throw damage ?? error;
+      });
     try {
       if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup);
     } catch (error) {

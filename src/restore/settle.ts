@@ -8,10 +8,10 @@ import { findPostmaster } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
 import { realPlace } from '../system/disk';
 import { freePort, isPortFree } from '../system/ports';
-import { entriesOf, isStillAside, type Move, planMoves, planWalMove } from './aside';
+import { entriesOf, isStillAside, type Move, planMoves, planTablespaceMoves, planWalMove } from './aside';
 import { mergeLaunch } from './config-files';
 import { holdsVersion, inUse, requireApart, tablespacesOf } from './destination';
-import { currentJournal, type Journal, mayHoldNewData, readJournals } from './journal';
+import { currentJournal, type Journal, mayHoldNewData, reached, readJournals, unfinishedRecovery } from './journal';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
 
@@ -89,7 +89,7 @@ export async function settleInPlace(
   saved: Launch,
   abandoned: Journal | null,
 ): Promise<Setting> {
-  const { pgdata, tablespaces, plan, id, bin } = draft;
+  const { pgdata, tablespaces, plan, id, bin, walLink } = draft;
   const { major } = plan.system;
   await requireReplaceable(pgdata, plan, request);
   const linked = await tablespacesOf(pgdata);
@@ -104,17 +104,25 @@ export async function settleInPlace(
   const { walFolder } = versionOf(major);
   // Rewriting in place makes no sense over half a restore whose old data is safe aside.
   const delta = request.delta && (inherited.length === 0 || abandoned?.request.delta);
-  const walMove = await planWalMove(pgdata, walFolder, id);
+  const walMove = await planWalMove(walLink ?? join(pgdata, walFolder), id);
+  // Replay fills a tablespace that the backup lacks, and must not find the files of a later time there.
+  const backedUp = await Promise.all(plan.backup.tablespaces.map(({ oid }) => realPlace(tablespaces[oid] ?? '/')));
+  const unknown = [...linked, ...locations].filter((location) => !backedUp.includes(location));
   const fresh = delta
-    ? { moves: [walMove], oldWal: walMove.to }
-    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id);
+    ? { moves: [walMove, ...planTablespaceMoves(unknown, major, id)], oldWal: walMove.to }
+    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id, walLink);
   const moves: Move[] = [
     ...fresh.moves.map((move) => inherited.find(({ from }) => from === move.from) ?? move),
     ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
   ];
 
   const running = (await findPostmaster(pgdata)) !== null;
-  const present = await readLaunch(pgdata, plan.backup.pgdata === pgdata ? saved : undefined);
+  // What an unfinished recovery left in the folder is the configuration that locks users out.
+  const unfinished = await unfinishedRecovery(pgdata);
+  const present =
+    unfinished && reached(unfinished, 'set-aside')
+      ? unfinished.launch
+      : await readLaunch(pgdata, plan.backup.pgdata === pgdata ? saved : undefined);
   const previous = (abandoned?.phase !== 'planned' || inherited.length > 0 ? abandoned?.previous : null) ?? {
     launch: present,
     bin: present.bin ?? bin,

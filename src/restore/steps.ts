@@ -1,4 +1,5 @@
-import { mkdir, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, rm, symlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import { waitingFiles } from '../archive/backlog';
 import { type Context, openStore } from '../archive/context';
@@ -127,7 +128,7 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
   );
   if (request.target.kind !== 'latest' || !journal.previous?.running) return;
   const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
-  const final = await provePlan(context, store, goal, plan);
+  const final = await provePlan(context, store, goal, { proven: plan });
   journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
   journal.tablespaces = placeTablespaces(journal.plan, request);
   await stageWal(journal, final.archive);
@@ -157,6 +158,7 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
       move.state = 'done';
     }
   }
+  if (journal.walLink && !existsSync(walFolderOf(journal))) await symlink(journal.walLink, walFolderOf(journal));
 });
 
 const restoreData = step('set-aside', 'restored', async (journal, { pool, job }, open) => {

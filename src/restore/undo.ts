@@ -48,7 +48,8 @@ function undoneWal({ oldWal, moves }: Journal): string | null {
 
 /** The recovery that `accept` and `rollback` would act on. */
 export async function pendingRecovery({ cluster }: Context): Promise<RecoveryState | null> {
-  const journals = await readJournals(pgdataOf(cluster));
+  // A copy that has become the cluster replaced nothing.
+  const journals = (await readJournals(pgdataOf(cluster))).filter(({ request }) => !request.copy);
   const journal = currentJournal(journals) ?? journals.at(-1);
   return journal ? stateOf(journal) : null;
 }
@@ -81,6 +82,9 @@ function describeInPlace(journal: Journal, running: boolean): string {
     return `The server is stopped. ${pgdata} is partly overwritten, and its old WAL is in ${journal.oldWal}.\nMend the cause, and run the restore again.`;
   }
   const kept = keptFolders(moves);
+  if (moves.some(({ state }) => state !== 'done')) {
+    return `The server is stopped. Its data is whole, but partly moved to ${kept.join(' and ')}.\nPut it back with: pgtide rollback`;
+  }
   return [
     `The server is stopped, and ${pgdata} holds an unfinished recovery that no user has been let into.`,
     kept.length > 0
@@ -157,14 +161,16 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     const journals = await readJournals(pgdata);
     const journal = journals.find((other) => other.id === id);
     if (!journal?.previous || (journal.phase !== 'undone' && journal !== currentJournal(journals))) {
-      throw new PgtideError('refused', `Recovery ${id} is not the last one of cluster ${cluster.name}.`);
+      const hint = 'Run "pgtide rollback" without --recovery to undo the last one.';
+      throw new PgtideError('refused', `Recovery ${id} is not the last one of cluster ${cluster.name}.`, hint);
     }
     const notes: string[] = [];
     const note = (what: string) => (error: unknown) => void notes.push(`${what} ${messageOf(error)}`);
     if (!reached(journal, 'undoing')) {
       await requireUndoable(journal);
       const replaced = journal.moves.some(({ state }) => state === 'done');
-      if (replaced) await stopCluster(context);
+      // A server that was told to stop must be gone before it can be started again.
+      if (replaced || journal.phase === 'stopping') await stopCluster(context);
       journal.keepUndone = replaced && (await mayHoldNewData(journal));
       if (journal.keepUndone) {
         const salvage = async (): Promise<void> =>

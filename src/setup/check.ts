@@ -1,6 +1,6 @@
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { escapeIdentifier } from 'pg';
+import { escapeIdentifier, escapeLiteral } from 'pg';
 import { RESTORE_COMMAND } from '../archive/agent/install';
 import { awaitArchived } from '../archive/backlog';
 import { type Context, openSite, ownFolder, refreshAgent, type Site } from '../archive/context';
@@ -9,8 +9,10 @@ import { requireArchiving } from '../archive/settings';
 import { explain, PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
 import { findPostmaster } from '../postgres/server';
+import { effectiveSettings } from '../postgres/settings/flatten';
 import type { Version } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
+import { readJournals } from '../restore/journal';
 import { unlessAbsent } from '../system/files';
 import { attempt } from '../system/run';
 import { printable } from '../text/format';
@@ -43,6 +45,22 @@ async function checkRights(connection: Connection, version: Version): Promise<st
   const grants = lacking.map(({ name }) => `  GRANT EXECUTE ON FUNCTION ${name} TO ${escapeIdentifier(role)};`);
   const hint = `As a superuser, in database ${printable(database)}, run:\n${grants.join('\n')}`;
   throw new PgtideError('refused', `The role ${printable(role)} may not take backups.`, hint);
+}
+
+/** A copy that has become the cluster still has the settings that kept it out of its source's way. */
+async function leftByCopy(pgdata: string, connection: Connection): Promise<Check[]> {
+  const copy = (await readJournals(pgdata)).find(({ request }) => request.copy);
+  if (!copy) return [];
+  const source = effectiveSettings(copy.launch.config);
+  const fences = { listen_addresses: 'localhost', max_logical_replication_workers: '0', ssl: 'off' };
+  const defaults: Record<string, string> = { ...fences, max_logical_replication_workers: '4' };
+  const present = await connection.settings(Object.keys(fences));
+  const statements = Object.entries(fences).flatMap(([name, value]) => {
+    const was = source.get(name) ?? defaults[name] ?? value;
+    return present[name] === value && was !== value ? `  ALTER SYSTEM SET ${name} = ${escapeLiteral(was)};` : [];
+  });
+  const detail = `this cluster began as a copy. For its source's settings, run these and restart it:\n${statements.join('\n')}`;
+  return statements.length > 0 ? [{ name: 'copy', result: 'warning', detail }] : [];
 }
 
 /** The server's own environment, in which its commands run. Where that cannot be read, a bare one. */
@@ -104,6 +122,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
       passed(await checkRights(connection, site.control.version), 'settings');
       await requireArchiving(connection, cluster.name);
       passed('the server archives to pgtide', 'round trip');
+      checks.push(...(await leftByCopy(site.pgdata, connection)));
       if (standby)
         checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
       else passed(await roundTrip(context, site, connection), '');

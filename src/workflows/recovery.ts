@@ -12,6 +12,7 @@ import {
   workflowInfo,
 } from '@temporalio/workflow';
 import type { Decision, Recovery } from '../activities/recovery';
+import type { Plan } from '../restore/plan/types';
 import type { RecoveryState } from '../restore/steps';
 import type { Rollback } from '../restore/undo';
 import { workflowId } from './ids';
@@ -21,7 +22,8 @@ import { causeOf, cleanUp, failure, IMPATIENT, notify, requireSigned, step } fro
 export type RecoveryResult =
   | { outcome: 'recovered'; state: RecoveryState }
   | { outcome: 'accepted'; state: RecoveryState | null; freedBytes: number; removed: string[] }
-  | { outcome: 'rolled-back'; rollback: Rollback };
+  | { outcome: 'rolled-back'; rollback: Rollback }
+  | { outcome: 'called-off' };
 
 const accept = defineUpdate<void, [Decision]>('accept');
 const rollback = defineUpdate<void, [Decision]>('rollback');
@@ -36,9 +38,8 @@ async function cancelBackup(cluster: string): Promise<void> {
 }
 
 /** From the plan until the server could start. The steps are those of PostgreSQL's manual. */
-async function restore(signed: Recovery): Promise<void> {
+async function restore(signed: Recovery, plan: Plan): Promise<void> {
   const { copy, delta } = signed.request;
-  const { plan } = await step('Plan, and prove the target', IMPATIENT).planRecovery(signed);
   const { major } = plan.system;
   if (!copy) {
     await cancelBackup(signed.cluster);
@@ -95,6 +96,7 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
   requireSigned(signed);
   const { request, cluster } = signed;
   const work = new CancellationScope();
+  let planned = false;
   let held = false;
   let decision: Decision | undefined;
 
@@ -121,7 +123,9 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
   let state: RecoveryState | undefined;
   try {
     state = await work.run(async () => {
-      await restore(signed);
+      const { plan } = await step('Plan, and prove the target', IMPATIENT).planRecovery(signed);
+      planned = true;
+      await restore(signed, plan);
       if (request.copy?.noStart) return step('Hand the copy over').handOver(signed);
       await step('Start the server').startRecovery(signed);
       if (!request.inspect) return finish(signed);
@@ -137,6 +141,10 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
   if (state && !decision) state = await announce(cluster, state);
   await condition(allHandlersFinished);
   if (!decision) return { outcome: 'recovered', state: state as RecoveryState };
+  if (!planned) {
+    await cleanUp(() => step('Call the recovery off').abandonRecovery(signed));
+    return { outcome: 'called-off' };
+  }
   return decision.action === 'accept' ? acceptRecovery(decision) : rollbackRecovery(decision);
 }
 

@@ -67,7 +67,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
   const { flags } = invocation;
   const request = await requestOf(invocation);
   if (flags.dryRun) {
-    const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request });
+    const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request, readOnly: true });
     return invocation.report(preview, [...describePreview(preview), '', 'This was a dry run: nothing was changed.']);
   }
   if (!request.copy && flags.repository !== undefined) {
@@ -89,7 +89,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
     });
     if (!result) return;
     reportRecovery(invocation, 'outcome' in result ? result : { outcome: 'held', state: result });
-    if ('outcome' in result && result.outcome === 'rolled-back') process.exitCode = 1;
+    if ('outcome' in result && ['rolled-back', 'called-off'].includes(result.outcome)) process.exitCode = 1;
   });
 }
 

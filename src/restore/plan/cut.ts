@@ -83,7 +83,13 @@ export function* findCut(
       const lsn = parseLsn(target.lsn);
       // The server reports an insert position past a page's header, where no record ends.
       const slack = lsn % 8192n <= LONG_PAGE_HEADER ? lsn % 8192n : 0n;
-      return ifEnough(yield* until((step) => reaches(step, lsn - slack)), { until: target.exclusive ? lsn : lsn + 1n });
+      const cut = { until: target.exclusive ? lsn : lsn + 1n };
+      // A record that starts at the position counts, and may open the next segment.
+      const trace = yield* until((step) => reaches(step, target.exclusive ? lsn - slack : cut.until));
+      const end = lastRecord(trace.steps)?.end ?? 0n;
+      return trace.stop.why === 'end' && end >= lsn - slack && end >= consistent
+        ? { trace, cut }
+        : ifEnough(trace, cut);
     }
     case 'name':
     case 'xid': {

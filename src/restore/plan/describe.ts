@@ -28,23 +28,24 @@ function commitOf(transaction: TransactionEnd | null): Commit | null {
   return transaction && { xid: transaction.xid, time: toIso(transaction.time), lsn: formatLsn(transaction.lsn) };
 }
 
-function* firstFrom(catalogue: Catalogue, { line, trace }: Choice, until: Lsn): Reading<TransactionEnd | null> {
-  const isLost = (transaction: TransactionEnd): boolean => transaction.lsn >= until && hasEffect(transaction);
-  const names = trace.steps.filter(({ summary }) => (summary.last?.lsn ?? 0n) >= until).map(({ name }) => name);
-  const near = yield* findTransaction(catalogue, names, isLost);
-  const last = trace.steps.at(-1) as Step;
-  if (near || last.summary.ending === 'open') return near;
-  const ahead = yield* follow(
-    catalogue,
-    line,
-    last.segment + 1,
-    ({ summary, segment }) => summary.transactions !== null || segment > last.segment + LOOK_AHEAD_SEGMENTS,
-  );
-  return yield* findTransaction(
-    catalogue,
-    ahead.steps.map(({ name }) => name),
-    isLost,
-  );
+/** The first transaction that a cut leaves out; or, if the WAL breaks or runs on too long before one, a doubt. */
+function* firstFrom(
+  catalogue: Catalogue,
+  { line, trace, cut }: Choice,
+): Reading<{ lost: TransactionEnd | null; doubt?: string }> {
+  const isLost = (transaction: TransactionEnd): boolean => transaction.lsn >= cut.until && hasEffect(transaction);
+  const horizon = (trace.steps.at(-1) as Step).segment + LOOK_AHEAD_SEGMENTS;
+  for (let { steps, stop } = trace; ;) {
+    const names = steps.filter(({ summary }) => (summary.last?.lsn ?? 0n) >= cut.until).map(({ name }) => name);
+    const lost = yield* findTransaction(catalogue, names, isLost);
+    if (lost || stop.why === 'end') return { lost };
+    if ('name' in stop) return { lost, doubt: `After the target, WAL segment ${stop.name} ${stop.problem}` };
+    const { segment } = steps.at(-1) as Step;
+    if (segment >= horizon)
+      return { lost, doubt: `Only ${LOOK_AHEAD_SEGMENTS} WAL segments after the target were read` };
+    const enough = (step: Step): boolean => step.summary.transactions !== null || step.segment >= horizon;
+    ({ steps, stop } = yield* follow(catalogue, line, segment + 1, enough));
+  }
 }
 
 /** What to tell PostgreSQL, and the position that replay must then reach. */
@@ -61,6 +62,9 @@ function* chooseStop(
   if (versionOf(catalogue.system.major).lsnTarget) {
     const record = cut.record ?? kept;
     if (beyond(record)) return [{ at: 'lsn', lsn: formatLsn(record.lsn) }, record.end];
+  } else if (choice.target.kind === 'latest' && kept?.kind !== 'commit' && beyond(kept)) {
+    // No target stops after a PREPARE TRANSACTION.
+    return [{ at: 'end' }, cut.until];
   } else {
     const decides = ({ lsn, kind }: TransactionEnd): boolean =>
       lsn < cut.until && kind !== 'abort' && kind !== 'prepare';
@@ -85,7 +89,12 @@ function walOf(steps: Step[]): Plan['wal'] {
   return wal;
 }
 
-function warningsOf({ local }: Catalogue, { target, line, trace }: Choice, events: WalEvent[]): string[] {
+function warningsOf(
+  { local }: Catalogue,
+  { target, line, trace }: Choice,
+  events: WalEvent[],
+  lost: TransactionEnd | null,
+): string[] {
   const warnings: string[] = [];
   const end = lastRecord(trace.steps)?.end ?? 0n;
   if (
@@ -99,10 +108,10 @@ function warningsOf({ local }: Catalogue, { target, line, trace }: Choice, event
         'What was committed in between is lost.',
     );
   }
-  const last = events.findLast(({ kind }) => kind === 'database-invalidated' || kind === 'database-dropped');
-  if (last?.kind === 'database-invalidated') {
+  const last = events.findLast((event) => 'xid' in event);
+  if (last && (last.kind === 'database-invalidated' || last.xid === lost?.xid)) {
     warnings.push(
-      'A DROP DATABASE is under way at this moment, and has spoilt its database. To keep that, use --before XID.',
+      `A DROP DATABASE is under way at this moment, and has spoilt its database. To keep that, use --before ${last.xid || 'XID'}.`,
     );
   }
   return warnings;
@@ -113,7 +122,7 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
   const { target, backup, trace, cut, liveTimeline } = choice;
   const { system } = catalogue;
   const [start, consistent] = [parseLsn(backup.startLsn), parseLsn(backup.stopLsn)];
-  const lost = yield* firstFrom(catalogue, choice, cut.until);
+  const { lost, doubt } = yield* firstFrom(catalogue, choice);
   const harmed = target.kind === 'xid' && cut.until < consistent;
   if (harmed || (lost && lost.lsn < consistent)) return null;
 
@@ -127,7 +136,8 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
   for (const event of events) {
     if (event.kind !== 'parameters') continue;
     if (event.walLevelMinimal) {
-      const hint = `The nearest moment before that is --lsn ${formatLsn(event.lsn)} --exclusive. Take a new backup for later ones.`;
+      const flags = `--lsn ${formatLsn(event.lsn)} --exclusive --timeline ${tipOf(choice.line).timeline}`;
+      const hint = `The nearest moment before that is ${flags}\nFor later ones, take a new backup.`;
       throw unreachable(
         target,
         'on the way the server ran with wal_level=minimal, which leaves changes out of the WAL',
@@ -150,7 +160,9 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
     firstLost: commitOf(lost),
     wal,
     newTablespaces: events.flatMap((event) =>
-      event.kind === 'tablespace-created' && event.path !== '' ? [{ oid: event.oid, path: event.path }] : [],
+      event.kind === 'tablespace-created' && event.path !== ''
+        ? [{ oid: event.oid, path: event.path, lsn: formatLsn(event.lsn) }]
+        : [],
     ),
     limits,
     fetchBytes: steps.reduce(
@@ -162,6 +174,9 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
     ),
     diskBytes:
       backup.databaseBytes + Math.min(walBytes, WAL_ROOM) + (wal.unarchived.length * 2 + 2) * system.segmentSize,
-    warnings: warningsOf(catalogue, choice, events),
+    warnings: [
+      ...warningsOf(catalogue, choice, events, lost),
+      ...(doubt ? [`${doubt}, so later commits may be lost unseen.`] : []),
+    ],
   };
 }

@@ -50,7 +50,7 @@ function candidateBackups(catalogue: Catalogue, goal: Goal, line: Line, found: F
   const [oldest] = backups;
   if (!oldest) {
     const which = named ? `backup ${named.id} is not` : 'no backup is';
-    const hint = 'Choose another line with --timeline; "pgtide list" shows the timeline of each backup.';
+    const hint = `The nearest moment with a backup is ${endOfBackup(named ?? (catalogue.backups[0] as BackupRecord))}`;
     throw unreachable(target, `${which} an ancestor of timeline ${line.at(-1)?.timeline}`, hint);
   }
   // A position may name the start of the backup's own last record.
@@ -129,7 +129,7 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
     if (!plan) continue;
     return { ...plan, warnings: [...plan.warnings, ...(yield* timelineWarnings(catalogue, goal, eras, line, found))] };
   }
-  const first = namedBackup(catalogue, goal) ?? backupsOn(catalogue, line)[0];
+  const first = namedBackup(catalogue, goal) ?? (backupsOn(catalogue, line)[0] as BackupRecord);
   const which = goal.backup ? 'that backup' : 'the first backup';
   throw unreachable(target, `it lies before the end of ${which}`, `The nearest moment is ${endOfBackup(first)}`);
 }

@@ -19,6 +19,7 @@ export function endOfBackup(backup: BackupRecord): string {
 function reachOf(line: Line, backup: BackupRecord, { steps }: Trace): string | null {
   const last = lastRecord(steps);
   if (!last || last.end < parseLsn(backup.stopLsn)) return null;
+  if (last.end === parseLsn(backup.stopLsn)) return endOfBackup(backup);
   const moment = steps.reduce((latest, step) => Math.max(latest, coveredUntil(step)), fromIso(backup.stoppedAt));
   return `${formatMoment(moment, 'exact')}: --lsn ${formatLsn(last.lsn)} --timeline ${tipOf(line).timeline}`;
 }

@@ -43,7 +43,7 @@ export interface Plan {
     segments: number;
   };
   /** Tablespaces that replay will make, at the source's own paths. */
-  newTablespaces: { oid: number; path: string }[];
+  newTablespaces: { oid: number; path: string; lsn: string }[];
   limits: Limits;
   fetchBytes: number;
   diskBytes: number;
