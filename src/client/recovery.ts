@@ -45,5 +45,5 @@ export function reportRecovery(
     removed.length > 0
       ? `Freed ${formatBytes(freedBytes)} in ${removed.join(' and ')}.`
       : 'There was no old data to free.';
-  invocation.report(result, [kept + freed]);
+  invocation.report(result, [kept + freed, ...(kept ? (state?.notes ?? []) : []).map((note) => `Note: ${note}`)]);
 }

@@ -9,7 +9,7 @@ import { walFolderOf } from './wal';
 
 /** What the operator should know before saying yes, beyond what the planner saw. `saved` is from the backup. */
 export async function cautionsOf(journal: Journal, saved: Launch): Promise<string[]> {
-  const { pgdata, plan, request, launch } = journal;
+  const { pgdata, plan, request, launch, previous } = journal;
   if (request.copy) {
     const sharesHost = request.copy.standby && existsSync(plan.backup.pgdata);
     const caution =
@@ -20,7 +20,12 @@ export async function cautionsOf(journal: Journal, saved: Launch): Promise<strin
   const slots = await namesIn(join(pgdata, 'pg_replslot'));
   const last = currentJournal(await readJournals(pgdata));
   const isStandby = isRecovering(pgdata) && (!last || last.phase === 'open');
+  const broken = (previous?.launch.config.files ?? []).filter(({ path, base64 }) =>
+    launch.config.files.some((file) => file.path === path && file.base64 !== base64),
+  );
   return [
+    broken.length > 0 &&
+      `The backup's copy stands in for ${broken.map(({ path }) => path).join(', ')}. Check it for old settings and rules.`,
     request.delta &&
       'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
     isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',

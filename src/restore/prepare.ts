@@ -105,9 +105,9 @@ async function previewOf({
 
 export async function previewRecovery(
   context: Context,
-  { id, request, readOnly }: { id: string; request: RecoveryRequest; readOnly?: boolean },
+  { id, request, ...proof }: { id: string; request: RecoveryRequest } & Pick<Proof, 'readOnly' | 'trusting'>,
 ): Promise<Preview> {
-  return previewOf((await draftJournal(context, id, request, { readOnly })).journal);
+  return previewOf((await draftJournal(context, id, request, proof)).journal);
 }
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */

@@ -4,6 +4,7 @@ import { type Archive, loadArchive } from '../archive/load';
 import { isPgtideError, messageOf } from '../errors';
 import { segmentName } from '../postgres/lsn';
 import { versionOf } from '../postgres/versions';
+import { damagedBackups } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { checkBackup } from './files/read';
 import { readJournals } from './journal';
@@ -26,9 +27,29 @@ function archivedNames({ wal, system }: Plan): string[] {
 export interface Proof {
   /** An earlier plan, whose backup and WAL need no second look. */
   proven?: Plan;
+  /** Take summaries at their word, for a plan that will be proven again before it is acted on. */
+  trusting?: boolean;
   readOnly?: boolean;
   /** A WAL folder that has outlived the link to it. */
   walLink?: string;
+}
+
+/** Plans from a backup that is not known to be damaged or, if none will do, from one that is. */
+async function planAround({ reader }: Archive, goal: Goal, suspects: Set<string>): Promise<Plan> {
+  const plan = await reader.settle((catalogue) => planRecovery(catalogue, goal));
+  const { id } = plan.backup;
+  if (!suspects.has(id)) return plan;
+  const sound = reader.catalogue.backups.filter((backup) => !suspects.has(backup.id));
+  const other = await reader
+    .settle((catalogue) => planRecovery({ ...catalogue, backups: sound }, goal))
+    .catch((error: unknown) => {
+      if (isPgtideError(error, 'unreachable-target')) return null;
+      throw error;
+    });
+  const warning = other
+    ? `Backup ${id} is passed over, since damage was found in it.`
+    : `Damage was found in backup ${id}, and no other will do. The restore fails if it meets that damage; try it with --to first.`;
+  return { ...(other ?? plan), warnings: [warning, ...(other ?? plan).warnings] };
 }
 
 /**
@@ -39,20 +60,19 @@ export async function provePlan(
   context: Context,
   store: Store,
   goal: Goal,
-  { proven, readOnly, walLink }: Proof = {},
+  { proven, trusting, readOnly, walLink }: Proof = {},
 ): Promise<{ plan: Plan; archive: Archive }> {
   const walFolders = [...(await walFoldersOf(context.cluster.pgdata, store)), ...(walLink ? [walLink] : [])];
   const archive = await loadArchive(context, store, { walFolders, withMirror: true, readOnly });
   const { reader, listing } = archive;
+  const suspects = await damagedBackups(store);
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
   const known = new Set(proven ? archivedNames(proven) : []);
   let damage: unknown;
   for (;;) {
-    const plan = await reader
-      .settle((catalogue) => planRecovery(catalogue, goal))
-      .catch((error: unknown) => {
-        throw damage ?? error;
-      });
+    const plan = await planAround(archive, goal, suspects).catch((error: unknown) => {
+      throw damage ?? error;
+    });
     try {
       if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup);
     } catch (error) {
@@ -62,7 +82,7 @@ export async function provePlan(
       reader.catalogue.backups = reader.catalogue.backups.filter((backup) => backup !== plan.backup);
       continue;
     }
-    if (await reader.prove(archivedNames(plan).filter((name) => !known.has(name)))) {
+    if (trusting || (await reader.prove(archivedNames(plan).filter((name) => !known.has(name))))) {
       return { plan: { ...plan, warnings: [...warnings, ...plan.warnings] }, archive };
     }
   }

@@ -14,7 +14,9 @@ export function describeBackup({ id, kind, label, databaseBytes, storedBytes }: 
 }
 
 export function describeCommit(commit: Plan['lastKept'], none: string, showTime: ShowTime): string {
-  return commit ? `transaction ${commit.xid}, committed ${showTime(commit.time)}` : none;
+  return commit
+    ? `transaction ${commit.xid}, ${commit.prepared ? 'prepared' : 'committed'} ${showTime(commit.time)}`
+    : none;
 }
 
 function connectCommand({ socketDir, port, plan }: RecoveryState): string {

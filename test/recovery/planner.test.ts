@@ -97,7 +97,7 @@ describe('targets', () => {
     expect(old.world.plan(at(25)).stop).toEqual({ at: 'xid', xid: 20 });
     expect(old.world.plan().stop).toEqual({ at: 'xid', xid: 70 });
     old.primary.commit(81, 81, 'prepare');
-    expect(old.world.plan().stop).toEqual({ at: 'end' });
+    expect(old.world.plan()).toMatchObject({ stop: { at: 'end' }, lastKept: { xid: 81, prepared: true } });
   });
 
   test('any time keeps exactly the commits up to it', () => {

@@ -2,7 +2,7 @@ import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { type Site, startSite } from '../support/pgtide';
 import { freePort, postgresBin, waitFor } from '../support/postgres';
-import { fails, folderIn, mount, postmasterOf, snapshot, spoil, testIfMount } from './support';
+import { fails, folderIn, mount, postmasterOf, runAsServerUser, snapshot, spoil, testIfMount } from './support';
 
 describe.each([18, 11])('PostgreSQL %s', (major) => {
   let site: Site;
@@ -139,10 +139,19 @@ describe.each([18, 11])('PostgreSQL %s', (major) => {
     await copy.destroy();
   });
 
-  test('a backup that has lost a part is passed over for an older one', async () => {
+  test('a backup that is marked as damaged, or has lost a part, is passed over for an older one', async () => {
     const older = (await plan()).backup.id;
     const { id } = await site.json('backup', '--full');
     const folder = await site.stored('backups', id);
+    const marks = join(folder, '../../damage');
+    const markDamaged = (backup: string) => runAsServerUser('touch', [join(marks, `${backup}-0.json`)]);
+    await runAsServerUser('mkdir', [marks]);
+    await markDamaged(id);
+    expect(await plan()).toMatchObject({ backup: { id: older }, warnings: [expect.stringContaining(id)] });
+    await markDamaged(older);
+    expect(await plan()).toMatchObject({ backup: { id }, warnings: [expect.stringContaining('no other will do')] });
+    rmSync(marks, { recursive: true });
+
     const part = snapshot(folder).find((entry) => entry.includes('.tar.zst'))!;
     rmSync(join(folder, part.split(' ')[0]));
     expect(await plan()).toMatchObject({ backup: { id: older }, warnings: [expect.stringContaining(id)] });

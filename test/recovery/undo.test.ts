@@ -195,7 +195,7 @@ test('a data directory full of garbage is set aside, and its configuration is no
   for (const entry of readdirSync(own(), { withFileTypes: true }))
     if (entry.isFile()) writeOwned(own(entry.name), '%% not what it was\n');
   writeOwned(own('global', 'pg_control'), 'garbage');
-  await site.ok('restore', '--yes');
+  expect((await site.ok('restore', '--yes')).stdout).toMatch(/backup's copy stands in for .*pg_hba.conf/);
   expect(await site.rows()).toEqual(all);
   expect(readFileSync(join(site.server.root, asideFolders(site)[0], 'PG_VERSION'), 'utf8')).toContain('%%');
   await site.ok('accept');

@@ -52,7 +52,7 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
 async function approve(invocation: Invocation<Flags>, request: RecoveryRequest, id: string): Promise<void> {
   const remote = await invocation.isRemote();
   if (!request.copy && !invocation.flags.yes) {
-    if (!remote) say(...describePreview(await invocation.ask('previewRecovery', { id, request })), '');
+    if (!remote) say(...describePreview(await invocation.ask('previewRecovery', { id, request, trusting: true })), '');
     const where = remote ? ` on ${invocation.flags.host}` : '';
     await confirm(
       `Stop cluster ${await invocation.clusterName()}${where} and replace its data with that of ${describeTarget(request.target)}?`,

@@ -25,7 +25,9 @@ const LOOK_AHEAD_SEGMENTS = 64;
 const WAL_ROOM = 2 ** 30;
 
 function commitOf(transaction: TransactionEnd | null): Commit | null {
-  return transaction && { xid: transaction.xid, time: toIso(transaction.time), lsn: formatLsn(transaction.lsn) };
+  if (!transaction) return null;
+  const { xid, time, lsn, kind } = transaction;
+  return { xid, time: toIso(time), lsn: formatLsn(lsn), ...(kind === 'prepare' && { prepared: true }) };
 }
 
 /** The first transaction that a cut leaves out; or, if the WAL breaks or runs on too long before one, a doubt. */

@@ -13,6 +13,8 @@ export interface Commit {
   xid: number;
   time: string;
   lsn: string;
+  /** It was only prepared then, and awaits COMMIT PREPARED. */
+  prepared?: boolean;
 }
 
 /**
