@@ -25,8 +25,11 @@ export async function findChanges(source: ChangeSource, filter: ChangeFilter = {
   return { changes, stopped: reason === null ? null : { segment: replay.segment, reason } };
 }
 
-/** The usable databases once the records that begin before `end` are replayed: their OIDs by name. */
-export async function databasesAt(source: ChangeSource, end: Lsn): Promise<Map<string, number>> {
+/**
+ * The usable databases once the records that begin before `end` are replayed, by name. Each comes with the OIDs whose
+ * files a recovery needs for it: its own, and then those of the templates that replay copies it from.
+ */
+export async function databasesAt(source: ChangeSource, end: Lsn): Promise<Map<string, number[]>> {
   const replay = new Replay(source, { to: end });
   const isCovered = segmentOf(end - 1n, source.format.segmentSize) <= source.lastSegment;
   const reason = isCovered ? await replay.run() : 'it ends earlier';
@@ -36,5 +39,10 @@ export async function databasesAt(source: ChangeSource, end: Lsn): Promise<Map<s
     const hint = 'Run "pgtide verify", or choose an earlier target.';
     throw new PgtideError('damaged', `The databases at ${formatLsn(end)} are unknown: ${cause}.`, hint);
   }
-  return new Map(rows.filter(({ isInvalid }) => !isInvalid).map(({ name, oid }) => [name, oid]));
+  const needs = (oid: number): number[] => {
+    const oids = new Set([oid]);
+    for (const copy of oids) oids.add(replay.templates.get(copy) ?? copy);
+    return [...oids];
+  };
+  return new Map(rows.filter(({ isInvalid }) => !isInvalid).map(({ name, oid }) => [name, needs(oid)]));
 }

@@ -23,3 +23,9 @@ export function spellingsOf({ schema, name }: KnownName): string[] {
 export function folded(text: string): string {
   return text.includes('"') ? text : text.toLowerCase();
 }
+
+export function findDatabase(names: string[], wanted: string): string | undefined {
+  return (
+    names.find((name) => name === wanted) ?? names.find((name) => spellingsOf({ schema: null, name }).includes(wanted))
+  );
+}

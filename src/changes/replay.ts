@@ -23,6 +23,8 @@ export interface ReplayOptions {
 /** Moves a catalogue through the WAL, in order. */
 export class Replay {
   readonly catalog: Catalog;
+  /** The database whose files each new one was copied from. */
+  readonly templates = new Map<number, number>();
   private readonly segments: Segments;
   private readonly ledger = new Ledger();
   /** The one that is being replayed, or in which replay stopped. */
@@ -138,6 +140,9 @@ export class Replay {
     const { catalog, ledger } = this;
     const { database, xid } = step;
     this.offset = step.offset;
+    if (step.kind === 'database-created' && step.template && step.template !== database) {
+      this.templates.set(database, step.template);
+    }
     if (database !== SHARED && !this.options.tables) return;
     if (step.kind === 'edit') await catalog.edit(database, step.file, step.edit);
     else if (step.kind === 'file-map') await catalog.remap(database, asBuffer(step.bytes));

@@ -1,1 +1,1 @@
-export {};
+export { rescue } from './rescue';

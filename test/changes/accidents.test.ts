@@ -205,7 +205,8 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
   });
 
   test('knows the databases at any position', async () => {
-    const at = async (end: bigint) => Object.fromEntries(await databasesAt(source, end));
+    const at = async (end: bigint) =>
+      Object.fromEntries([...(await databasesAt(source, end))].map(([name, [oid]]) => [name, oid]));
     const { copied, ...others } = oids;
     expect(await at(before.rename)).toEqual(oids);
     expect(await at(before.drop)).toEqual({ ...others, Copy: copied });

@@ -6,6 +6,7 @@ import type { Task } from '../../system/pool';
 import { type Pushed, pushFile } from '../push';
 import { withRoom } from '../room';
 import { type AgentSettings, openStore } from './settings';
+import { guardTablespaces, needsGuard } from './tablespaces';
 
 const MAX_THREADS = 8;
 const MAX_BYTES_AT_WORK = 256 * 2 ** 20;
@@ -33,6 +34,7 @@ export const prefetchTask: Task<{ settings: AgentSettings; name: string; folder:
   run: ({ settings, name, folder }) =>
     withRoom(settings.system.segmentSize, async (room) => {
       const file = await getWal(storeOf(settings), name, room);
+      if (file && needsGuard(settings, name)) await guardTablespaces(storeOf(settings), name, file.bytes);
       if (file) await writeDurably(join(folder, name), file.bytes);
       return file !== null;
     }),

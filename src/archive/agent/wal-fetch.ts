@@ -1,4 +1,4 @@
-import { mkdir } from 'node:fs/promises';
+import { mkdir, readFile, rm } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { isPgtideError, messageOf, toErrorData } from '../../errors';
 import { damaged } from '../../repository/damaged';
@@ -8,6 +8,7 @@ import { isExpected } from './expected';
 import type { Spool } from './layout';
 import { forgetDeadPrefetcher } from './prefetch';
 import { type AgentSettings, openStore, requireSystem } from './settings';
+import { guardTablespaces, needsGuard } from './tablespaces';
 
 const RETRY_SECONDS = 20;
 
@@ -32,8 +33,19 @@ export async function walFetch(settings: AgentSettings, spool: Spool, name: stri
   }
 }
 
+async function fetchGuarded(store: Store, settings: AgentSettings, name: string, path: string): Promise<boolean> {
+  if (!(await fetchFile(store, name, path))) return false;
+  try {
+    if (needsGuard(settings, name)) await guardTablespaces(store, name, await readFile(path));
+    return true;
+  } catch (error) {
+    await rm(path, { force: true });
+    throw error;
+  }
+}
+
 async function fetchFrom(store: Store, settings: AgentSettings, name: string, path: string): Promise<boolean> {
-  if (await fetchFile(store, name, path)) return true;
+  if (await fetchGuarded(store, settings, name, path)) return true;
   await requireSystem(store);
   if (isExpected(settings, name)) throw damaged(`WAL file ${name}`, 'it has gone since the recovery was planned');
   return false;
@@ -43,7 +55,7 @@ async function fetchFrom(store: Store, settings: AgentSettings, name: string, pa
 async function fetchFromMirror(settings: AgentSettings, name: string, path: string, cause: unknown): Promise<boolean> {
   if (!settings.mirror || !isPgtideError(cause, 'damaged', 'unavailable')) return false;
   try {
-    if (!(await fetchFile(openStore(settings, settings.mirror), name, path))) return false;
+    if (!(await fetchGuarded(openStore(settings, settings.mirror), settings, name, path))) return false;
     console.error(`pgtide: took ${name} from the second repository. ${cause.message}`);
     return true;
   } catch (error) {

@@ -1,10 +1,12 @@
+import { existsSync } from 'node:fs';
 import { isPgtideError } from '../../errors';
 import { readControl } from '../../postgres/control';
 import { pollUntil } from '../../system/async';
 import { formatBytes } from '../../text/format';
-import { type Context, pgdataOf } from '../context';
+import type { Context } from '../context';
 import { connectLive } from '../live';
-import { findSlot, SLOT } from './slot';
+import { workingMark } from './folder';
+import { findSlot, SLOT, type Slot } from './slot';
 
 export interface StreamingProblem {
   kind: string;
@@ -18,16 +20,18 @@ const DROP_BY_HAND = `SELECT pg_drop_replication_slot('${SLOT}')`;
 
 /** What is wrong with streaming and its slot. A server that cannot be asked is for others to report. */
 export async function streamingProblems({ cluster, job }: Context): Promise<StreamingProblem[]> {
-  if (!cluster.pgdata) return [];
+  const { pgdata } = cluster;
+  if (!pgdata) return [];
+  const isWorking = (slot: Slot | null): boolean => slot?.active === true && existsSync(workingMark(pgdata));
   const connection = await connectLive(cluster).catch((error: unknown) => {
     if (!isPgtideError(error)) throw error;
   });
   if (!connection) return [];
   return connection.use(async () => {
-    const { version } = await readControl(pgdataOf(cluster));
+    const { version } = await readControl(pgdata);
     const isSettled = async (): Promise<boolean> => {
       const slot = await findSlot(connection, version);
-      return cluster.streaming ? slot?.active === true : slot === null;
+      return cluster.streaming ? isWorking(slot) : slot === null;
     };
     await pollUntil(isSettled, { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal });
     const slot = await findSlot(connection, version);
@@ -37,7 +41,7 @@ export async function streamingProblems({ cluster, job }: Context): Promise<Stre
       return slot ? [{ kind: 'slot-left-over', message: `${holds}, although streaming is off.`, hint }] : [];
     }
     const problems: StreamingProblem[] = [];
-    if (!slot?.active) {
+    if (!isWorking(slot)) {
       problems.push({
         kind: 'streaming-stopped',
         message: `WAL is not being streamed, so the open segment is not in the repository.${slot ? ` ${holds}.` : ''}`,

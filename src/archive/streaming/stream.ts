@@ -1,0 +1,113 @@
+import { mkdir, rm, writeFile } from 'node:fs/promises';
+import { setTimeout as delay } from 'node:timers/promises';
+import { redact } from '../../config/secrets';
+import { PgtideError } from '../../errors';
+import { findClient } from '../../postgres/clients';
+import { readLaunch } from '../../postgres/launch';
+import { findPostmaster, type Postmaster } from '../../postgres/server';
+import { namesIn } from '../../system/files';
+import { tryLock } from '../../system/lock';
+import { runTethered } from '../../system/tether';
+import { formatBytes } from '../../text/format';
+import { readAgentSettings } from '../agent/settings';
+import { type Context, openSite, ownFolder, pgdataOf, type Site } from '../context';
+import { connectLive } from '../live';
+import { streamFolder, workingMark } from './folder';
+import { Keeper } from './keeper';
+import { loginFor } from './login';
+import { createSlot, dropSlot, SLOT } from './slot';
+
+const EVERY_MS = 1000;
+/** Each tail repeats the one before, so storing them may take at most this share of the time, up to the longest pause. */
+const MOST_SHARE = 0.5;
+const LONGEST_PAUSE_MS = 10_000;
+const MOST_LOCAL_BYTES = 256 * 2 ** 20;
+const FEWEST_LOCAL_SEGMENTS = 3;
+
+/** Throws once the folder holds too much, which it does only while the repository is slower than the server. */
+async function watchFolder({ pgdata, store }: Site, signal: AbortSignal): Promise<void> {
+  const { segmentSize } = store.system;
+  const limit = Math.max(MOST_LOCAL_BYTES, FEWEST_LOCAL_SEGMENTS * segmentSize);
+  while (!signal.aborted) {
+    if ((await namesIn(streamFolder(pgdata))).length * segmentSize > limit) {
+      const message = `More than ${formatBytes(limit)} of streamed WAL waited for ${store.storage.place}.`;
+      throw new PgtideError('unavailable', message, 'Check how fast the repository can be written.');
+    }
+    await delay(EVERY_MS / 4, undefined, { signal }).catch(() => undefined);
+  }
+}
+
+async function keepStoring(keeper: Keeper, signal: AbortSignal, onWorking: () => Promise<void>): Promise<void> {
+  let isWorking = false;
+  for (let pause = EVERY_MS; await delay(pause, true, { signal }).catch(() => false);) {
+    const began = performance.now();
+    await keeper.keep();
+    if (!isWorking && !signal.aborted) await onWorking();
+    isWorking = true;
+    pause = Math.min(Math.max(EVERY_MS, (performance.now() - began) * (1 / MOST_SHARE - 1)), LONGEST_PAUSE_MS);
+  }
+}
+
+/** Runs the receiver, the keeper and the watch on the disk. When one of them ends, all do. */
+async function receive({ cluster, job }: Context, site: Site, postmaster: Postmaster, program: string): Promise<void> {
+  const folder = streamFolder(site.pgdata);
+  await mkdir(folder, { mode: 0o700 });
+  const keeper = new Keeper(site, folder);
+  const over = new AbortController();
+  const signal = AbortSignal.any([job.signal, over.signal]);
+  const { args, env } = loginFor(cluster, postmaster);
+  const options = [`--directory=${folder}`, `--slot=${SLOT}`, '--no-loop', '--status-interval=2', ...args];
+  const receiver = runTethered(program, options, { env, signal });
+  const onWorking = async (): Promise<void> => {
+    await writeFile(workingMark(site.pgdata), '', { mode: 0o600 });
+    job.progress({ doing: 'Streaming WAL' });
+  };
+  const parts = [receiver, keepStoring(keeper, signal, onWorking), watchFolder(site, signal)];
+  const outcomes = await Promise.allSettled(parts.map((part) => part.finally(() => over.abort())));
+  for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;
+  await keeper.keep(true);
+
+  const now = await findPostmaster(site.pgdata);
+  if (job.signal.aborted || now?.pid !== postmaster.pid || now.status === 'stopping') return;
+  throw new PgtideError(
+    'unavailable',
+    `The WAL receiver ended: ${redact((await receiver).stderr) || 'it was killed'}`,
+    'It needs max_wal_senders above 0, and a "replication" line in pg_hba.conf.',
+  );
+}
+
+/** Takes away the slot and the local files of a stream that has ended. True if there was a slot. */
+export async function clearStream(context: Context): Promise<boolean> {
+  const dropped = await dropSlot(context);
+  await rm(streamFolder(pgdataOf(context.cluster)), { recursive: true, force: true });
+  return dropped;
+}
+
+/**
+ * Streams until the server stops, the job is aborted or something fails; it returns at once if no server is ready.
+ * Each stream has a new slot and begins with the open segment. So a slot holds WAL unused only after a kill.
+ */
+export async function streamWal(context: Context): Promise<void> {
+  const { cluster, job } = context;
+  const pgdata = pgdataOf(cluster);
+  const postmaster = await findPostmaster(pgdata);
+  if (!postmaster || ['starting', 'stopping'].includes(postmaster.status)) return;
+  if ((await readAgentSettings(pgdata))?.push === false) {
+    const hint = 'Set "streaming: false", or run "pgtide init" to make it a cluster of its own.';
+    throw new PgtideError('refused', `${pgdata} is a copy, whose WAL must stay out of the repository.`, hint);
+  }
+  const lock = await tryLock(ownFolder(pgdata, 'locks', 'streaming'));
+  if (!lock) throw new PgtideError('busy', `Another pgtide streams the WAL of ${pgdata}.`);
+  try {
+    await clearStream(context);
+    const site = await openSite(cluster);
+    const hints = [cluster.bin, (await readLaunch(pgdata)).bin];
+    const { major } = site.store.system;
+    const program = await findClient(['pg_receivewal', ...(major < 10 ? ['pg_receivexlog'] : [])], major, hints);
+    await (await connectLive(cluster)).use(createSlot, job.signal);
+    await receive(context, site, postmaster, program);
+  } finally {
+    await clearStream(context).catch(() => undefined);
+    await lock.release();
+  }
+}

@@ -1,0 +1,31 @@
+import { condition, defineUpdate, setCurrentDetails, setHandler, upsertMemo } from '@temporalio/workflow';
+import type { Rescue } from '../activities/accident';
+import type { Dump } from '../changes/rescue/dump';
+import { cleanUp, failure, IMPATIENT, requireSigned, step } from './steps';
+
+/** Less than the hour after which an unused scratch copy is swept away. */
+const KEPT_FOR = '50 minutes';
+
+const collected = defineUpdate('collected');
+
+/** Dumps tables or a database as they were. The dump waits, under the memo `dumped`, until the command has collected it. */
+export async function rescue(signed: Rescue): Promise<Dump> {
+  requireSigned(signed);
+  let isCollected = false;
+  setHandler(collected, () => void (isCollected = true));
+  const plan = await step('Plan the rescue', IMPATIENT)
+    .planRescue(signed)
+    .catch((error: unknown) => Promise.reject(failure(error)));
+  try {
+    await step('Recover a scratch copy').recoverForRescue(signed, plan);
+    const dump = await step('Dump with pg_dump').dumpForRescue(signed);
+    upsertMemo({ dumped: dump });
+    setCurrentDetails('Waiting for `pgtide rescue` to collect the dump.');
+    await condition(() => isCollected, KEPT_FOR);
+    return dump;
+  } catch (error) {
+    throw failure(error);
+  } finally {
+    await cleanUp(() => step('Remove the scratch copy').removeRescue(signed));
+  }
+}
