@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { Context } from '@temporalio/activity';
 import type { Dump } from '../changes/rescue/dump';
 import type { RescuePlan, RescueRequest } from '../changes/rescue/plan';
+import type { ScratchCopy } from '../restore/scratch';
 import type { Host } from './host';
 import type { Signed } from './signing';
 import { signedStep } from './step';
@@ -10,7 +11,7 @@ export type Rescue = Signed<RescueRequest>;
 
 export interface AccidentActivities {
   planRescue: (signed: Rescue) => Promise<RescuePlan>;
-  recoverForRescue: (signed: Rescue, plan: RescuePlan) => Promise<void>;
+  recoverForRescue: (signed: Rescue, plan: RescuePlan) => Promise<ScratchCopy>;
   dumpForRescue: (signed: Rescue) => Promise<Dump>;
   removeRescue: (signed: Rescue) => Promise<void>;
 }
@@ -27,13 +28,13 @@ export function accidentActivities(host: Host): AccidentActivities {
     planRescue: signedStep(host, 'planRescue', ACTIONS, ({ request }: Rescue) => request),
     // The plan is not signed, so it may only narrow what the request allows.
     recoverForRescue: (signed, { backup, onlyDatabases }) =>
-      signedStep(host, 'recoverForRescue', ACTIONS, ({ request: { target, timeline, system, bin } }: Rescue) => {
+      signedStep(host, 'recoverScratch', ACTIONS, ({ request: { target, timeline, system, bin } }: Rescue) => {
         return { id: scratchId(signed), target, timeline, system, bin, backup, onlyDatabases };
       })(signed),
     dumpForRescue: signedStep(host, 'dumpScratch', ACTIONS, (signed: Rescue) => ({
       id: scratchId(signed),
       request: signed.request,
     })),
-    removeRescue: signedStep(host, 'removeRescue', ACTIONS, (signed: Rescue) => ({ id: scratchId(signed) })),
+    removeRescue: signedStep(host, 'removeScratch', ACTIONS, (signed: Rescue) => ({ id: scratchId(signed) })),
   };
 }
