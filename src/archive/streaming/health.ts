@@ -14,7 +14,7 @@ export interface StreamingProblem {
   hint: string;
 }
 
-/** The receiver reconnects after a restart, and a slot is dropped soon after a change of the configuration. */
+/** The receiver takes a moment to reconnect and to report its position, and `serve` to drop a slot. */
 const SETTLES_WITHIN_MS = 4000;
 const DROP_BY_HAND = `SELECT pg_drop_replication_slot('${SLOT}')`;
 
@@ -29,9 +29,10 @@ export async function streamingProblems({ cluster, job }: Context): Promise<Stre
   if (!connection) return [];
   return connection.use(async () => {
     const { version } = await readControl(pgdata);
+    const limit = await connection.value<number>(`pg_size_bytes(current_setting('max_wal_size'))::float8`);
     const isSettled = async (): Promise<boolean> => {
       const slot = await findSlot(connection, version);
-      return cluster.streaming ? isWorking(slot) : slot === null;
+      return cluster.streaming ? isWorking(slot) && (slot?.heldBytes ?? 0) <= limit : slot === null;
     };
     await pollUntil(isSettled, { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal });
     const slot = await findSlot(connection, version);
@@ -48,7 +49,6 @@ export async function streamingProblems({ cluster, job }: Context): Promise<Stre
         hint: 'Check that "pgtide serve" is running; its log gives the reason.',
       });
     }
-    const limit = await connection.value<number>(`pg_size_bytes(current_setting('max_wal_size'))::float8`);
     if (slot && slot.heldBytes > limit) {
       problems.push({
         kind: 'slot-holds-wal',

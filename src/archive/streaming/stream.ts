@@ -56,7 +56,7 @@ async function receive({ cluster, job }: Context, site: Site, postmaster: Postma
   const over = new AbortController();
   const signal = AbortSignal.any([job.signal, over.signal]);
   const { args, env } = loginFor(cluster, postmaster);
-  const options = [`--directory=${folder}`, `--slot=${SLOT}`, '--no-loop', '--status-interval=2', ...args];
+  const options = [`--directory=${folder}`, `--slot=${SLOT}`, '--no-loop', '--status-interval=1', ...args];
   const receiver = runTethered(program, options, { env, signal });
   const onWorking = async (): Promise<void> => {
     await writeFile(workingMark(site.pgdata), '', { mode: 0o600 });
