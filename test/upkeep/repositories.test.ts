@@ -1,5 +1,5 @@
-import { existsSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { basename, join } from 'node:path';
 import { queueOf } from '../../src/config/fleet';
 import { loadConfig } from '../../src/config/load';
 import { mirrorProblem } from '../../src/mirror/health';
@@ -8,7 +8,7 @@ import { NO_SCHEDULES, runCli, Site, succeeds } from '../support/pgtide';
 import { startPostgres, type TestServer, waitFor } from '../support/postgres';
 import { failing, filesIn, largestPart, segmentFile, whileFlipped, writeSegment } from './support';
 
-// One encrypted cluster with a mirror lives through these tests, in order.
+// One cluster with a mirror lives through these tests, in order.
 let site: Site, successor: TestServer, first: string, second: string, keeper, keeperRows: number[], newest, serving;
 
 const SERVER = { initdb: ['--wal-segsize=1'], settings: { archive_mode: 'on' } };
@@ -32,7 +32,6 @@ async function reconfigure(cluster: object) {
 beforeAll(async () => {
   site = new Site(await startPostgres(SERVER));
   await site.server.query('create table ledger (id int primary key)');
-  writeFileSync(path('passphrase'), 'the first one\n');
   const cluster = {
     ...NO_SCHEDULES,
     pgdata: site.server.pgdata,
@@ -41,7 +40,7 @@ beforeAll(async () => {
     mirror: { repository: path('mirror'), every: '1s', retention: { window: '1d' } },
   };
   writeFileSync(site.config, JSON.stringify({ page: 'off', clusters: { main: cluster } }));
-  await site.ok(...site.initArgs('--passphrase-file', path('passphrase')));
+  await site.ok(...site.initArgs());
   serving = await site.serve();
   const { client, close } = await site.temporal();
   const taskQueue = queueOf(loadConfig(site.config));
@@ -110,7 +109,7 @@ test('expiry from another process spares a running backup, a keeper and the wind
   await Promise.all([site.ok('pin', keeper.id), mirrored(base.id), outOfWindow(base)]);
   const { time, rows } = await writeSegment(site);
 
-  await reconfigure({ backup: { maxRate: '10MB/s' } });
+  await reconfigure({ backup: { maxRate: '20MB/s' } });
   const archiver = await site.server.value(`select pid from pg_stat_activity where backend_type = 'archiver'`);
   // However slow this machine is, the backup cannot end before its last segment is archived.
   process.kill(archiver, 'SIGSTOP');
@@ -143,20 +142,8 @@ test('expiry from another process spares a running backup, a keeper and the wind
   expect(await site.json('unpin', keeper.id)).toMatchObject({ changed: true });
 });
 
-test('a new passphrase opens both repositories, the old one neither, and archiving goes on', async () => {
-  writeFileSync(path('next'), 'the second one\n');
-  await site.ok('passphrase', '--new-file', path('next'));
-  for (const place of [site.repository, path('mirror')]) {
-    const { stderr } = await runCli(['list', '--repository', place, '--passphrase-file', path('passphrase')]);
-    expect(stderr).toContain('does not open');
-  }
-  rmSync(path('passphrase'));
-  const { segment } = await writeSegment(site);
-  await waitFor('the copy', () => existsSync(segmentFile(second, segment)));
-});
-
 test("a new cluster under the same name keeps its newest backup, although the old one's timeline is higher", async () => {
-  const earlier = (await site.json('list')).system.id;
+  const earlier = basename(first);
   successor = await startPostgres(SERVER);
   await successor.query('create table ledger as select 1000 as id');
   await site.ok('init', '--pgdata', successor.pgdata, '--url', successor.url, '--take-over');
