@@ -1,16 +1,16 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Context } from '../archive/context';
-import { loadArchive, summariseArchive } from '../archive/load';
+import { type Archive, loadArchive, summariseArchive } from '../archive/load';
 import { WalReader } from '../archive/reader';
-import { type Coverage, findCoverage, type Gap } from '../archive/spans';
+import { type Coverage, findCoverage, type Frontier, type Gap } from '../archive/spans';
 import { type BackupList, infoOf } from '../backup/catalog';
-import { backupFolder } from '../repository/backups';
+import { backupFolder, listBackups } from '../repository/backups';
 import { listPins } from '../repository/pins';
 import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
 import { findMarks, type MarkInfo } from './marks';
-import { RememberingStore } from './memory';
+import { carryOver, RememberingStore } from './memory';
 import type { RunningServer } from './server';
 import { findTimelines, type TimelineInfo } from './timelines';
 
@@ -30,7 +30,15 @@ const SUMMARIES_AT_ONCE = 512;
 /** `wal-push` stores a backlog out of order, for a few seconds at a time. */
 const HOLE_FILLS_WITHIN_MS = 4000;
 
+interface Chart {
+  stamp: string;
+  archive: Archive;
+  facts: Coverage & Pick<ArchiveView, 'timelines' | 'wal'>;
+  isSummarised: boolean;
+}
+
 let memory: RememberingStore | undefined;
+const charts = new WeakMap<RememberingStore, Chart>();
 
 /** The gaps that cut the present off from every backup. */
 export function openGaps({ gaps, liveTimeline }: Pick<Coverage, 'gaps' | 'liveTimeline'>): Gap[] {
@@ -42,6 +50,40 @@ async function lastStored(store: Store, ids: string[]): Promise<number | null> {
   return objects.reduce((latest, { modifiedAt }) => Math.max(latest, modifiedAt), 0) || null;
 }
 
+/** Changes whenever anything does that coverage is made from. */
+async function stampOf(store: Store, frontier: Frontier | null): Promise<string> {
+  const { complete, damaged, unfinished } = await listBackups(store);
+  const objects = (await Promise.all([store.list('wal/'), store.list('timelines/')])).flat();
+  const latest = objects.reduce((at, { modifiedAt }) => Math.max(at, modifiedAt), 0);
+  const bytes = objects.reduce((sum, { size }) => sum + size, 0);
+  const ids = [complete.map(({ id }) => id), damaged.map(({ id }) => id).sort(), unfinished.sort()];
+  return JSON.stringify([frontier, ids, objects.length, latest, bytes]);
+}
+
+/** Works out the spans and timelines, unless nothing has moved since the last time. */
+async function chart(context: Context, store: RememberingStore, server: RunningServer | null): Promise<Chart> {
+  const { at, frontier = null } = server?.position ?? {};
+  const stamp = await stampOf(store, frontier);
+  const known = charts.get(store);
+  if (known?.stamp === stamp) return known;
+
+  // The server has been asked already, and one that hangs must not hold this up.
+  const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
+  const { reader } = archive;
+  const { catalogue } = reader;
+  if (frontier && at) catalogue.local = { timeline: frontier.timeline, reached: 0n, running: true, settledAt: at };
+  if (known) carryOver(known.archive.reader.catalogue, catalogue);
+  const whole = [...catalogue.wal.values()].filter(({ kind }) => kind === 'segment');
+  const facts = {
+    ...(await reader.answer(findCoverage(catalogue, frontier))),
+    timelines: await reader.answer(findTimelines(catalogue, store.forks)),
+    wal: { segments: whole.length, storedBytes: whole.reduce((sum, { size }) => sum + size, 0) },
+  };
+  const made = { stamp, archive, facts, isSummarised: false };
+  charts.set(store, made);
+  return made;
+}
+
 async function survey(
   context: Context,
   opened: Store,
@@ -49,28 +91,18 @@ async function survey(
   inFull: boolean,
 ): Promise<ArchiveView> {
   const store = (memory = await RememberingStore.over(opened, memory));
-  // The server has been asked already, and one that hangs must not hold this up.
-  const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
-  const { reader, listing } = archive;
-  const { catalogue } = reader;
-  const { at, frontier = null } = server?.position ?? {};
-  if (frontier && at) catalogue.local = { timeline: frontier.timeline, reached: 0n, running: true, settledAt: at };
-  store.recall(archive);
-
-  const coverage = await reader.answer(findCoverage(catalogue, frontier));
+  const { archive, facts } = await chart(context, store, server);
+  const { listing, reader } = archive;
   const pins = await listPins(store);
-  const whole = [...catalogue.wal.values()].filter(({ kind }) => kind === 'segment');
   return {
-    ...coverage,
+    ...facts,
     system: { id: store.system.systemId, major: store.system.major },
-    timelines: await reader.answer(findTimelines(catalogue, store.forks)),
     backups: listing.complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
     damaged: listing.damaged,
-    recoveries: catalogue.records,
-    marks: inFull ? await findMarks(store, catalogue) : [],
+    recoveries: reader.catalogue.records,
+    marks: inFull ? await findMarks(store, reader.catalogue) : [],
     drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
     lastVerify: await lastVerify(store),
-    wal: { segments: whole.length, storedBytes: whole.reduce((sum, { size }) => sum + size, 0) },
     backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
   };
 }
@@ -92,7 +124,9 @@ export async function observeArchive(...given: Parameters<typeof survey>): Promi
 
 /** Summarises the newest segments that the latest look found without a summary. */
 export async function summariseSeen(context: Context): Promise<void> {
-  if (!memory?.last) return;
-  const reader = new WalReader(memory, memory.last.reader.catalogue, context);
-  await summariseArchive({ ...memory.last, reader }, SUMMARIES_AT_ONCE);
+  const known = memory && charts.get(memory);
+  if (!known || known.isSummarised) return;
+  const { store, catalogue } = known.archive.reader;
+  const reader = new WalReader(store, catalogue, context);
+  known.isSummarised = (await summariseArchive({ ...known.archive, reader }, SUMMARIES_AT_ONCE)) < SUMMARIES_AT_ONCE;
 }

@@ -1,4 +1,4 @@
-import type { Archive } from '../archive/load';
+import type { Catalogue } from '../archive/catalogue';
 import type { StoredObject } from '../repository/storage/storage';
 import { Store } from '../repository/store';
 import { mapLimited } from '../system/async';
@@ -20,8 +20,6 @@ export class RememberingStore extends Store {
   readonly forks = new Map<number, Moment>();
   private readonly madeAt = performance.now();
   private readonly full = new Map<string, StoredObject[]>();
-  /** What the latest look found. */
-  last?: Archive;
 
   constructor(
     { storage, key, system, fallback }: Store,
@@ -58,16 +56,13 @@ export class RememberingStore extends Store {
     });
     return lists.flat();
   }
+}
 
-  /** Gives a new catalogue what was read of whole segments for the one before it. */
-  recall(archive: Archive): void {
-    const [last, { catalogue }] = [this.last?.reader.catalogue, archive.reader];
-    this.last = archive;
-    if (!last) return;
-    const isSame = (name: string): boolean => [last, catalogue].every(({ wal }) => wal.get(name)?.kind === 'segment');
-    for (const [name, scan] of last.scans) {
-      if (scan && isSame(name) && !('orphaned' in scan && scan.orphaned)) catalogue.scans.set(name, scan);
-    }
-    for (const [name, list] of last.transactions) if (isSame(name)) catalogue.transactions.set(name, list);
+/** Gives a new catalogue what was read of whole segments for the one before it. */
+export function carryOver(last: Catalogue, next: Catalogue): void {
+  const isSame = (name: string): boolean => [last, next].every(({ wal }) => wal.get(name)?.kind === 'segment');
+  for (const [name, scan] of last.scans) {
+    if (scan && isSame(name) && !('orphaned' in scan && scan.orphaned)) next.scans.set(name, scan);
   }
+  for (const [name, list] of last.transactions) if (isSame(name)) next.transactions.set(name, list);
 }
