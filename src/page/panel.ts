@@ -1,0 +1,42 @@
+import { printable, shellQuote } from '../text/format';
+import { type Choice, exactly } from './choice';
+import type { Offer } from './events';
+import { html, type Markup } from './html';
+import { linkToChoice, type Scene } from './scene';
+
+export function commandLine({ flags }: Scene, words: string[]): string {
+  return ['pgtide', ...words, ...flags].map(shellQuote).join(' ');
+}
+
+export function showOffer(scene: Scene, { purpose, words }: Offer): Markup {
+  return html`<p class="quiet">${purpose}:</p>
+    <div class="command">
+      <code>${commandLine(scene, words)}</code><button type="button" class="copy">Copy</button>
+    </div>`;
+}
+
+function showChoice(scene: Scene, { title, detail, refusal, notes, offers, nearest }: Choice): Markup {
+  const links = nearest
+    .map(exactly)
+    .map((time, index) => [index > 0 && ' and ', html`<a href="${linkToChoice(scene, { time })}">${time}</a>`]);
+  return html`<h3>${title}</h3>
+    ${detail && html`<p class="quiet">${detail}</p>`} ${refusal && html`<p class="refusal">${refusal}</p>`}
+    ${links.length > 0 && html`<p>Nearest within reach: ${links}</p>`}
+    ${notes.map((note) => html`<p>${printable(note)}</p>`)} ${offers.map((offer) => showOffer(scene, offer))}`;
+}
+
+/** What was chosen, with its commands; and a field to type a moment into. */
+export function showPanel(scene: Scene): Markup {
+  const { choice, view, status } = scene;
+  return html`<div class="panel">
+    <div class="choice" aria-live="polite">
+      ${choice ? showChoice(scene, choice) : html`<p class="quiet">Choose a moment or an event to see the command that recovers it.</p>`}
+    </div>
+    <form>
+      <input type="hidden" name="range" value="${view.range}" />
+      <input type="hidden" name="cluster" value="${status.cluster}" />
+      <input name="time" aria-label="Time in ${status.cluster}" placeholder="14:05, or a log line" autocomplete="off" />
+      <button>Show</button>
+    </form>
+  </div>`;
+}
