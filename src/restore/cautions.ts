@@ -13,8 +13,7 @@ export async function cautionsOf(journal: Journal, saved: Launch): Promise<strin
   if (request.copy) {
     const sharesHost = request.copy.standby && existsSync(plan.backup.pgdata);
     const caution =
-      'This standby shares a host with its source. Stop it for good before any CREATE TABLESPACE there: ' +
-      "it would replay that at the source's own path.";
+      'This standby shares a host with its source. It stops rather than replay a CREATE TABLESPACE, and must then be made anew.';
     return sharesHost ? [caution] : [];
   }
   const slots = await namesIn(join(pgdata, 'pg_replslot'));

@@ -1,10 +1,10 @@
 import { execFile } from 'node:child_process';
-import { readFileSync, rmSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { CLI, Site, NO_SCHEDULES, runCli, type Started, succeeds } from '../support/pgtide';
 import { freePort, startPostgres, waitFor } from '../support/postgres';
-import { asideFolders, writeOwned } from './support';
+import { asideFolders, folderIn, snapshot, writeOwned } from './support';
 
 /** The page's blocks of commands, each under its heading. Every one must be run, and is taken off this list then. */
 const blocks = readFileSync(join(__dirname, '../../docs/recovery.md'), 'utf8')
@@ -85,7 +85,7 @@ test('the data directory is gone', async () => {
   expect(await site.rows()).toEqual([row]);
 });
 
-test('a standby keeps following the archive', async () => {
+test('a standby keeps following the archive, but not into a tablespace of its source', async () => {
   const port = await freePort();
   await follow('A standby', { '--port 5433': `--port ${port}` });
   const standby = site.attach(inRoot('srv-standby'), port);
@@ -95,6 +95,18 @@ test('a standby keeps following the archive', async () => {
   await site.archive();
   await waitFor('the standby to have the new row', async () => (await site.rows(standby)).includes(row));
   expect(await standby.value('select pg_is_in_recovery()')).toBe(true);
+
+  const space = folderIn(site, 'space');
+  await site.server.query(`create tablespace space location '${space}'`);
+  await site.server.query('create table spaced tablespace space as select 1 as id; checkpoint');
+  const before = snapshot(space);
+  await site.archive();
+  await waitFor('the standby to stop', () => !existsSync(join(standby.pgdata, 'postmaster.pid')));
+  expect(readFileSync(join(standby.pgdata, 'pgtide/server.log'), 'utf8')).toContain(`creates a tablespace at ${space}`);
+  expect(snapshot(space)).toEqual(before);
+  await site.server.query('drop table spaced');
+  await site.server.query('drop tablespace space');
+  await site.ok('backup');
   await standby.destroy();
 });
 

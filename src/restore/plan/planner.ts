@@ -129,7 +129,7 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
     if (!plan) continue;
     return { ...plan, warnings: [...plan.warnings, ...(yield* timelineWarnings(catalogue, goal, eras, line, found))] };
   }
-  const first = namedBackup(catalogue, goal) ?? (backupsOn(catalogue, line)[0] as BackupRecord);
+  const first = (namedBackup(catalogue, goal) ?? backupsOn(catalogue, line)[0]) as BackupRecord;
   const which = goal.backup ? 'that backup' : 'the first backup';
   throw unreachable(target, `it lies before the end of ${which}`, `The nearest moment is ${endOfBackup(first)}`);
 }
