@@ -39,7 +39,7 @@ beforeAll(async () => {
   symlinkSync(CLI, at('bin/pgtide'));
   symlinkSync(binary, at('bin/temporal'));
   const flags = ['--headless', '--ip=127.0.0.1', '--dynamic-config-value=frontend.enableServerVersionCheck=false'];
-  temporal = runTethered(binary, ['server', 'start-dev', `--port=${port}`, ...flags], () => {});
+  temporal = runTethered('env', [`HOME=${root}`, binary, 'server', 'start-dev', `--port=${port}`, ...flags], () => {});
   mail = await startMail();
   env = {
     PATH: [at('bin'), await postgresBin(18), dirname(process.execPath), process.env.PATH].join(':'),
