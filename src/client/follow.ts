@@ -29,13 +29,11 @@ export function errorOf(error: unknown): unknown {
   for (let cause = error; cause instanceof Error; cause = cause.cause) {
     if (cause instanceof ApplicationFailure)
       return new PgtideError((cause.type ?? 'failed') as ErrorCode, cause.message);
-    if (cause instanceof CancelledFailure) return new PgtideError('failed', 'The workflow was cancelled.');
-    if (cause instanceof TerminatedFailure) {
-      return new PgtideError(
-        'failed',
-        'The workflow was terminated.',
-        'Run the command again. "pgtide rollback" undoes an unfinished recovery.',
-      );
+    if (cause instanceof CancelledFailure || cause instanceof TerminatedFailure) {
+      const how = cause instanceof CancelledFailure ? 'cancelled' : 'terminated';
+      const hint =
+        'Run the command again. A recovery in place may have left the server stopped; "pgtide rollback" undoes it.';
+      return new PgtideError('failed', `The workflow was ${how}.`, hint);
     }
   }
   return error;

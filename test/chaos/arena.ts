@@ -47,7 +47,9 @@ export class Arena {
       try {
         const parent = Number(readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /s, '').split(' ')[1]);
         const command = readFileSync(`/proc/${pid}/cmdline`, 'utf8').replaceAll('\0', ' ');
-        return /^\d+$/.test(pid) && command ? [{ pid: Number(pid), parent, command, cwd: readlinkSync(`/proc/${pid}/cwd`) }] : [];
+        return /^\d+$/.test(pid) && command
+          ? [{ pid: Number(pid), parent, command, cwd: readlinkSync(`/proc/${pid}/cwd`) }]
+          : [];
       } catch {
         return [];
       }
@@ -58,7 +60,10 @@ export class Arena {
   /** Another worker for the same host, as if someone had started a second service. */
   async startRival(): Promise<Started> {
     const file = join(this.root, 'rival.yaml');
-    writeFileSync(file, stringify({ ...parse(readFileSync(this.site.config, 'utf8')), state: join(this.root, 'rival') }));
+    writeFileSync(
+      file,
+      stringify({ ...parse(readFileSync(this.site.config, 'utf8')), state: join(this.root, 'rival') }),
+    );
     const rival = startCli(['--config', file, 'serve']);
     await rival.waitForOutput(/pgtide is serving/);
     return rival;
@@ -77,7 +82,8 @@ export class Arena {
   private async setUp(): Promise<void> {
     const { site, root } = this;
     mkdirSync(site.repository);
-    this.hasOwnDisk = spawnSync('mount', ['-t', 'tmpfs', '-o', 'size=300m,mode=755', 'chaos', site.repository]).status === 0;
+    this.hasOwnDisk =
+      spawnSync('mount', ['-t', 'tmpfs', '-o', 'size=300m,mode=755', 'chaos', site.repository]).status === 0;
     giveToServerUser(site.repository);
     await site.ok(...site.initArgs());
     this.embedded = await acquireEmbedded(configFromValues({ state: join(root, 'temporal') }, root));

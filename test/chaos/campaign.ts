@@ -4,6 +4,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { findPostmaster, stopPostgres } from '../../src/postgres/server';
 import { unfinishedRecovery } from '../../src/restore/journal';
 import { fromIso, toIso } from '../../src/text/moment';
+import type { Result } from '../support/pgtide';
 import { freePort, waitFor } from '../support/postgres';
 import { Arena } from './arena';
 import { type Command, FAULTS, flipStoredBit } from './faults';
@@ -30,7 +31,8 @@ function demand(faults: string[], what: string): void {
 }
 
 async function noJobIsOpen({ temporal: { client } }: Arena): Promise<boolean> {
-  for await (const { type } of client.workflow.list({ query: 'ExecutionStatus = "Running"' })) if (type !== 'monitor') return false;
+  for await (const { type } of client.workflow.list({ query: 'ExecutionStatus = "Running"' }))
+    if (type !== 'archiveMonitor') return false;
   return true;
 }
 
@@ -40,7 +42,13 @@ async function heal(arena: Arena): Promise<void> {
   const { pgdata } = site.server;
   await waitFor('every job to end', () => noJobIsOpen(arena), JOB_LIMIT_MS);
   // The step of a terminated workflow runs on until its next heartbeat.
-  await waitFor('the last step to stop', () => !existsSync(join(pgdata, 'pgtide/locks/recovery')) || readdirSync(join(pgdata, 'pgtide/locks/recovery')).length === 0, 5000).catch(() => undefined);
+  await waitFor(
+    'the last step to stop',
+    () =>
+      !existsSync(join(pgdata, 'pgtide/locks/recovery')) ||
+      readdirSync(join(pgdata, 'pgtide/locks/recovery')).length === 0,
+    5000,
+  ).catch(() => undefined);
   if (await unfinishedRecovery(pgdata)) await site.ok('restore', '--yes');
   if (!(await findPostmaster(pgdata))) {
     await stopPostgres(pgdata, 'immediate');
@@ -57,7 +65,10 @@ async function prove(arena: Arena, random: Random): Promise<void> {
   demand(await ledger.faultsOf(site.server, healed, Infinity), 'The live server');
   await site.archive();
   const { spans, gaps, recoverableUntil } = JSON.parse((await site.run('--json', 'status')).stdout);
-  demand(gaps.map(({ firstMissing }) => firstMissing), 'The archive has gaps');
+  demand(
+    gaps.map(({ firstMissing }) => firstMissing),
+    'The archive has gaps',
+  );
   demand(Date.parse(recoverableUntil) < healed - 5 ? [recoverableUntil] : [], 'The promise ends too early');
   const span = random.pick<{ from: string; to: string }>(random.below(2) ? spans : spans.slice(-1));
   const moment = fromIso(span.from) + random.below(fromIso(span.to) - fromIso(span.from) + 1);
@@ -71,15 +82,27 @@ async function demandNoStrays(arena: Arena, copy: string): Promise<void> {
   await stopPostgres(copy, 'immediate');
   rmSync(copy, { recursive: true, force: true });
   // What a terminated drill leaves, the next one sweeps.
-  const scratch = () => (existsSync(join(root, 'scratch')) ? readdirSync(join(root, 'scratch'), { recursive: true }).filter((name) => /\/data$|^data$/.test(String(name))) : []);
+  const scratch = () =>
+    existsSync(join(root, 'scratch'))
+      ? readdirSync(join(root, 'scratch'), { recursive: true }).filter((name) => /\/data$|^data$/.test(String(name)))
+      : [];
   if (scratch().length > 0) await site.ok('drill');
   const strays = () => [
-    ...arena.processes().filter(({ cwd, parent }) => cwd !== site.server.pgdata && !cwd.startsWith(join(root, 'temporal')) && parent !== arena.serving.child.pid).map(({ command }) => command),
+    ...arena
+      .processes()
+      .filter(
+        ({ cwd, parent }) =>
+          cwd !== site.server.pgdata && !cwd.startsWith(join(root, 'temporal')) && parent !== arena.serving.child.pid,
+      )
+      .map(({ command }) => command),
     ...readdirSync(root).filter((name) => /aside|^copy/.test(name)),
     ...scratch().map(String),
   ];
   await waitFor('strays to go', () => strays().length === 0, 15_000).catch(() => demand(strays(), 'Left behind'));
-  demand((await site.server.query('select slot_name from pg_replication_slots')).map(({ slot_name }) => slot_name), 'Slots');
+  demand(
+    (await site.server.query('select slot_name from pg_replication_slots')).map(({ slot_name }) => slot_name),
+    'Slots',
+  );
 }
 
 async function demandFlipIsFound(arena: Arena, random: Random): Promise<void> {
@@ -91,28 +114,58 @@ async function demandFlipIsFound(arena: Arena, random: Random): Promise<void> {
   await arena.site.ok('verify');
 }
 
+/** A job may fail, but only with exit code 1 and a message. */
+function judge({ code, stdout, stderr }: Result, outcome: Outcome, log: (line: string) => void): void {
+  const said = /^pgtide: .*/m.exec(stderr)?.[0] ?? stdout.trim().split('\n')[0];
+  demand(
+    /has a bug|Cannot read prop/.test(stderr) || (code !== 0 && (code !== 1 || !said)) ? [stderr] : [],
+    `It exited with ${code}`,
+  );
+  outcome.jobs[code === 0 ? 'succeeded' : 'failedLoudly']++;
+  if (code !== 0) log(`  ${said!.slice(0, 200)}`);
+}
+
 async function playRound(arena: Arena, random: Random, outcome: Outcome, log: (line: string) => void): Promise<void> {
   const { site, root } = arena;
   const copy = join(root, 'copy');
-  const jobs = [['backup'], ['backup'], ['backup', '--full'], ['expire'], ['verify'], ['drill'], ['restore', '--yes'], ['restore', '--yes'], ['restore', '--to', copy]];
+  const jobs = [
+    ['backup'],
+    ['backup'],
+    ['backup', '--full'],
+    ['expire'],
+    ['verify'],
+    ['drill'],
+    ['restore', '--yes'],
+    ['restore', '--yes'],
+    ['restore', '--to', copy],
+  ];
   const chosen = random.pick(jobs);
   const args = chosen.includes('--to') ? [...chosen, '--port', String(await freePort())] : chosen;
   const names = Array.from({ length: FAULTS_A_ROUND }, () => random.pick(Object.keys(FAULTS)));
-  const pauses = names.map((_, index) => random.below(index === 0 ? 3000 : 1200));
+  const pauses = names.map(() => random.below(chosen[0] === 'expire' ? 150 : 2000));
   const chance = random.fork();
   log(`Round ${++outcome.rounds}: ${chosen.slice(0, 2).join(' ')}, with ${names.join(', ')}`);
 
   const command: Command = { current: site.start(args), again: () => site.start(args) };
-  await command.current.waitForOutput(/^- /m);
+  const begun = () =>
+    waitFor(
+      'the job to begin',
+      () => /^- /m.test(command.current.output.stderr) || command.current.output.code !== null,
+      JOB_LIMIT_MS,
+    );
+  await begun();
   for (const [index, name] of names.entries()) {
-    await delay(pauses[index]);
+    // Each fault meets a job at work, and the next job meets what the last one left.
+    if (command.current.output.code !== null) {
+      judge(command.current.output, outcome, log);
+      command.current = command.again();
+      await begun();
+    }
+    await Promise.race([delay(pauses[index]), command.current.ended]);
     if (await FAULTS[name]!(arena, command, chance)) outcome.faults[name] = (outcome.faults[name] ?? 0) + 1;
   }
   await waitFor('the command to end', () => command.current.output.code !== null, JOB_LIMIT_MS);
-  const { code, stdout, stderr } = command.current.output;
-  demand(/has a bug|Cannot read prop/.test(stderr) || (code !== 0 && (code !== 1 || !/pgtide: |\S/.test(stderr + stdout))) ? [stderr] : [], `It exited with ${code}`);
-  outcome.jobs[code === 0 ? 'succeeded' : 'failedLoudly']++;
-  if (code !== 0) log(`  ${(/pgtide: .*/.exec(stderr)?.[0] ?? stdout.trim().split('\n')[0]!).slice(0, 200)}`);
+  judge(command.current.output, outcome, log);
 
   await heal(arena);
   await demandNoStrays(arena, copy);

@@ -1,5 +1,15 @@
 import { spawnSync } from 'node:child_process';
-import { closeSync, existsSync, openSync, readdirSync, readSync, renameSync, rmSync, statSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  existsSync,
+  openSync,
+  readdirSync,
+  readSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { pollUntil } from '../../src/system/async';
@@ -19,13 +29,15 @@ type Fault = (arena: Arena, command: Command, random: Random) => Promise<boolean
 const HEARTBEAT_TIMEOUT_MS = 10_000;
 
 function signal(processes: Pick<Process, 'pid'>[], name: NodeJS.Signals): boolean {
-  return processes.filter(({ pid }) => {
-    try {
-      return process.kill(pid, name);
-    } catch {
-      return false;
-    }
-  }).length > 0;
+  return (
+    processes.filter(({ pid }) => {
+      try {
+        return process.kill(pid, name);
+      } catch {
+        return false;
+      }
+    }).length > 0
+  );
 }
 
 const owners = (arena: Arena) => arena.processes().filter(({ command }) => command.startsWith('pgtide owner'));
@@ -34,7 +46,11 @@ async function endWorkflow(arena: Arena, how: 'cancel' | 'terminate'): Promise<b
   const { client } = arena.temporal;
   try {
     for await (const { workflowId, runId, type } of client.workflow.list({ query: 'ExecutionStatus = "Running"' })) {
-      if (type !== 'monitor') return await client.workflow.getHandle(workflowId, runId)[how]().then(() => true);
+      if (type !== 'archiveMonitor')
+        return await client.workflow
+          .getHandle(workflowId, runId)
+          [how]()
+          .then(() => true);
     }
   } catch {
     // It has just ended, or Temporal is restarting.
@@ -53,9 +69,15 @@ function flip(file: string, offset: number): void {
 /** Flips a bit in a stored segment or a complete backup, and gives the function that flips it back. */
 export function flipStoredBit({ site }: Arena, random: Random): { file: string; mend: () => void } | null {
   try {
-    const all = (readdirSync(site.repository, { recursive: true }) as string[]).map((name) => join(site.repository, name));
-    const inBackups = all.filter((file) => /\/backups\/.*\.zst$/.test(file) && existsSync(join(file, '../backup.json')));
-    const file = random.pick(random.below(2) ? inBackups : all.filter((name) => /\/wal\/.*\/[0-9A-F]{24}\.zst$/.test(name)));
+    const all = (readdirSync(site.repository, { recursive: true }) as string[]).map((name) =>
+      join(site.repository, name),
+    );
+    const inBackups = all.filter(
+      (file) => /\/backups\/.*\.zst$/.test(file) && existsSync(join(file, '../backup.json')),
+    );
+    const file = random.pick(
+      random.below(2) ? inBackups : all.filter((name) => /\/wal\/.*\/[0-9A-F]{24}\.zst$/.test(name)),
+    );
     const offset = random.below(statSync(file).size);
     flip(file, offset);
     return { file, mend: () => existsSync(file) && flip(file, offset) };
@@ -79,19 +101,30 @@ export const FAULTS: Record<string, Fault> = {
     return true;
   },
   async 'kill -9 of Temporal'(arena) {
-    const struck = signal(arena.processes().filter(({ command }) => /^\S*temporal server/.test(command)), 'SIGKILL');
-    await pollUntil(() => arena.temporal.client.workflowService.describeNamespace({ namespace: 'default' }).catch(() => null));
+    const struck = signal(
+      arena.processes().filter(({ command }) => /^\S*temporal server/.test(command)),
+      'SIGKILL',
+    );
+    await pollUntil(() =>
+      arena.temporal.client.workflowService.describeNamespace({ namespace: 'default' }).catch(() => null),
+    );
     return struck;
   },
   async 'kill -9 of wal-push or wal-fetch'(arena) {
     const agents = () => arena.processes().filter(({ command }) => command.includes('pgtide/agent.js'));
     return (await pollUntil(() => signal(agents(), 'SIGKILL'), { timeoutMs: 3000 })) ?? false;
   },
-  'kill -9 of PostgreSQL': async (arena) => signal(arena.processes().filter(({ command }) => /^(\S*\/postgres |postgres: )/.test(command)), 'SIGKILL'),
+  'kill -9 of PostgreSQL': async (arena) =>
+    signal(
+      arena.processes().filter(({ command }) => /^(\S*\/postgres |postgres: )/.test(command)),
+      'SIGKILL',
+    ),
   async 'a worker frozen past its time-out'(arena) {
     const frozen = [{ pid: arena.serving.child.pid! }, ...owners(arena)];
     signal(frozen, 'SIGSTOP');
-    const [rival] = await Promise.all([arena.startRival(), delay(HEARTBEAT_TIMEOUT_MS + 2500)]).finally(() => signal(frozen, 'SIGCONT'));
+    const [rival] = await Promise.all([arena.startRival(), delay(HEARTBEAT_TIMEOUT_MS + 2500)]).finally(() =>
+      signal(frozen, 'SIGCONT'),
+    );
     await delay(1500);
     rival.child.kill('SIGTERM');
     await rival.ended;

@@ -45,15 +45,18 @@ export class Ledger {
   async faultsOf(server: TestServer, from: number, to: number): Promise<string[]> {
     const faults: string[] = [];
     for (const [writer, entries] of this.entries.entries()) {
-      const { total, notes } = (await server.query(
-        `select total, array(select note from entries where writer = $1 order by n) as notes from balances where writer = $1`,
-        [writer],
-      ))[0];
+      const { total, notes } = (
+        await server.query(
+          `select total, array(select note from entries where writer = $1 order by n) as notes from balances where writer = $1`,
+          [writer],
+        )
+      )[0];
       const least = entries.filter(({ acknowledgedAt }) => acknowledgedAt < from - 1).length;
       const most = entries.filter(({ sentAt }) => sentAt <= to + 1).length;
       if (notes.length < least) faults.push(`writer ${writer} lost ${least - notes.length} acknowledged rows`);
       if (notes.length > most) faults.push(`writer ${writer} has ${notes.length - most} rows from after the target`);
-      if (total !== notes.length || notes.some((note: string, n: number) => note !== noteOf(writer, n))) faults.push(`writer ${writer} has wrong rows`);
+      if (total !== notes.length || notes.some((note: string, n: number) => note !== noteOf(writer, n)))
+        faults.push(`writer ${writer} has wrong rows`);
     }
     const damage = await server.query(`
       select bt_index_check(indexrelid, true) from pg_index where indrelid in ('entries'::regclass, 'pg_class'::regclass);
@@ -69,7 +72,8 @@ export class Ledger {
       const client = await this.server.connect().catch(() => null);
       try {
         while (client && !this.stopping) {
-          if (entries.at(-1)?.acknowledgedAt !== Infinity) entries.push({ sentAt: Date.now(), acknowledgedAt: Infinity });
+          if (entries.at(-1)?.acknowledgedAt !== Infinity)
+            entries.push({ sentAt: Date.now(), acknowledgedAt: Infinity });
           await client.query(sql, [writer, entries.length - 1, noteOf(writer, entries.length - 1)]);
           entries.at(-1)!.acknowledgedAt = Date.now();
           await delay(PACE_MS);

@@ -7,13 +7,18 @@ export const SABOTAGE: Record<string, [bundle: string, find: RegExp, put: string
   /** A time target is taken for a third of a second earlier. */
   'stop-early': ['owner', /return fromIso\(time\d*\) - \(exclusive \? 1 : 0\)/, '$& - 300000'],
   /** wal-push reports every other segment as archived without storing it. */
-  'drop-wal': ['agent', /async function putWal\(store\d*, (name\d*).*\{\n/, '$&if (/^.{23}[02468ACE]$/.test($1) && BEGINS_AT < Date.now()) return "stored";\n'],
+  'drop-wal': [
+    'agent',
+    /async function putWal\(store\d*, (name\d*).*\{\n/,
+    '$&if (/^.{23}[02468ACE]$/.test($1) && BEGINS_AT < Date.now()) return "stored";\n',
+  ],
 };
 
 /** Runs `work` with a broken copy of pgtide in place of the real one. */
 export async function sabotaged<T>(name: string, work: () => Promise<T>): Promise<T> {
   const [bundle, find, put] = SABOTAGE[name] ?? [];
-  if (!bundle || !find || !put) throw new Error(`There is no sabotage "${name}". There are: ${Object.keys(SABOTAGE).join(', ')}.`);
+  if (!bundle || !find || !put)
+    throw new Error(`There is no sabotage "${name}". There are: ${Object.keys(SABOTAGE).join(', ')}.`);
   const [checkout, folder] = [join(__dirname, '../..'), mkdtempSync(join(tmpdir(), 'pgtide-sabotage-'))];
   try {
     for (const part of ['bin', 'dist']) cpSync(join(checkout, part), join(folder, part), { recursive: true });

@@ -12,10 +12,10 @@ export interface Syscall {
 }
 
 const WRITES = /^(p?write(v2?|64)?|ftruncate|fallocate|sendfile)$/;
-const SYNCS = /^f(data)?sync$/;
+const SYNCS = /^(f(data)?sync|syncfs)$/;
 const TRACED =
   '/^(p?write(v2?|64)?|ftruncate|fallocate|sendfile|copy_file_range|f(data)?sync|' +
-  '(open|mkdir|rename|link|symlink|unlink)(at2?)?|rmdir|utimensat)$';
+  '(open|mkdir|rename|link|symlink|unlink)(at2?)?|rmdir|syncfs|utimensat)$';
 
 /** The arguments that make `strace` record `command`, with its threads and children, in the file `output`. */
 export function straceArguments(output: string, command: string[]): string[] {
@@ -74,6 +74,9 @@ export function durability(calls: Syscall[], root: string): Durability {
     if (WRITES.test(name) || name === 'copy_file_range') {
       written.add(first);
       contents.set(first, ended);
+    } else if (name === 'syncfs') {
+      // Tests keep all their files on one file system.
+      for (const known of [contents, entries]) for (const [path, at] of known) if (at < began) known.delete(path);
     } else if (SYNCS.test(name)) {
       if ((contents.get(first) ?? Infinity) < began) contents.delete(first);
       for (const [path, at] of entries) if (dirname(path) === first && at < began) entries.delete(path);
