@@ -22,6 +22,7 @@ import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
 import { type Proof, provePlan } from './resolve';
 import { abandonedIn, settleCopy, settleInPlace } from './settle';
+import { requireWalSpared } from './spared';
 import { stageWal } from './wal';
 
 /** What a recovery would do. It holds no secret, so it may be printed and may pass through Temporal. */
@@ -137,6 +138,7 @@ export async function beginRecovery(
   const { journal, archive, replaces } = drafted;
   for (const folder of [pgdata, ...Object.values(journal.tablespaces)]) await requireWritable(folder);
   await holdLease(archive.reader.store, leaseOf(journal));
+  await requireWalSpared(archive.reader.store, journal);
   await mkdir(pgdata, { recursive: true, mode: 0o700 });
   if (((await stat(pgdata)).mode & 0o027) !== 0) await chmod(pgdata, 0o700);
 

@@ -1,8 +1,8 @@
 import { spawn } from 'node:child_process';
 import type { Outcome } from './run';
 
-// The subshell waits for the end of a pipe that only we hold, and then kills its process group, the program included.
-const TETHER = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-';
+/** The subshell waits for the end of a pipe that only we hold, and then kills its process group, the program included. */
+export const TETHER = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-';
 const KEPT_OUTPUT = 2000;
 
 /** Runs a program that dies on abort, and with this process, even after `kill -9`. Settles once it has ended. */

@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { TETHER } from '../../system/tether';
 
 export interface Tethered {
   pid: number;
@@ -6,9 +7,6 @@ export interface Tethered {
   ended: Promise<number | null>;
   kill: () => void;
 }
-
-// The subshell waits for the end of a pipe that only we hold, and then kills its process group, the program included.
-const TETHER = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$@" 3<&-';
 
 /** Runs a program that dies with this process, even after `kill -9`. It sees none of the user's Temporal settings. */
 export function runTethered(program: string, args: string[], onOutput: (text: string) => void): Tethered {
