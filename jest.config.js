@@ -3,5 +3,6 @@ module.exports = {
   roots: ['<rootDir>/test'],
   transform: { '\\.ts$': ['@swc/jest', { jsc: { target: 'es2022', parser: { syntax: 'typescript' } } }] },
   testTimeout: 180_000,
-  maxWorkers: 2,
+  // Most tests spend much of their time waiting for a server.
+  maxWorkers: 3,
 };

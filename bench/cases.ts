@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { freePort, waitFor } from '../test/support/postgres';
@@ -124,8 +124,9 @@ export const CASES: Record<string, Case> = {
       await stage.writeWal(60);
       await waitFor('the WAL to be archived', () => stage.waiting() === 0, 600_000);
       await stage.site.server.query('checkpoint');
-      // `serve` summarises new WAL within a minute; this does the same without the wait.
-      await stage.site.ok('restore', '--dry-run');
+      const name = await stage.site.archive();
+      const summary = await stage.site.stored('summaries', name.slice(0, 16), `${name}.json`);
+      await waitFor('serve to summarise the new WAL, as it does each minute', () => existsSync(summary), 600_000);
     },
     tools: {
       pgtide: (stage) => recover(stage, (to, port) => stage.site.ok('restore', '--to', to, '--port', String(port))),

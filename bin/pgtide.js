@@ -7,4 +7,4 @@ if (process.argv.includes('wal-fetch')) {
     process.exit(126);
   });
 }
-require('../dist/cli.js');
+require('../dist/start.js');

@@ -6,6 +6,7 @@ const esbuild = require('esbuild');
 const root = path.join(__dirname, '..');
 
 const ENTRIES = {
+  start: 'src/client/start.ts',
   cli: 'src/client/main.ts',
   temporal: 'src/client/temporal.ts',
   demo: 'src/client/demo/demo.ts',

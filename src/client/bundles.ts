@@ -1,5 +1,6 @@
 // Temporal takes longer to load than most commands take to run, so it lives in bundles that load on demand.
 import { createRequire } from 'node:module';
+import { loadCompiled } from '../system/load';
 import { bundlePath } from '../system/paths';
 import type * as WorkerBundle from '../worker/entry';
 import type * as DemoBundle from './demo/demo';
@@ -22,7 +23,7 @@ export async function withTemporal<T>(
   work: (temporal: TemporalBundle.Temporal) => Promise<T>,
 ): Promise<T> {
   await invocation.config();
-  const temporal = await (load(bundlePath('temporal')) as typeof TemporalBundle).Temporal.open(invocation);
+  const temporal = await (loadCompiled('temporal') as typeof TemporalBundle).Temporal.open(invocation);
   try {
     return await work(temporal);
   } finally {
