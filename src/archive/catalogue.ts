@@ -11,6 +11,8 @@ export interface WalSource {
   /** The whole name in the repository, or the path of a local file. */
   file: string;
   size: number;
+  /** The stored object, where it may be gone before it is needed. */
+  kept?: Uint8Array;
 }
 
 export interface Scan {

@@ -34,18 +34,24 @@ export async function findLocalServer({ cluster }: Context, store: Store): Promi
   return { timeline: control.timeline, reached: control.checkpoint + 1n, running: false, settledAt };
 }
 
-/** Of several unfinished copies of a segment, the one with the most valid WAL. */
-async function longest(store: Store, name: string, sources: WalSource[]): Promise<WalSource> {
+/**
+ * Of several unfinished copies of a segment, the one with the most valid WAL. Streaming soon replaces the tail at a
+ * timeline's end with a longer one, so that one's bytes are kept.
+ */
+async function longest(store: Store, name: string, sources: WalSource[], atEnd: boolean): Promise<WalSource> {
   const { segment } = parseSegmentName(name, store.system.segmentSize);
-  const lengths = await mapLimited(sources.length > 1 ? sources : [], 1, async (source) => {
+  const keeps = ({ kind }: WalSource): boolean => atEnd && kind === 'tail';
+  let best = { source: sources[0] as WalSource, length: 0 };
+  for (const source of sources.length > 1 ? sources : sources.filter(keeps)) {
     try {
-      return validLength(store.system, segment, unpackSegment(store.system, await readRaw(store, source)).bytes);
+      const raw = await readRaw(store, source);
+      const length = validLength(store.system, segment, unpackSegment(store.system, raw).bytes);
+      if (length > best.length) best = { source: keeps(source) ? { ...source, kept: raw.bytes } : source, length };
     } catch (error) {
-      if (isPgtideError(error, 'damaged') && source.kind !== 'local') return 0;
-      throw error;
+      if (!isPgtideError(error, 'damaged') || source.kind === 'local') throw error;
     }
-  });
-  return sources[Math.max(lengths.indexOf(Math.max(...lengths)), 0)] as WalSource;
+  }
+  return best.source;
 }
 
 async function chooseSources(
@@ -68,8 +74,9 @@ async function chooseSources(
       offer(name, { kind, size, file: key.slice(key.lastIndexOf('/') + 1, -4) });
   }
   for (const [name, source] of local) offer(name, source);
+  const ends = new Map([...unfinished.keys()].sort().map((name) => [name.slice(0, 8), name]));
   for (const [name, sources] of unfinished) {
-    if (!wal.has(name)) wal.set(name, await longest(store, name, sources));
+    if (!wal.has(name)) wal.set(name, await longest(store, name, sources, ends.get(name.slice(0, 8)) === name));
   }
   return wal;
 }
@@ -97,7 +104,7 @@ interface LoadOptions {
 }
 
 /**
- * Lists a system's backups and WAL; it reads no segment yet. `walFolders` add what was never archived. They are listed
+ * Lists a system's backups and WAL; it reads no whole segment yet. `walFolders` add what was never archived. They are listed
  * after the server's position is taken and before the repository, so that no segment slips between the three.
  */
 export async function loadArchive(

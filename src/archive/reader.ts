@@ -15,6 +15,7 @@ import { nameOn } from './trace';
 const KEPT_TRANSACTION_LISTS = 8;
 
 export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
+  if (source.kept) return { source, bytes: source.kept };
   const bytes =
     source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
   if (bytes) return { source, bytes };

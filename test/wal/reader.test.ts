@@ -2,11 +2,16 @@ import { execFileSync } from 'node:child_process';
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
+import { loadArchive } from '../../src/archive/load';
 import { formatLsn, parseLsn, segmentName } from '../../src/postgres/lsn';
 import { readSegmentHeader } from '../../src/postgres/wal/header';
 import { findLead } from '../../src/postgres/wal/lead';
 import { RecordReader } from '../../src/postgres/wal/reader';
 import { scanSegment, validLength } from '../../src/postgres/wal/scan';
+import { LocalStorage } from '../../src/repository/storage/local';
+import { MARKER } from '../../src/repository/storage/storage';
+import { Store } from '../../src/repository/store';
+import { listWal, putTail } from '../../src/repository/wal';
 import { startPostgres, testIfTool, type TestServer, toolPath, waitFor } from '../support/postgres';
 import { insertLsn, KEEP_WAL, readWal, type Wal, walFolder } from './support';
 
@@ -105,6 +110,18 @@ testIfTool(waldump)('agrees with pg_waldump record for record', async () => {
   );
   const scanned = (await wal.scanAll()).slice(1).flatMap(({ transactions }) => transactions);
   expect(scanned.map(({ xid, kind, time }) => [xid, kind, time])).toEqual(ends);
+});
+
+test('a tail can be read after streaming has removed it', async () => {
+  const storage = new LocalStorage(join(server.root, 'repository'));
+  await storage.prepare();
+  await storage.create(MARKER, Buffer.from('{}'));
+  const store = new Store(storage, null, wal.format);
+  const [name, tail] = [segmentName(1, at.busy, SIZE), wal.segments.get(at.busy)!.subarray(0, SIZE / 2)];
+  await putTail(store, name, tail);
+  const { reader } = await loadArchive({ cluster: {} } as never, store);
+  await store.remove((await listWal(store)).map(({ key }) => key));
+  expect((await reader.bytes(name)).equals(tail)).toBe(true);
 });
 
 test('each segment links back to the last record before it', async () => {
