@@ -37,9 +37,15 @@ export async function entriesOf(move: Move, folder: string): Promise<string[]> {
   return names.sort((a, b) => Number(b === 'global') - Number(a === 'global'));
 }
 
-/** The WAL folder alone, for a recovery that keeps the data files where they are. */
-export async function planWalMove(folder: string, id: string): Promise<Move> {
-  return within((await unlessAbsent(realpath(folder))) ?? folder, id);
+/**
+ * The WAL folder alone, for a recovery that keeps the data files where they are. A later recovery moves a plain WAL
+ * folder as a whole, so its old content waits beside it, where the journal can still find it.
+ */
+export async function planWalMove(pgdata: string, folder: string, id: string): Promise<Move> {
+  const move = within((await unlessAbsent(realpath(folder))) ?? folder, id);
+  const real = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
+  const plain = dirname(move.from) === real && !(await unlessAbsent(isMountPoint(move.from)));
+  return plain ? { ...move, to: join(real, asideName(id)) } : move;
 }
 
 /** Other versions of PostgreSQL may share a tablespace's location. */

@@ -26,7 +26,7 @@ export async function cautionsOf(journal: Journal, saved: Launch): Promise<strin
     broken.length > 0 &&
       `The backup's copy stands in for ${broken.map(({ path }) => path).join(', ')}. Check it for old settings and rules.`,
     request.delta &&
-      'With --delta the old data is overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.',
+      `${journal.moves[0]?.state === 'pending' ? 'With --delta the old data is' : 'An earlier --delta has left the old data'} overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.`,
     isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
     slots.length > 0 && `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
     !!effectiveSettings(launch.config).get('synchronous_standby_names') &&

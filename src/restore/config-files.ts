@@ -1,15 +1,15 @@
 import { existsSync } from 'node:fs';
-import { access, constants, mkdir, readFile } from 'node:fs/promises';
+import { access, constants, mkdir, readFile, rename } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import type { Launch } from '../postgres/launch';
 import { authLines } from '../postgres/settings/auth-syntax';
-import type { SavedConfig } from '../postgres/settings/collect';
-import { effectiveSettings, RECOVERY_SETTINGS, selfContained } from '../postgres/settings/flatten';
+import { collectConfig, type SavedConfig } from '../postgres/settings/collect';
+import { effectiveSettings, RECOVERY_SETTINGS, selfContained, settingsPaths } from '../postgres/settings/flatten';
 import { parseSetting, settingLine, withoutSettings } from '../postgres/settings/syntax';
 import { isWithin } from '../system/disk';
 import { unlessAbsent, writeDurably } from '../system/files';
 import { attempt } from '../system/run';
-import type { Journal } from './journal';
+import { type Journal, reached } from './journal';
 
 export const AUTO_CONF = 'postgresql.auto.conf';
 
@@ -22,14 +22,14 @@ export function settingLines(settings: Record<string, string | number>): string 
     .join('');
 }
 
-/** False for a file that PostgreSQL could not start with. Of an included file, only zeros give that away. */
-function isIntact({ pgdata, configFile, hbaFile }: SavedConfig, path: string, bytes: Buffer): boolean {
+/** False for a file that is empty, or that PostgreSQL could not start with. */
+function isIntact(config: SavedConfig, path: string, bytes: Buffer): boolean {
   if (bytes.length === 0 || bytes.includes(0)) return false;
   const text = bytes.toString('latin1');
   const all = (lines: string[], isValid: (line: string) => unknown): boolean =>
     lines.every((line) => /^\s*(#|$)/.test(line) || isValid(line));
-  if (path === hbaFile) return all(authLines(text), (line) => /^\s*"?(local|host|include|@)/.test(line));
-  return ![configFile, join(pgdata, AUTO_CONF)].includes(path) || all(text.split('\n'), parseSetting);
+  if (path === config.hbaFile) return all(authLines(text), (line) => /^\s*"?(local|host|include|@)/.test(line));
+  return !settingsPaths(config).has(path) || all(text.split('\n'), parseSetting);
 }
 
 /**
@@ -44,24 +44,43 @@ export function mergeLaunch(pgdata: string, saved: Launch, present: Launch, same
   if (!kept.some(({ path }) => path === present.config.configFile) && saved.config.pgdata !== pgdata) return saved;
   const relocate = (path: string): string =>
     isWithin(path, saved.config.pgdata) ? pgdata + path.slice(saved.config.pgdata.length) : path;
-  const files = [...saved.config.files.map((file) => ({ ...file, path: relocate(file.path) })), ...kept];
+  const inFolder = (path: string): boolean => present.config.folders?.includes(dirname(path)) === true;
+  // Every file of an include_dir is read, so a spoilt one that the backup lacks is replaced with an empty one.
+  const blanks = present.config.files.filter(({ path }) => inFolder(path)).map(({ path }) => ({ path, base64: '' }));
+  const files = [...blanks, ...saved.config.files.map((file) => ({ ...file, path: relocate(file.path) })), ...kept];
   // A file that has left an include_dir stays away.
-  const gone = (path: string): boolean =>
-    present.config.folders?.includes(dirname(path)) === true && !kept.some((file) => file.path === path);
+  const gone = (path: string): boolean => inFolder(path) && !blanks.some((file) => file.path === path);
   const layout = kept.some(({ path }) => path === present.config.configFile) ? present.config : saved.config;
   const merged = [...new Map(files.filter(({ path }) => !gone(path)).map((file) => [file.path, file])).values()];
   return { ...present, config: { ...layout, files: merged } };
 }
 
-/** Puts each file where it belongs. One outside the data directory is written only if it is missing or empty. */
-async function writeInPlace({ pgdata, launch: { config, options }, bin }: Journal): Promise<boolean> {
+/**
+ * The launch of a recovery that did not finish, with what has been mended in its files since. `postgresql.auto.conf`
+ * and `postmaster.opts` are not read, since they hold what locks users out.
+ */
+export async function launchLeftBy(journal: Journal): Promise<Launch> {
+  const { pgdata, launch } = journal;
+  if (!reached(journal, 'configured') || launch.config.pgdata !== pgdata) return launch;
+  const config = await collectConfig(launch.config);
+  config.files = config.files.filter(({ path }) => path !== join(pgdata, AUTO_CONF));
+  return mergeLaunch(pgdata, launch, { ...launch, config }, true);
+}
+
+/** Puts each file where it belongs. One outside the data directory stays if it is intact, and is else set aside. */
+async function writeInPlace({ id, pgdata, launch: { config, options }, bin, notes }: Journal): Promise<boolean> {
   if (config.pgdata !== pgdata) return false;
   try {
     for (const folder of config.folders ?? []) await mkdir(folder, { recursive: true, mode: 0o700 });
     for (const { path, base64 } of config.files) {
       const bytes = Buffer.from(base64, 'base64');
       const there = await unlessAbsent(readFile(path));
-      if (there?.equals(bytes) || (there?.length && !isWithin(resolve(path), pgdata))) continue;
+      if (there?.equals(bytes)) continue;
+      if (there?.length && !isWithin(resolve(path), pgdata)) {
+        if (isIntact(config, path, there)) continue;
+        await rename(path, `${path}.pgtide-aside-${id}`);
+        notes.push(`PostgreSQL could not have read ${path}. What it held is in ${path}.pgtide-aside-${id}.`);
+      }
       await mkdir(dirname(path), { recursive: true, mode: 0o700 });
       await writeDurably(path, bytes);
     }
@@ -88,7 +107,8 @@ async function copySettings({ pgdata, launch, request: { copy } }: Journal): Pro
     listen_addresses: 'localhost',
     unix_socket_directories: sockets,
     archive_mode: 'off',
-    ...(!hasCertificate && { ssl: 'off' }),
+    // A copy runs no command that the repository names, and so cannot unlock a key.
+    ...((!hasCertificate || !!source.get('ssl_passphrase_command')) && { ssl: 'off' }),
     // A subscription would take changes from the publisher that the source is waiting for.
     ...((launch.config.major ?? 10) >= 10 && { max_logical_replication_workers: 0 }),
     ...(copy?.scratch && {
@@ -113,13 +133,15 @@ export async function writeConfigFiles(journal: Journal): Promise<string> {
     return `${withoutSettings(text, RECOVERY_SETTINGS).trimEnd()}\n`;
   }
   const files = selfContained(launch.config);
-  for (const [name, bytes] of Object.entries(files)) await writeDurably(join(pgdata, name), bytes);
   const source = effectiveSettings(launch.config);
   const carried = [...ARCHIVING, 'unix_socket_directories'].flatMap((name) => {
     const value = source.get(name);
     return value === undefined ? [] : [[name, value] as const];
   });
   const settings = request.copy ? await copySettings(journal) : Object.fromEntries(carried);
+  const auto = Buffer.concat([files[AUTO_CONF] ?? Buffer.alloc(0), Buffer.from(settingLines(settings))]);
+  for (const [name, bytes] of Object.entries({ ...files, [AUTO_CONF]: auto }))
+    await writeDurably(join(pgdata, name), bytes);
   if (!request.copy) {
     const { options } = launch;
     const namesPath = (index: number): boolean => PATH_OPTION.test(options[index] ?? '') || options[index - 1] === '-D';
@@ -129,7 +151,7 @@ export async function writeConfigFiles(journal: Journal): Promise<string> {
     journal.notes.push(
       `The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`,
     );
+    launch.config = await collectConfig({ pgdata, configFile: 'postgresql.conf' });
   }
-  const added = Buffer.from(settingLines(settings)).toString('latin1');
-  return `${files[AUTO_CONF]?.toString('latin1') ?? ''}${added}`;
+  return auto.toString('latin1');
 }

@@ -59,6 +59,8 @@ export interface Journal {
   walLink?: string;
   /** The folder of the socket that only pgtide can reach, while users are locked out. */
   socketDir?: string;
+  /** A server was running when the recovery came to stop it, whatever was so when it was planned. */
+  foundRunning?: boolean;
   newTimeline?: number;
   /** Whether the data that a rollback displaces had been opened for writes, and is therefore kept. */
   keepUndone?: boolean;
@@ -126,13 +128,28 @@ export function currentJournal(journals: Journal[]): Journal | undefined {
   return journals.findLast(({ phase }) => phase !== 'undone');
 }
 
+/** True if the settings that lock users out are in this file of the data directory. They name the recovery's folder. */
+async function showsLockout({ pgdata, id }: Journal, name: string): Promise<boolean> {
+  return (await unlessAbsent(readFile(join(pgdata, name), 'utf8')))?.includes(id) ?? false;
+}
+
+/** True if users would stay locked out, however the server were started. */
+export function isLockedOut(journal: Journal): Promise<boolean> {
+  return showsLockout(journal, 'postgresql.auto.conf');
+}
+
+/** True if no server has been started in the folder since the lock-out, other than with it. */
+export async function wasNeverOpened(journal: Journal): Promise<boolean> {
+  return (await isLockedOut(journal)) || showsLockout(journal, 'postmaster.opts');
+}
+
 /** True unless the folder provably holds what a recovery has restored and never opened for writes. */
 export async function mayHoldNewData(journal: Journal): Promise<boolean> {
   const control = await findControl(journal.pgdata);
   if (!control) return reached(journal, 'startable');
   const pending = ['backup_label', 'recovery.signal', 'standby.signal', 'recovery.conf'];
   return (
-    !reached(journal, 'locked') ||
+    !(await isLockedOut(journal)) ||
     reached(journal, 'recovered') ||
     !pending.some((name) => existsSync(join(journal.pgdata, name)))
   );
@@ -142,9 +159,9 @@ export async function mayHoldNewData(journal: Journal): Promise<boolean> {
 export async function unfinishedRecovery(pgdata: string): Promise<Journal | null> {
   const journal = currentJournal(await readJournals(pgdata));
   if (!journal || journal.phase === 'planned' || journal.phase === 'open') return null;
-  const settings = await unlessAbsent(readFile(join(pgdata, 'postgresql.auto.conf'), 'utf8'));
-  const inService = (await findControl(pgdata))?.state === 'production' && !existsSync(join(pgdata, 'backup_label'));
-  return inService && !settings?.includes(journal.id) ? null : journal;
+  const control = await findControl(pgdata);
+  if (!control || existsSync(join(pgdata, 'backup_label')) || (await wasNeverOpened(journal))) return journal;
+  return control.state === 'production' || reached(journal, 'started') ? null : journal;
 }
 
 /** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */

@@ -73,7 +73,8 @@ async function draftJournal(
   if (walLink && !proof.walLink) return draftJournal(context, id, request, { ...proof, proven: plan, walLink });
 
   const tablespaces = placeTablespaces(plan, request);
-  const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, [saved.bin]);
+  // A copy may come from anyone's repository, so it runs no program that the backup names.
+  const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, request.copy ? [] : [saved.bin]);
   if (request.bin !== undefined && bin !== request.bin) {
     const hint = `PostgreSQL ${plan.system.major} is in ${bin}: leave --bin out.`;
     throw new PgtideError('refused', `${request.bin} holds no postgres and pg_ctl that can be run.`, hint);

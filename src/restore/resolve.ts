@@ -1,15 +1,17 @@
 import { join } from 'node:path';
 import type { Context } from '../archive/context';
+import type { Catalogue } from '../archive/catalogue';
 import { type Archive, loadArchive } from '../archive/load';
 import { isPgtideError, messageOf } from '../errors';
-import { segmentName } from '../postgres/lsn';
 import { versionOf } from '../postgres/versions';
 import { damagedBackups } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { checkBackup } from './files/read';
-import { readJournals } from './journal';
+import { readJournals, unfinishedRecovery, wasNeverOpened } from './journal';
+import { archivedNames } from './plan/describe';
 import { planRecovery } from './plan/planner';
 import type { Goal, Plan } from './plan/types';
+import { disclaimerOf } from './timeline';
 
 /** The cluster's own WAL folder, and those that earlier recoveries set aside. */
 export async function walFoldersOf(pgdata: string | undefined, store: Store): Promise<string[]> {
@@ -18,10 +20,15 @@ export async function walFoldersOf(pgdata: string | undefined, store: Store): Pr
   return [join(pgdata, versionOf(store.system.major).walFolder), ...aside];
 }
 
-function archivedNames({ wal, system }: Plan): string[] {
-  return wal.archived.flatMap(({ timeline, from, to }) =>
-    Array.from({ length: to - from + 1 }, (_, index) => segmentName(timeline, from + index, system.segmentSize)),
-  );
+/** A recovery that no user was let into did not make its timeline the live one, even if it could not say so itself. */
+async function disregardUnopened(pgdata: string | undefined, catalogue: Catalogue): Promise<string[]> {
+  const journal = pgdata ? await unfinishedRecovery(pgdata) : null;
+  if (journal?.plan.system.systemId !== catalogue.system.systemId || !(await wasNeverOpened(journal))) return [];
+  const record = await disclaimerOf(journal, 'failure');
+  if (!record) return [];
+  catalogue.records.push(record);
+  catalogue.local = null;
+  return [`Timeline ${record.abandons} does not count as live, since recovery ${journal.id} let no user into it.`];
 }
 
 export interface Proof {
@@ -67,6 +74,7 @@ export async function provePlan(
   const { reader, listing } = archive;
   const suspects = await damagedBackups(store);
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
+  warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.catalogue)));
   const known = new Set(proven ? archivedNames(proven) : []);
   let damage: unknown;
   for (;;) {

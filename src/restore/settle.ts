@@ -9,7 +9,7 @@ import { versionOf } from '../postgres/versions';
 import { realPlace } from '../system/disk';
 import { freePort, isPortFree } from '../system/ports';
 import { entriesOf, isStillAside, type Move, planMoves, planTablespaceMoves, planWalMove } from './aside';
-import { mergeLaunch } from './config-files';
+import { launchLeftBy, mergeLaunch } from './config-files';
 import { holdsVersion, inUse, requireApart, tablespacesOf } from './destination';
 import { currentJournal, type Journal, mayHoldNewData, reached, readJournals, unfinishedRecovery } from './journal';
 import type { Plan } from './plan/types';
@@ -89,7 +89,7 @@ export async function settleInPlace(
   saved: Launch,
   abandoned: Journal | null,
 ): Promise<Setting> {
-  const { pgdata, tablespaces, plan, id, bin, walLink } = draft;
+  const { pgdata, tablespaces, plan, id, walLink } = draft;
   const { major } = plan.system;
   await requireReplaceable(pgdata, plan, request);
   const linked = await tablespacesOf(pgdata);
@@ -102,9 +102,9 @@ export async function settleInPlace(
   }
 
   const { walFolder } = versionOf(major);
-  // Rewriting in place makes no sense over half a restore whose old data is safe aside.
-  const delta = request.delta && (inherited.length === 0 || abandoned?.request.delta);
-  const walMove = await planWalMove(walLink ?? join(pgdata, walFolder), id);
+  // Over half a restore, the first one's choice stands: the old data is either safe aside, or overwritten already.
+  const delta = inherited.length > 0 ? abandoned?.request.delta : request.delta;
+  const walMove = await planWalMove(pgdata, walLink ?? join(pgdata, walFolder), id);
   // Replay fills a tablespace that the backup lacks, and must not find the files of a later time there.
   const backedUp = await Promise.all(plan.backup.tablespaces.map(({ oid }) => realPlace(tablespaces[oid] ?? '/')));
   const unknown = [...linked, ...locations].filter((location) => !backedUp.includes(location));
@@ -116,22 +116,31 @@ export async function settleInPlace(
     ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
   ];
 
-  const running = (await findPostmaster(pgdata)) !== null;
-  // What an unfinished recovery left in the folder is the configuration that locks users out.
-  const unfinished = await unfinishedRecovery(pgdata);
-  const present =
-    unfinished && reached(unfinished, 'set-aside')
-      ? unfinished.launch
-      : await readLaunch(pgdata, plan.backup.pgdata === pgdata ? saved : undefined);
-  const previous = (abandoned?.phase !== 'planned' || inherited.length > 0 ? abandoned?.previous : null) ?? {
-    launch: present,
-    bin: present.bin ?? bin,
-    running,
-  };
   const oldWal = inherited.length > 0 ? (abandoned?.oldWal ?? null) : fresh.oldWal;
+  return { ...(await settleLaunch(draft, request, saved, abandoned)), moves, oldWal, request: { ...request, delta } };
+}
+
+/** How the recovered server is to be started, and how the old one was. */
+async function settleLaunch(
+  { pgdata, plan, bin }: Draft,
+  request: RecoveryRequest,
+  saved: Launch,
+  abandoned: Journal | null,
+): Promise<Pick<Journal, 'launch' | 'previous'>> {
+  if (abandoned?.moves.some(({ state }) => state !== 'pending'))
+    return { launch: await launchLeftBy(abandoned), previous: abandoned.previous };
+  const unfinished = await unfinishedRecovery(pgdata);
+  const isLeftover = unfinished !== null && reached(unfinished, 'set-aside');
+  const present = isLeftover
+    ? await launchLeftBy(unfinished)
+    : await readLaunch(pgdata, plan.backup.pgdata === pgdata ? saved : undefined);
+  // A rollback starts a server that an earlier recovery stopped, and never one that is locked.
+  const stoppedEarlier = abandoned?.phase !== 'planned' && abandoned?.previous?.running === true;
+  const running = !isLeftover && (stoppedEarlier || (await findPostmaster(pgdata)) !== null);
   const sameSystem =
     request.system === undefined || ((await findControl(pgdata))?.system.systemId ?? request.system) === request.system;
-  const launch =
-    inherited.length > 0 && abandoned ? abandoned.launch : mergeLaunch(pgdata, saved, previous.launch, sameSystem);
-  return { launch, previous, moves, oldWal, request: { ...request, delta } };
+  return {
+    launch: mergeLaunch(pgdata, saved, present, sameSystem),
+    previous: { launch: present, bin: present.bin ?? bin, running },
+  };
 }

@@ -1,10 +1,10 @@
 import { PgtideError } from '../errors';
-import { segmentName } from '../postgres/lsn';
 import { releaseLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
 import { noticedSegments } from '../retention/notice';
 import type { Journal } from './journal';
+import { archivedNames } from './plan/describe';
 
 async function without(names: string[], store: Store): Promise<string[]> {
   // A notice is removed only after its segments, so it is read before they are listed.
@@ -18,10 +18,7 @@ async function without(names: string[], store: Store): Promise<string[]> {
  * has seen the lease and stops, or this sees the notice or the hole, and gives the lease up.
  */
 export async function requireWalSpared(store: Store, { id, plan }: Pick<Journal, 'id' | 'plan'>): Promise<void> {
-  const names = plan.wal.archived.flatMap(({ timeline, from, to }) =>
-    Array.from({ length: to - from + 1 }, (_, index) => segmentName(timeline, from + index, store.system.segmentSize)),
-  );
-  const lacking = await without(names, store);
+  const lacking = await without(archivedNames(plan), store);
   const [lost] =
     lacking.length > 0 && store.fallback ? await without(lacking, store.fallback).catch(() => lacking) : lacking;
   if (lost === undefined) return;

@@ -13,14 +13,13 @@ import { findPostmaster, stopPostgres } from '../postgres/server';
 import { damaged } from '../repository/damaged';
 import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
-import { recordTimeline } from '../repository/timelines';
-import { syncPath, unlessAbsent, writeDurably } from '../system/files';
+import { writeDurably } from '../system/files';
 import { plural } from '../text/format';
-import { now, toIso } from '../text/moment';
 import { entriesOf, keptFolders, moveEntries, removeEntries } from './aside';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
 import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
 import { placeTablespaces } from './destination';
+import { removeControlFile } from './files/folders';
 import { openBackup } from './files/read';
 import { restoreFiles } from './files/restore';
 import {
@@ -37,6 +36,7 @@ import type { Plan } from './plan/types';
 import { leaseOf } from './prepare';
 import { startLocked, watchReplay } from './replay';
 import { provePlan } from './resolve';
+import { claimTimeline } from './timeline';
 import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './wal';
 
 /** Names a recovery: by its id, and for a copy by its folder. */
@@ -118,6 +118,7 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
 const stopServer = step('planned', 'stopped', async (journal, context, open) => {
   const { plan, request } = journal;
   if (request.copy) throw new PgtideError('refused', 'A copy does not stop its source.');
+  journal.foundRunning ||= (await findPostmaster(journal.pgdata)) !== null;
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
   await stopCluster(context);
   const store = await open();
@@ -126,7 +127,7 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
       `The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`,
     ),
   );
-  if (request.target.kind !== 'latest' || !journal.previous?.running) return;
+  if (request.target.kind !== 'latest' || !(journal.foundRunning || journal.previous?.running)) return;
   const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
   const final = await provePlan(context, store, goal, { proven: plan });
   journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
@@ -144,19 +145,19 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
   if (await findPostmaster(pgdata)) {
     throw new PgtideError('failed', `The server in ${pgdata} was started again after pgtide had stopped it.`);
   }
-  if (request.delta && (await unlessAbsent(rm(join(pgdata, CONTROL_FILE)))) !== null)
-    await syncPath(join(pgdata, 'global'));
   for (const move of moves) {
     context.job.signal.throwIfAborted();
     // What lies where a finished move took from was restored by a recovery that this one replaces.
-    if (move.state === 'done') await removeEntries(move);
-    else {
+    const leftover = move.state === 'done';
+    if (!leftover) {
       move.held ||= (await entriesOf(move, move.from)).length > 0;
       move.state = 'begun';
       await saveJournal(journal);
-      await moveEntries(move, move.from, move.to);
-      move.state = 'done';
     }
+    // Only once the journal says that the data is touched, and before the data loses its WAL.
+    if (request.delta) await removeControlFile(pgdata);
+    await (leftover ? removeEntries(move) : moveEntries(move, move.from, move.to));
+    move.state = 'done';
   }
   if (journal.walLink && !existsSync(walFolderOf(journal))) await symlink(journal.walLink, walFolderOf(journal));
 });
@@ -233,20 +234,8 @@ const checkRecovery = step('recovered', 'checked', async (journal, { job }) => {
 
 /** Restarts the server with its own configuration. The clean stop also archives the new timeline's first segment. */
 const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
-  const { id, pgdata, bin, launch, plan, request, newTimeline } = journal;
+  const { id, pgdata, bin, launch, request } = journal;
   const store = await open();
-  if (!request.copy && newTimeline) {
-    const record = {
-      recovery: id,
-      at: toIso(now()),
-      timeline: newTimeline,
-      abandons: plan.liveTimeline,
-      reason: request.reason ?? null,
-    };
-    await recordTimeline(store, { ...record, kind: 'recovery' }).catch((error: unknown) =>
-      journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),
-    );
-  }
   // A repeated step may find the server open already.
   if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir)
     await stopPostgres(pgdata, 'fast', context.job.signal);
@@ -257,6 +246,10 @@ const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
     );
   await writeAutoConf(journal, request.copy?.standby ? ['recovery'] : []);
   await installRecoveryAgent(context, store, journal, false);
+  // Only now: while users are locked out, a failure disowns the timeline, and that record must not be the later one.
+  await claimTimeline(store, journal).catch((error: unknown) =>
+    journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),
+  );
   await (request.copy ? startServer(pgdata, bin, launch, { job: context.job }) : startCluster(context, bin, launch));
   await Promise.all([
     releaseLease(store, id),

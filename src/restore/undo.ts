@@ -10,22 +10,23 @@ import { findPostmaster, logTail, stopPostgres } from '../postgres/server';
 import { releaseLease } from '../repository/leases';
 import { recordTimeline, type TimelineRecord } from '../repository/timelines';
 import { sizeOf } from '../system/disk';
-import { namesIn } from '../system/files';
-import { now, toIso } from '../text/moment';
 import { isStillAside, keptFolders, type Move, moveEntries } from './aside';
 import { removeSocketDir } from './configure';
 import {
   currentJournal,
   dropJournal,
+  isLockedOut,
   type Journal,
   mayHoldNewData,
   reached,
   readJournals,
   saveJournal,
+  unfinishedRecovery,
   withRecoveryLock,
 } from './journal';
 import { recoveryLog } from './replay';
 import { type RecoveryName, type RecoveryState, stateOf } from './steps';
+import { disclaimerOf } from './timeline';
 import { walFolderOf } from './wal';
 
 export interface Rollback {
@@ -56,19 +57,8 @@ export async function pendingRecovery({ cluster }: Context): Promise<RecoverySta
 
 /** Records that the timeline from before a recovery is the live one, so that no later plan follows the recovery's. */
 async function disown(context: Context, journal: Journal, kind: TimelineRecord['kind']): Promise<void> {
-  const { id, plan, newTimeline } = journal;
-  const histories = (await namesIn(walFolderOf(journal))).filter((name) => name.endsWith('.history'));
-  const abandons = newTimeline ?? Math.max(0, ...histories.map((name) => parseInt(name, 16)));
-  if (!reached(journal, 'started') || abandons <= Math.max(plan.timeline, plan.liveTimeline)) return;
-  const store = await openStore(context.cluster, plan.system.systemId);
-  await recordTimeline(store, {
-    recovery: id,
-    kind,
-    at: toIso(now()),
-    timeline: plan.liveTimeline,
-    abandons,
-    reason: null,
-  });
+  const record = await disclaimerOf(journal, kind);
+  if (record) await recordTimeline(await openStore(context.cluster, journal.plan.system.systemId), record);
 }
 
 function describeInPlace(journal: Journal, running: boolean): string {
@@ -78,8 +68,13 @@ function describeInPlace(journal: Journal, running: boolean): string {
       ? 'The server is running, and its data is untouched.'
       : 'The server is stopped, and its data is untouched.\nStart it again with: pgtide rollback';
   }
+  const orAccept = reached(journal, 'recovered') ? ['Or open it as it is with: pgtide accept'] : [];
   if (request.delta) {
-    return `The server is stopped. ${pgdata} is partly overwritten, and its old WAL is in ${journal.oldWal}.\nMend the cause, and run the restore again.`;
+    return [
+      `The server is stopped. ${pgdata} is overwritten, in whole or in part, and its old WAL is in ${journal.oldWal}.`,
+      'Mend the cause, and run the restore again.',
+      ...orAccept,
+    ].join('\n');
   }
   const kept = keptFolders(moves);
   if (moves.some(({ state }) => state !== 'done')) {
@@ -91,7 +86,7 @@ function describeInPlace(journal: Journal, running: boolean): string {
       ? `The old data is whole in ${kept.join(' and ')}.\nPut it back with: pgtide rollback`
       : 'There was no old data.',
     'Or mend the cause, and run the restore again.',
-    ...(reached(journal, 'recovered') ? ['Or open it as it is with: pgtide accept'] : []),
+    ...orAccept,
   ].join('\n');
 }
 
@@ -111,9 +106,11 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
       (store) => releaseLease(store, id),
       () => undefined,
     );
-    if (!to) await disown(context, journal, 'failure').catch(() => undefined);
+    // Once the lock-out is lifted, anyone may start the server and write on its timeline.
+    if (await isLockedOut(journal)) await disown(context, journal, 'failure').catch(() => undefined);
+    const again = (await mayHoldNewData(journal)) ? 'and' : 'or';
     const standing = to
-      ? `${to} holds an unfinished copy, which is stopped. Remove it, or run the restore again. The source is untouched.`
+      ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
     if (journal.phase === 'planned' && journal.moves.every(({ state }) => state === 'pending'))
       await dropJournal(journal);
@@ -194,6 +191,9 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     }
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);
+    const earlier = await unfinishedRecovery(pgdata);
+    if (earlier)
+      notes.push(`It is what recovery ${earlier.id} left unfinished. "pgtide rollback" once more undoes that too.`);
     return {
       id,
       pgdata,

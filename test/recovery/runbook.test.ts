@@ -31,7 +31,7 @@ async function follow(heading: string, values: Record<string, string | number> =
     blocks.splice(index, 1)[0].script,
   );
   const pgtide = 'pgtide() { echo yes | "$NODE" "$CLI" "$@"; }';
-  const { PATH, HOME } = process.env;
+  const [PATH, HOME] = [`${site.server.bin}:${process.env.PATH}`, process.env.HOME];
   const env = { PATH, HOME, NODE: process.execPath, CLI, PGTIDE_CONFIG: config, PGUSER: 'postgres' };
   return (await promisify(execFile)('sh', ['-ec', `${pgtide}\n${script}`], { env, cwd: '/' })).stdout;
 }

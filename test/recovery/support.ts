@@ -58,7 +58,7 @@ export function postmasterOf({ server }: Site): string {
 }
 
 export function asideFolders({ server }: Site): string[] {
-  return readdirSync(server.root).filter((name) => name.includes('pgtide-aside'));
+  return readdirSync(server.root).filter((name) => name.includes('pgtide-aside') && !name.includes('.conf'));
 }
 
 /** Spoils a stored object, and gives what mends it. */

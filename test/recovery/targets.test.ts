@@ -49,13 +49,16 @@ describe.each([18, 11])('PostgreSQL %s', (major) => {
     expect(stdout).toMatch(/To fetch +[\d.]+ MB.*\nDisk needed +[\d.]+ MB/);
   });
 
-  test.each([
-    ['the end of the backup', () => ['--immediate'], 1],
-    ['just before a transaction', () => ['--xid', at.xid, '--exclusive'], 2],
-    ['a transaction', () => ['--xid', at.xid], 3],
-    ['a position', () => ['--lsn', at.lsn], 4],
-    ['a mark', () => ['--name', `it's "done"`], 5],
-  ])('recovers to %s', async (_, target, last) => {
+  // Any other target reaches the server as a position too, so an older version adds nothing there.
+  test.each(
+    [
+      ['the end of the backup', () => ['--immediate'], 1],
+      ['just before a transaction', () => ['--xid', at.xid, '--exclusive'], 2],
+      ['a transaction', () => ['--xid', at.xid], 3],
+      ['a position', () => ['--lsn', at.lsn], 4],
+      ['a mark', () => ['--name', `it's "done"`], 5],
+    ].slice(0, major === 18 ? undefined : 2) as [string, () => string[], number][],
+  )('recovers to %s', async (_, target, last) => {
     expect(await site.rowsAt(...target())).toEqual([1, 2, 3, 4, 5].slice(0, last));
   });
 
@@ -67,11 +70,11 @@ describe.each([18, 11])('PostgreSQL %s', (major) => {
     await copy.destroy();
   });
 
+  if (major !== 18) return;
+
   test('a time after the last commit of an idle server gives all that it committed', async () => {
     expect(await site.rowsAt('--time', await site.now())).toEqual([1, 2, 3, 4, 5, 6]);
   });
-
-  if (major !== 18) return;
 
   test("a time without a zone is the host's, whatever the server's is; a repeated hour is refused", async () => {
     const inZone = (TZ: string, time: string) =>

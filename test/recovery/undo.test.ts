@@ -73,12 +73,26 @@ test('an inspection is read-only and closed to users, until it is accepted', asy
   expect(readFileSync(own('postgresql.auto.conf'), 'utf8')).not.toMatch(/^(recovery_|restore_|hba_file)/m);
 });
 
-test('an inspection can be rolled back', async () => {
+test('a recovery that was terminated once promoted hands on neither its lock-out nor its timeline', async () => {
   const { time, all } = await accident();
   await site.ok('restore', '--time', time, '--inspect', '--yes');
+  const { client, close } = await site.temporal();
+  const query = `WorkflowType = 'recovery' AND ExecutionStatus = 'Running'`;
+  for await (const { workflowId } of client.workflow.list({ query }))
+    await client.workflow.getHandle(workflowId).terminate();
+  await close();
+  await site.server.query('select pg_wal_replay_resume()');
+  await waitFor('the promotion', () => site.server.value('select not pg_is_in_recovery()'));
+
+  expect((await site.ok('restore', '--yes')).stdout).toContain('does not count as live');
+  await connectAsApp();
+  expect(await site.rows()).toEqual(all);
+  await site.write();
+  expect((await site.ok('rollback')).stdout).toMatch(/was not started[^]*once more/);
   await site.ok('rollback');
   await connectAsApp();
   expect(await site.rows()).toEqual(all);
+  await site.ok('accept');
   expect(asideFolders(site)).toEqual([]);
 });
 
@@ -161,6 +175,17 @@ describe('a recovery that fails after the server was stopped', () => {
     expect(await site.rows()).toEqual(all);
     await site.ok('accept');
   });
+
+  test('and is then accepted, counts as live from then on', async () => {
+    const { kept, time } = await accident();
+    await reconfigure(site, serving, { service: { start: 'false', stop: 'true' } });
+    await fails(site.run('restore', '--time', time, '--yes'));
+    await reconfigure(site, serving, { service: undefined });
+    await site.ok('accept');
+    const { row } = await site.write();
+    expect(await site.rowsAt('--time', await site.now())).toEqual([...kept, row]);
+    await site.ok('accept');
+  });
 });
 
 test('--delta rewrites in place, leaves no later page behind, and cannot be rolled back', async () => {
@@ -170,7 +195,15 @@ test('--delta rewrites in place, leaves no later page behind, and cannot be roll
   const { kept, time } = await accident();
   await server.query('insert into wide select generate_series(2, 5000); checkpoint');
 
-  expect((await site.ok('restore', '--time', time, '--delta', '--yes')).stdout).toContain('cannot be rolled back');
+  const settings = readFileSync(own('postgresql.conf'));
+  appendFileSync(own('postgresql.conf'), `shared_preload_libraries = 'absent'\n`);
+  expect(await fails(site.run('restore', '--time', time, '--delta', '--yes'))).toContain('is overwritten');
+
+  // The next restore takes up the mended file, and does not pass the wreck off as old data.
+  writeOwned(own('postgresql.conf'), settings);
+  const { stdout } = await site.ok('restore', '--time', time, '--yes');
+  expect(stdout).toContain('cannot be rolled back');
+  expect(stdout).not.toContain('puts it back');
   expect(await site.rows()).toEqual(kept);
   expect(await server.value(`select pg_relation_size('wide')::int`)).toBe(8192);
   expect(await fails(site.run('rollback'))).toContain('--delta');
@@ -195,7 +228,10 @@ test('a data directory full of garbage is set aside, and its configuration is no
   for (const entry of readdirSync(own(), { withFileTypes: true }))
     if (entry.isFile()) writeOwned(own(entry.name), '%% not what it was\n');
   writeOwned(own('global', 'pg_control'), 'garbage');
-  expect((await site.ok('restore', '--yes')).stdout).toMatch(/backup's copy stands in for .*pg_hba.conf/);
+  writeOwned(join(site.server.root, 'extra.conf'), '%% included, and outside the data directory\n');
+  const { stdout } = await site.ok('restore', '--yes');
+  expect(stdout).toMatch(/backup's copy stands in for .*pg_hba.conf/);
+  expect(readFileSync(/What it held is in (.*)\./.exec(stdout)![1], 'utf8')).toContain('%% included');
   expect(await site.rows()).toEqual(all);
   expect(readFileSync(join(site.server.root, asideFolders(site)[0], 'PG_VERSION'), 'utf8')).toContain('%%');
   await site.ok('accept');

@@ -1,4 +1,5 @@
 import { dirname, isAbsolute, join } from 'node:path';
+import { PgtideError } from '../../errors';
 import type { SavedConfig } from './collect';
 import { fromBytes, inlineAuth, inlineSettings, type Source, toBytes } from './includes';
 import { commentedOut, parseSetting, settingLine } from './syntax';
@@ -45,11 +46,28 @@ const OF_THE_SOURCE = new Set([
 const WRITTEN_PATH = /(^|\.)(log_directory|log_filename|stats_temp_directory)$/;
 const READ_PATH = /^(ssl_\w+_(file|dir)|krb_server_keyfile)$/;
 
-function sourceOf({ files, major }: SavedConfig): Source {
+/** Files that include each other many times over could otherwise swell without end. */
+const MOST_INCLUDED_BYTES = 16 * 2 ** 20;
+const COST_OF_A_FILE = 256;
+
+function sourceOf({ files, major }: SavedConfig, onRead?: (path: string) => void): Source {
   const texts = new Map(files.map(({ path, base64 }) => [path, Buffer.from(base64, 'base64').toString('latin1')]));
+  let spent = 0;
+  const spend = (bytes: number): void => {
+    if ((spent += bytes + COST_OF_A_FILE) <= MOST_INCLUDED_BYTES) return;
+    const message = 'The saved configuration is damaged: with all that it includes, it is larger than 16 MiB.';
+    throw new PgtideError('damaged', message, 'Restore another backup with --backup ID.');
+  };
   return {
-    read: (path) => texts.get(path) ?? null,
-    list: (folder) => [...texts.keys()].filter((path) => dirname(path) === folder),
+    read(path) {
+      onRead?.(path);
+      spend(texts.get(path)?.length ?? 0);
+      return texts.get(path) ?? null;
+    },
+    list(folder) {
+      spend(texts.size);
+      return [...texts.keys()].filter((path) => dirname(path) === folder);
+    },
     major,
   };
 }
@@ -74,9 +92,19 @@ export function effectiveSettings(saved: SavedConfig): Map<string, string> {
   return settingsFrom(sourceOf(saved), saved);
 }
 
+/** The files that are read as settings, and not as rules of access. */
+export function settingsPaths(saved: SavedConfig): Set<string> {
+  const paths = new Set<string>();
+  settingsFiles(
+    sourceOf(saved, (path) => paths.add(path)),
+    saved,
+  );
+  return paths;
+}
+
 function forCopy(line: string, pgdata: string): string[] {
   const { name = '', value = '' } = parseSetting(line) ?? {};
-  const leaves = isAbsolute(value) || value.split('/').includes('..');
+  const leaves = isAbsolute(value) || value.includes('..');
   if (OF_THE_SOURCE.has(name) || (WRITTEN_PATH.test(name) && leaves)) return [commentedOut(line)];
   // The copy has its own of whatever lay in the data directory.
   const inside = toBytes(`${pgdata}/`);

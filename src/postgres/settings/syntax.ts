@@ -9,7 +9,7 @@ export interface Setting {
 }
 
 const SETTING =
-  /^[ \t\r]*([A-Za-z_\x80-\uffff][\w.\x80-\uffff]*)(?![\w.\x80-\uffff])[ \t\r]*=?[ \t\r]*(?:'((?:[^'\\]|\\.|'')*)'|([^ \t\r#'=]+))[ \t\r]*(?:#.*)?$/s;
+  /^[ \t\r]*([A-Za-z_\x80-\uffff][\w.\x80-\uffff]*)(?![\w.\x80-\uffff])[ \t\r]*(?:=[ \t\r]*)?(?:'((?:[^'\\]|\\.|'')*)'|([^ \t\r#'=]+))[ \t\r]*(?:#.*)?$/s;
 const ESCAPES: Partial<Record<string, string>> = { b: '\b', f: '\f', n: '\n', r: '\r', t: '\t' };
 
 function unescape(quoted: string): string {

@@ -1,7 +1,7 @@
 import type { Catalogue, Reading } from '../../archive/catalogue';
 import { findTransaction, follow, hasEffect, lastRecord, nameOn, type Step, type Trace } from '../../archive/trace';
 import { type Line, tipOf } from '../../postgres/history';
-import { formatLsn, type Lsn, parseLsn, segmentOf } from '../../postgres/lsn';
+import { formatLsn, type Lsn, parseLsn, segmentName, segmentOf } from '../../postgres/lsn';
 import { versionOf } from '../../postgres/versions';
 import type { RecordPosition, TransactionEnd, WalEvent } from '../../postgres/wal/types';
 import type { BackupRecord } from '../../repository/backups';
@@ -89,6 +89,13 @@ function walOf(steps: Step[]): Plan['wal'] {
     else wal.archived.push({ timeline, from: segment, to: segment });
   }
   return wal;
+}
+
+/** The segments that `wal-fetch` must find. */
+export function archivedNames({ wal, system }: Plan): string[] {
+  return wal.archived.flatMap(({ timeline, from, to }) =>
+    Array.from({ length: to - from + 1 }, (_, index) => segmentName(timeline, from + index, system.segmentSize)),
+  );
 }
 
 function warningsOf(

@@ -1,0 +1,29 @@
+import type { Store } from '../repository/store';
+import { recordTimeline, type TimelineRecord } from '../repository/timelines';
+import { namesIn } from '../system/files';
+import { now, toIso } from '../text/moment';
+import { type Journal, reached } from './journal';
+import { walFolderOf } from './wal';
+
+/** Records that a recovery's timeline is the live one. A copy's never is. */
+export async function claimTimeline(store: Store, { id, plan, request, newTimeline }: Journal): Promise<void> {
+  if (request.copy || !newTimeline) return;
+  await recordTimeline(store, {
+    recovery: id,
+    kind: 'recovery',
+    at: toIso(now()),
+    timeline: newTimeline,
+    abandons: plan.liveTimeline,
+    reason: request.reason ?? null,
+  });
+}
+
+/** The record that makes the timeline from before a recovery the live one again. Null if the recovery began none. */
+export async function disclaimerOf(journal: Journal, kind: TimelineRecord['kind']): Promise<TimelineRecord | null> {
+  const { id, plan, request, newTimeline } = journal;
+  if (request.copy || !reached(journal, 'startable')) return null;
+  const histories = (await namesIn(walFolderOf(journal))).filter((name) => name.endsWith('.history'));
+  const abandons = newTimeline ?? Math.max(0, ...histories.map((name) => parseInt(name, 16)));
+  if (abandons <= Math.max(plan.timeline, plan.liveTimeline)) return null;
+  return { recovery: id, kind, at: toIso(now()), timeline: plan.liveTimeline, abandons, reason: null };
+}
