@@ -67,8 +67,12 @@ function compileZstd() {
   // npm drops an optional package whose script failed, and a stale install may lack it for that reason.
   if (!fs.existsSync(path.join(modules, 'zstd-napi'))) install();
   process.env.JOBS ??= 'max';
+  // Most Nodes come with their headers. Unless told so, node-gyp downloads them, which fails behind a firewall.
+  const prefix = path.join(process.execPath, '..', '..');
+  if (fs.existsSync(path.join(prefix, 'include/node/node_api.h'))) process.env.npm_config_nodedir ??= prefix;
   // Unlike `npm rebuild`, this runs the script even where npm has been told to skip install scripts.
-  succeeds('npm', ['run', 'install', `--prefix=${path.join(modules, 'zstd-napi')}`, '--global=false', '--silent']);
+  const flags = [`--prefix=${path.join(modules, 'zstd-napi')}`, '--global=false', '--loglevel=error'];
+  succeeds('npm', ['run', 'install', ...flags]);
   if (!addonLoads()) {
     fail(
       `There is no zstd: Node ${process.versions.node} has none built in, and zstd-napi did not compile.\n` +
