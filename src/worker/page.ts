@@ -6,7 +6,7 @@ import { Board } from '../page/board';
 import { startPageServer } from '../page/server';
 import { UNWATCHED } from '../system/job';
 import type { Duty } from './duty';
-import { recentRuns } from './page/runs';
+import { recentRuns } from './page-runs';
 
 export const servePage: Duty = async (service) => {
   const { host } = service;

@@ -1,8 +1,8 @@
 import type { WorkflowExecutionInfo } from '@temporalio/client';
-import { messageOf, PgtideError } from '../../errors';
-import type { RunInfo } from '../../page/types';
-import type { Service } from '../duty';
-import { runUrl } from '../endpoint';
+import { messageOf, PgtideError } from '../errors';
+import type { RunInfo } from '../page/types';
+import type { Service } from './duty';
+import { runUrl } from './endpoint';
 
 const MOST_RUNS = 10;
 const PATIENCE_MS = 5000;
