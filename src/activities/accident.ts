@@ -1,11 +1,10 @@
-import { createHash } from 'node:crypto';
-import { Context } from '@temporalio/activity';
 import type { Dump } from '../changes/rescue/dump';
 import type { RescuePlan, RescueRequest } from '../changes/rescue/plan';
 import type { ScratchCopy } from '../restore/scratch';
 import type { Host } from './host';
+import { scratchId, scratchOwner } from './scratch';
 import type { Signed } from './signing';
-import { signedStep } from './step';
+import { authorizeStep, runStep, signedStep } from './step';
 
 export type Rescue = Signed<RescueRequest>;
 
@@ -18,23 +17,21 @@ export interface AccidentActivities {
 
 const ACTIONS = ['rescue'];
 
-function scratchId({ id }: Rescue): string {
-  const job = Context.current().info.workflowExecution?.workflowId ?? '';
-  return `${createHash('sha256').update(job).digest('hex').slice(0, 8)}-${id.slice(-8)}`;
-}
-
 export function accidentActivities(host: Host): AccidentActivities {
   return {
     planRescue: signedStep(host, 'planRescue', ACTIONS, ({ request }: Rescue) => request),
     // The plan is not signed, so it may only narrow what the request allows.
     recoverForRescue: (signed, { backup, onlyDatabases }) =>
-      signedStep(host, 'recoverScratch', ACTIONS, ({ request: { target, timeline, system, bin } }: Rescue) => {
-        return { id: scratchId(signed), target, timeline, system, bin, backup, onlyDatabases };
-      })(signed),
-    dumpForRescue: signedStep(host, 'dumpScratch', ACTIONS, (signed: Rescue) => ({
-      id: scratchId(signed),
-      request: signed.request,
+      runStep(host, async (job) => {
+        await authorizeStep(host, signed, ACTIONS);
+        const { target, timeline, system, bin } = signed.request;
+        const order = { id: scratchId(host), target, timeline, system, bin, backup, onlyDatabases };
+        return (await scratchOwner(host, signed.cluster)).call('recoverScratch', order, job);
+      }),
+    dumpForRescue: signedStep(host, 'dumpScratch', ACTIONS, ({ request }: Rescue) => ({
+      id: scratchId(host),
+      request,
     })),
-    removeRescue: signedStep(host, 'removeScratch', ACTIONS, (signed: Rescue) => ({ id: scratchId(signed) })),
+    removeRescue: signedStep(host, 'removeScratch', ACTIONS, () => ({ id: scratchId(host) })),
   };
 }

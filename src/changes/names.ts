@@ -24,8 +24,14 @@ export function folded(text: string): string {
   return text.includes('"') ? text : text.toLowerCase();
 }
 
-export function findDatabase(names: string[], wanted: string): string | undefined {
+/** The database or schema that a user means. */
+export function findName(names: string[], wanted: string): string | undefined {
   return (
     names.find((name) => name === wanted) ?? names.find((name) => spellingsOf({ schema: null, name }).includes(wanted))
   );
+}
+
+/** A value in a libpq connection string. */
+export function connectionValue(text: string): string {
+  return `'${text.replace(/['\\]/g, '\\$&')}'`;
 }

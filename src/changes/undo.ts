@@ -1,9 +1,9 @@
 import { printable } from '../text/format';
 import type { ListedChange } from './list';
-import { qualifiedName } from './names';
+import { qualifiedName, quoted } from './names';
 import type { TableChange, TableName } from './types';
 
-const MOST_TABLES = 5;
+const MOST_NAMES = 5;
 
 /** The harmed tables, with several members of one family under their parent. Null if one has no name. */
 function tablesToRescue(tables: TableChange[]): string[] | null {
@@ -17,14 +17,25 @@ function tablesToRescue(tables: TableChange[]): string[] | null {
   return names.includes('') ? null : names;
 }
 
+/** The flags that choose what to dump; none for the whole database. Null where that is not known. */
+function subjectOf({ kind, tables, droppedSchemas }: ListedChange): string[] | null {
+  const flags = (flag: string, names: string[]): string[] =>
+    names.length > MOST_NAMES ? [] : names.flatMap((name) => [flag, name]);
+  if (kind === 'database-dropped') return [];
+  // Tables alone could not be loaded without their schema and its types.
+  if (kind === 'schema-dropped')
+    return tables.every((table) => table.kind === kind) ? flags('--schema', droppedSchemas.map(quoted)) : [];
+  const names = tablesToRescue(tables);
+  return names && flags('--table', names);
+}
+
 /** The arguments of the commands that undo a change. There is no rescue where it is not known what to dump. */
 export function undoArguments(change: ListedChange): { restore: string[]; rescue: string[] | null } {
-  const { xid, timeline, abandoned, database, kind } = change;
+  const { xid, timeline, abandoned, database } = change;
   const target = ['--before', String(xid), ...(abandoned ? ['--timeline', String(timeline)] : [])];
   const restore = ['restore', ...target];
-  const tables = kind === 'database-dropped' ? [] : tablesToRescue(change.tables);
-  if (database === null || tables === null) return { restore, rescue: null };
-  const named = tables.length > MOST_TABLES ? [] : tables.flatMap((name) => ['--table', name]);
+  const named = subjectOf(change);
+  if (database === null || named === null) return { restore, rescue: null };
   return {
     restore,
     rescue: ['rescue', ...named, '--database', database, ...target, '--out', `rescued-${xid}.sql`].map(printable),

@@ -2,7 +2,7 @@ import { chooseTables, type Table } from '../../src/changes/rescue/tables';
 import { findClient } from '../../src/postgres/clients';
 
 const table = (oid: number, schema: string, name: string, more: Partial<Table> = {}): Table => {
-  return { database: 'shop', oid, schema, name, unlogged: false, parents: [], ...more };
+  return { database: 'shop', oid, schema, name, unlogged: false, member: false, parents: [], ...more };
 };
 const TABLES = [
   table(1, 'public', 'orders'),

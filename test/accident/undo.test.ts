@@ -1,5 +1,5 @@
 import * as fs from 'node:fs';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { type Site, startSite, succeeds } from '../support/pgtide';
 import { testIfTool, waitFor } from '../support/postgres';
 import { filled, runClient, wordsOf } from './support';
@@ -9,19 +9,22 @@ const withDump = testIfTool('pg_dump', 'pg_restore', 'psql');
 
 let site: Site;
 let out: string;
+let scratch: string;
 let beforeAccidents: string;
 
 const inShop = (sql: string) => site.server.query(sql, [], 'shop');
 const count = (table: string, database = 'shop') =>
   site.server.value(`select count(*)::int from ${table}`, [], database);
-const scratchCopies = () => fs.readdirSync(site.server.root).filter((name) => name.startsWith('pgtide-scratch'));
+const scratchCopies = () => fs.readdirSync(scratch);
 
 beforeAll(async () => {
   site = await startSite({ major: 15 });
-  site.configure({}, { drill: { folder: site.server.root } });
-  await site.serve();
-  // As root, the server's user cannot write here.
+  // As root, the server's user cannot write to either.
   out = fs.mkdtempSync(join(site.server.root, 'out-'));
+  scratch = join(fs.mkdtempSync(join(site.server.root, 'disk-')), 'scratch');
+  fs.chmodSync(dirname(scratch), 0o755);
+  site.configure({}, { drill: { folder: scratch } });
+  await site.serve();
   await site.server.query('create database shop');
   await inShop(`${filled(ODD)}; ${filled(`"<script>x'a""\nb"`)}; ${filled('orders')}; create schema old; ${filled('old.orders')};
     create table events (id int) partition by range (id);
@@ -35,7 +38,9 @@ beforeAll(async () => {
 afterAll(() => site?.destroy());
 
 test('finds nothing where nothing has happened, and refuses a span that ends before it begins', async () => {
-  expect((await site.ok('changes')).stdout).toMatch(/No destructive change was found.*\nNothing can be seen before/);
+  expect((await site.ok('changes')).stdout).toMatch(
+    /No destructive change was found.*\n.*--min-rows 1.*\nNothing can be seen before/,
+  );
   const backwards = await site.run('changes', '--since', '1h', '--until', '2h');
   expect(backwards).toMatchObject({ code: 2, stderr: expect.stringContaining('lies before') });
 });
@@ -58,6 +63,17 @@ withDump('rescues dropped tables by the printed command, and production keeps wh
 
   const again = await site.start(words, { cwd: out }).ended;
   expect(again).toMatchObject({ code: 1, stderr: expect.stringContaining('exists already') });
+});
+
+withDump('rescues a dropped schema with its types, by the printed command', async () => {
+  await inShop(`create schema "Old *"; create schema "Old x"; create type "Old *".mood as enum ('sad');
+    create table "Old *".moods as select 'sad'::"Old *".mood`);
+  const since = await site.now();
+  await inShop('drop schema "Old *" cascade');
+  const { undo } = await site.json('changes', '--since', since);
+  const { load, schemas } = await site.json(...wordsOf(undo.rescue), '--out', join(out, 'schema.sql'));
+  runClient(site, load);
+  expect([schemas, await count('"Old *".moods')]).toEqual([['"Old *"'], 1]);
 });
 
 withDump('rescues a whole database that was copied from a template after the backup', async () => {

@@ -1,4 +1,4 @@
-import { open, stat } from 'node:fs/promises';
+import { open, rm, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { escapeIdentifier } from 'pg';
 import type { Context } from '../../archive/context';
@@ -10,12 +10,14 @@ import type { Commit } from '../../restore/plan/types';
 import { connectLocked } from '../../restore/replay';
 import { useScratch } from '../../restore/scratch';
 import { scratchFolders } from '../../restore/scratch-folder';
+import { diskOf } from '../../system/disk';
 import { unlessAbsent } from '../../system/files';
+import type { Job } from '../../system/job';
 import { runTethered } from '../../system/tether';
-import { formatBytes, plural, printable } from '../../text/format';
-import { findDatabase, qualifiedName } from '../names';
+import { formatBytes } from '../../text/format';
+import { connectionValue, qualifiedName, quoted } from '../names';
 import type { RescueRequest } from './plan';
-import { chooseTables, listTables, type Table } from './tables';
+import { findSubject, type Subject, warningsOf } from './subject';
 
 /** A finished dump, which lies with the scratch copy `id` until that is removed. */
 export interface Dump {
@@ -23,6 +25,7 @@ export interface Dump {
   database: string;
   /** Those that were named; none for a whole database. */
   tables: string[];
+  schemas: string[];
   /** How many partitions and children came with them. */
   partitions: number;
   format: RescueRequest['format'];
@@ -31,34 +34,12 @@ export interface Dump {
   warnings: string[];
 }
 
-interface Subject {
-  database: string;
-  named: Table[];
-  /** Every table that the dump holds. */
-  family: Table[];
-}
-
 const DUMP = 'dump';
 const CHUNK_BYTES = 8 * 2 ** 20;
-const NAMES_SHOWN = 3;
+const RESERVE_BYTES = 2 ** 30;
+const WATCH_EVERY_MS = 200;
 
-async function findSubject(journal: Journal, { database, tables }: RescueRequest): Promise<Subject> {
-  const rows = await (
-    await connectLocked(journal)
-  ).use((connection) =>
-    connection.rows<{ name: string }>(
-      'SELECT datname AS name FROM pg_database WHERE datallowconn AND datconnlimit <> -2',
-    ),
-  );
-  const names = rows.map(({ name }) => name);
-  const searched = database === undefined ? names : [findDatabase(names, database) ?? database];
-  let all: Table[] = [];
-  for (const name of searched) all = all.concat(await (await connectLocked(journal, name)).use(listTables));
-  const chosen = tables.length > 0 ? chooseTables(all, tables) : { named: [], family: all };
-  return { database: chosen.named[0]?.database ?? searched[0] ?? '', ...chosen };
-}
-
-async function dumpArguments(journal: Journal, { database, named, family }: Subject): Promise<string[]> {
+async function dumpArguments(journal: Journal, { database, named, schemas, family }: Subject): Promise<string[]> {
   const { encoding, ...login } = await (
     await connectLocked(journal, database)
   ).use((connection) =>
@@ -67,12 +48,13 @@ async function dumpArguments(journal: Journal, { database, named, family }: Subj
     ),
   );
   const connection = Object.entries({ ...login, host: journal.socketDir ?? '', dbname: database })
-    .map(([key, value]) => `${key}='${value.replace(/['\\]/g, '\\$&')}'`)
+    .map(([key, value]) => `${key}=${connectionValue(value)}`)
     .join(' ');
   // Within double quotes, nothing in a pattern has a meaning.
-  const patterns = (named.length > 0 ? family : []).map(
-    ({ schema, name }) => `--table=${escapeIdentifier(schema)}.${escapeIdentifier(name)}`,
-  );
+  const patterns =
+    named.length > 0
+      ? family.map(({ schema, name }) => `--table=${escapeIdentifier(schema)}.${escapeIdentifier(name)}`)
+      : schemas.map((schema) => `--schema=${escapeIdentifier(schema)}`);
   // Patterns are read in the dump's encoding.
   const needsUtf8 = encoding !== 'SQL_ASCII' && patterns.some((pattern) => /\P{ASCII}/u.test(pattern));
   return [
@@ -84,42 +66,53 @@ async function dumpArguments(journal: Journal, { database, named, family }: Subj
   ];
 }
 
-function unloggedWarnings({ family }: Subject): string[] {
-  const names = family.filter(({ unlogged }) => unlogged).map((table) => printable(qualifiedName(table)));
-  if (names.length === 0) return [];
-  const some = names.slice(0, NAMES_SHOWN).join(', ') + (names.length > NAMES_SHOWN ? ' and others' : '');
-  return [`No recovery brings back the rows of ${plural(names.length, 'unlogged table')}: ${some}.`];
+/** The disk may be the live cluster's, and a dump's size is not known beforehand. So it is stopped before it fills that. */
+async function runDump(program: string, args: string[], file: string, job: Job): Promise<string> {
+  await rm(file, { force: true });
+  const reserve = Math.min(RESERVE_BYTES, (await diskOf(file)).freeBytes / 2);
+  const nearlyFull = new AbortController();
+  const watch = async (): Promise<void> => {
+    if ((await diskOf(file)).freeBytes < reserve) nearlyFull.abort();
+    job.progress({ doing: `Dumping: ${formatBytes((await stat(file)).size)}` });
+  };
+  const timer = setInterval(() => void watch().catch(() => undefined), WATCH_EVERY_MS);
+  const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PG')));
+  const signal = AbortSignal.any([job.signal, nearlyFull.signal]);
+  const { code, stderr } = await runTethered(program, [...args, `--file=${file}`], { env, signal });
+  clearInterval(timer);
+  job.signal.throwIfAborted();
+  if (code === 0) return stderr;
+  if (!nearlyFull.signal.aborted) throw new PgtideError('failed', `pg_dump failed: ${stderr || 'it was killed'}`);
+  throw new PgtideError(
+    'refused',
+    `The dump was stopped, since it would have filled the disk of ${dirname(dirname(file))}.`,
+    'Use --format custom, which is compressed, or name another disk as "folder" under "drill" in the configuration.',
+  );
 }
 
 /** Dumps from the recovered scratch copy, and stops its server. Safe to repeat. */
 export function dumpScratch(context: Context, { id, request }: { id: string; request: RescueRequest }): Promise<Dump> {
-  const { job } = context;
   return useScratch(context, id, async (journal) => {
     const { plan, pgdata, bin } = journal;
     const { format } = request;
     const program = await findClient(['pg_dump'], plan.system.major, [bin]);
     const subject = await findSubject(journal, request);
     const file = join(dirname(pgdata), DUMP);
-    const args = [...(await dumpArguments(journal, subject)), `--format=${format}`, `--file=${file}`];
-    const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith('PG')));
-    const report = ({ size }: { size: number }): void => job.progress({ doing: `Dumping: ${formatBytes(size)}` });
-    const meter = setInterval(() => void stat(file).then(report, () => undefined), 1000);
-    const { code, stderr } = await runTethered(program, args, { env, signal: job.signal });
-    clearInterval(meter);
-    job.signal.throwIfAborted();
-    if (code !== 0) throw new PgtideError('failed', `pg_dump failed: ${stderr || 'it was killed'}`);
+    const args = [...(await dumpArguments(journal, subject)), `--format=${format}`];
+    const said = await runDump(program, args, file, context.job);
     await stopPostgres(pgdata, 'immediate');
 
-    const { database, named, family } = subject;
+    const { database, named, schemas, family } = subject;
     return {
       id,
       database,
       tables: named.map(qualifiedName),
+      schemas: schemas.map(quoted),
       partitions: named.length > 0 ? family.length - named.length : 0,
       format,
       bytes: (await stat(file)).size,
       lastKept: plan.lastKept,
-      warnings: [...plan.warnings, ...unloggedWarnings(subject), ...(stderr ? [stderr] : [])],
+      warnings: [...plan.warnings, ...warningsOf(subject), ...(said ? [said] : [])],
     };
   });
 }

@@ -9,13 +9,14 @@ import { provePlan } from '../../restore/resolve';
 import { printable } from '../../text/format';
 import { describeTarget } from '../../text/target';
 import { databasesAt } from '../find';
-import { findDatabase } from '../names';
+import { findName } from '../names';
 import { openSource } from '../source';
 
 /** It names no file: the worker leaves the dump with its scratch copy, and the caller collects it from there. */
 export interface RescueRequest extends Goal {
-  /** As the user wrote them. None means the whole database. */
+  /** As the user wrote them. At most one of the two is given; neither means the whole database. */
   tables: string[];
+  schemas?: string[];
   /** Without it, every database is recovered and searched for the tables. */
   database?: string;
   format: 'plain' | 'custom';
@@ -45,7 +46,7 @@ export async function planRescue(context: Context, request: RescueRequest): Prom
     lastSegment: segmentOf(end - 1n, segmentSize),
   });
   const databases = await databasesAt(source, end);
-  const name = findDatabase([...databases.keys()], request.database);
+  const name = findName([...databases.keys()], request.database);
   if (name !== undefined) {
     // pgtide logs in through the other two, which may have been made anew since initdb.
     const onlyDatabases = [name, 'postgres', 'template1'].flatMap((needed) => databases.get(needed) ?? []);

@@ -9,6 +9,8 @@ export interface Table {
   schema: string;
   name: string;
   unlogged: boolean;
+  /** It belongs to an extension. */
+  member: boolean;
   parents: number[];
 }
 
@@ -17,6 +19,7 @@ const NEAR_NAMES = 5;
 export function listTables(connection: Connection): Promise<Table[]> {
   return connection.rows<Table>(
     `SELECT current_database() AS database, c.oid, nspname AS schema, relname AS name, relpersistence = 'u' AS unlogged,
+            EXISTS (SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e') AS member,
             ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid) AS parents
      FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
      WHERE relkind IN ('r', 'p', 'm', 'v', 'f') AND nspname !~ '^pg_' AND nspname <> 'information_schema'

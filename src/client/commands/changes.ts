@@ -1,9 +1,10 @@
 import { Command } from 'commander';
 import { describeChange } from '../../changes/describe';
+import { DEFAULT_MIN_ROWS } from '../../changes/filter';
 import type { ChangeList, ListedChange } from '../../changes/list';
 import { undoArguments } from '../../changes/undo';
 import { PgtideError } from '../../errors';
-import { shellQuote } from '../../text/format';
+import { plural, printable, shellQuote } from '../../text/format';
 import { formatMoment, type Moment, now, toIso } from '../../text/moment';
 import { action, type Invocation } from '../invocation';
 import { example, wholeNumber, withSource } from '../options';
@@ -25,6 +26,7 @@ const DAY: Moment = 86_400e6;
 const CARRIED = [
   'config',
   'cluster',
+  'embedded',
   'mirror',
   'system',
   'repository',
@@ -75,6 +77,19 @@ function describeUndo(change: ListedChange, { restore, rescue }: ReturnType<type
   ];
 }
 
+/** Says what was not looked for, so that nobody takes it for an all-clear. */
+function describeNothing({ table, database, minRows = DEFAULT_MIN_ROWS }: Flags, when: string): string[] {
+  const where =
+    (table === undefined ? '' : ` to a table named ${table}`) +
+    (database === undefined ? '' : ` in a database named ${database}`);
+  return [
+    `No destructive change${printable(where)} was found ${when}.`,
+    ...(minRows > 1
+      ? [`Deletes and updates of fewer than ${plural(minRows, 'row')} are left out; --min-rows 1 shows them.`]
+      : []),
+  ];
+}
+
 async function changes(invocation: Invocation<Flags>): Promise<void> {
   const { flags } = invocation;
   const { parseSince } = await import('../../text/parse-time');
@@ -91,7 +106,7 @@ async function changes(invocation: Invocation<Flags>): Promise<void> {
   const undo = likeliest && undoCommands(invocation, likeliest);
   const when = `since ${formatMoment(since)}${until === undefined ? '' : ` until ${formatMoment(until)}`}`;
   invocation.report({ ...span, ...list, undo }, [
-    ...(likeliest ? describeChanges(list) : [`No destructive change was found ${when}.`]),
+    ...(likeliest ? describeChanges(list) : describeNothing(flags, when)),
     ...incomplete,
     ...(likeliest && undo ? describeUndo(likeliest, undo) : []),
   ]);

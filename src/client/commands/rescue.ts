@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import { Command, Option } from 'commander';
+import { connectionValue } from '../../changes/names';
 import type { Dump } from '../../changes/rescue/dump';
 import type { RescueRequest } from '../../changes/rescue/plan';
 import { PgtideError } from '../../errors';
@@ -15,6 +16,7 @@ import { terminalJob } from '../terminal';
 
 interface Flags extends TargetFlags {
   table?: string[];
+  schema?: string[];
   database?: string;
   format: RescueRequest['format'];
   out: string;
@@ -36,7 +38,7 @@ async function* chunksOf(invocation: Invocation<Flags>, { id, bytes }: Dump): As
 
 /** One transaction, so that a table which still exists stops the load and nothing is changed. */
 function loadCommand({ format, database }: Dump, file: string): string {
-  const name = /^[\w-]+$/.test(database) ? database : `dbname='${database.replace(/['\\]/g, '\\$&')}'`;
+  const name = /^[\w-]+$/.test(database) ? database : `dbname=${connectionValue(database)}`;
   const words =
     format === 'plain'
       ? ['psql', '--single-transaction', '-v', 'ON_ERROR_STOP=1', '-d', name, '-f', file]
@@ -45,30 +47,33 @@ function loadCommand({ format, database }: Dump, file: string): string {
 }
 
 function describeDump(dump: Dump, file: string): string[] {
-  const { database, tables, partitions, bytes, lastKept, warnings } = dump;
+  const { database, tables, schemas, partitions, bytes, lastKept, warnings } = dump;
   const family = tables.join(', ') + (partitions > 0 ? ` with ${plural(partitions, 'partition')}` : '');
-  const subject = printable(`${tables.length > 0 ? `${family} of ` : ''}database ${database}`);
+  const part = schemas.length > 0 ? `schema ${schemas.join(', ')}` : family;
+  const subject = printable(`${part && `${part} of `}database ${database}`);
   const last = describeCommit(lastKept, 'within the backup', (time) => formatMoment(time, 'exact'));
   return [
     `Rescued ${subject} into ${file} (${formatBytes(bytes)}). The cluster was not touched.`,
     `Last kept: ${last}.`,
     ...warnings.map((warning) => `Warning: ${warning}`),
     '',
-    ...(tables.length > 0
+    ...(part
       ? ['To put back what was dropped:']
       : ['To put back a database that was dropped:', `  createdb -T template0 -- ${printable(shellQuote(database))}`]),
     `  ${printable(loadCommand(dump, file))}`,
-    'If it still exists, load the file into a new database instead, and copy the rows that you need from there.',
+    'If it still exists, that changes nothing. Load the file into a new database then, and copy rows from there;',
+    'docs/accidents.md shows how.',
   ];
 }
 
 async function rescue(invocation: Invocation<Flags>): Promise<void> {
   const { flags } = invocation;
-  const { table: tables = [], database, format, system, bin } = flags;
+  const { table: tables = [], schema: schemas, database, format, system, bin } = flags;
+  if (schemas && database === undefined) throw new PgtideError('usage', '--schema needs --database.');
   if (tables.length === 0 && database === undefined) {
     throw new PgtideError('usage', 'There is nothing to rescue.', 'Name tables with --table, or a whole --database.');
   }
-  const request: RescueRequest = { ...(await goalOf(flags)), tables, database, format, system, bin };
+  const request: RescueRequest = { ...(await goalOf(flags)), tables, schemas, database, format, system, bin };
   const { name: cluster } = await invocation.cluster();
   const file = new OutputFile(flags.out, flags.overwrite ?? false);
   await file.check();
@@ -93,15 +98,23 @@ async function rescue(invocation: Invocation<Flags>): Promise<void> {
   });
 }
 
+function repeated(name: string, names: string[] = []): string[] {
+  return [...names, name];
+}
+
 export function rescueCommand(): Command {
   const command = withTarget(
-    new Command('rescue').description('Dump tables or a database as they were, while the cluster keeps running'),
+    new Command('rescue').description(
+      'Dump tables, schemas or a database as they were, while the cluster keeps running',
+    ),
   )
-    .option('--table <name>', 'a table, with its partitions; may be repeated', (name, names: string[] = []) => [
-      ...names,
-      name,
-    ])
-    .option('--database <name>', 'recover only this database; without --table, dump all of it')
+    .option('--table <name>', 'a table, with its partitions; may be repeated', repeated)
+    .addOption(
+      new Option('--schema <name>', 'a schema, with all that is in it; may be repeated')
+        .argParser(repeated)
+        .conflicts('table'),
+    )
+    .option('--database <name>', 'recover only this database; alone, dump all of it')
     .requiredOption('--out <file>', 'the file to write', path)
     .addOption(new Option('--format <format>', "pg_dump's format").choices(['plain', 'custom']).default('plain'))
     .option('--overwrite', 'replace the file if it exists')

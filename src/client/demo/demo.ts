@@ -4,7 +4,7 @@ import { saveCluster } from '../../config/write';
 import { PgtideError } from '../../errors';
 import { pollUntil } from '../../system/async';
 import { freePort } from '../../system/ports';
-import { formatDuration, plural } from '../../text/format';
+import { formatDuration, plural, shellQuote } from '../../text/format';
 import { say, table, terminalJob } from '../terminal';
 import { Sandbox } from './sandbox';
 import { createShop, Customers, type Tally, tallyOrders } from './shop';
@@ -62,7 +62,7 @@ async function play(sandbox: Sandbox): Promise<{ proof: Proof; links: string[] }
     links: [
       `Temporal UI  ${ui}`,
       `Status page  http://${page}`,
-      `Commands     PGUSER=postgres pgtide --config ${sandbox.config} status`,
+      `Commands     PGUSER=postgres ${shellQuote(process.argv[1] ?? 'pgtide')} --config ${sandbox.config} status`,
     ],
   };
 }
