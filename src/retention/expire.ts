@@ -5,10 +5,11 @@ import { outdatedHorizonKeys, raiseHorizons } from '../repository/horizon';
 import { activeLeases, lapsedLeaseKeys } from '../repository/leases';
 import { outdatedReportKeys } from '../repository/reports';
 import type { Repository } from '../repository/repository';
+import { ifRoom } from '../repository/storage/full';
 import type { StoredObject } from '../repository/storage/storage';
 import { Store } from '../repository/store';
 import type { Job } from '../system/job';
-import { type Inventory, takeInventory } from './inventory';
+import { type Inventory, recordObject, takeInventory } from './inventory';
 import { spentNoticeKeys, withNotice } from './notice';
 import { DEBRIS_AFTER, planRetention, type RetentionPlan, type Rules } from './plan';
 import { type KeptWal, summarisedSegment } from './plan-wal';
@@ -49,12 +50,12 @@ interface Survey {
   plan: RetentionPlan;
 }
 
-async function survey(stores: Store[], rules: Rules, job: Job): Promise<Survey[]> {
+async function survey(stores: Store[], rules: Rules, job: Job, earlier: Survey[] = []): Promise<Survey[]> {
   const inventories: Inventory[] = [];
-  for (const store of stores) {
+  for (const [at, store] of stores.entries()) {
     job.signal.throwIfAborted();
     job.progress({ doing: 'Listing backups and WAL' });
-    inventories.push(await takeInventory(store, rules.now));
+    inventories.push(await takeInventory(store, rules.now, earlier[at]?.plan.remove));
   }
   const plans = planRetention(inventories[0]!, inventories.slice(1), rules);
   return stores.map((store, at) => ({ store, inventory: inventories[at]!, plan: plans.get(store.system.systemId)! }));
@@ -87,8 +88,8 @@ function agreed(first: RetentionPlan, second: RetentionPlan): RetentionPlan {
 
 async function removeBackups({ store, inventory, plan }: Survey, job: Job): Promise<void> {
   for (const backup of inventory.backups.filter(({ id }) => plan.keep.has(id))) {
-    if (inventory.folders.get(backup.id)?.some(({ key }) => key === withdrawnKey(backup.id)))
-      await reinstate(store, backup);
+    const hasCopy = inventory.folders.get(backup.id)?.some(({ key }) => key === withdrawnKey(backup.id));
+    if (hasCopy || !recordObject(inventory, backup.id)) await reinstate(store, backup);
   }
   // From here on they are debris, which no later run can take for a backup.
   for (const { id } of plan.remove) await store.remove([backupRecordKey(id), withdrawnKey(id)]);
@@ -106,7 +107,7 @@ async function removeWal(
   job: Job,
 ): Promise<RetentionPlan['wal']['remove']> {
   const { remove, horizons } = plan.wal;
-  await raiseHorizons(store, horizons);
+  const hasHorizons = await ifRoom(raiseHorizons(store, horizons));
   let done = 0;
   for (; done < remove.length; done += BATCH) {
     job.signal.throwIfAborted();
@@ -122,6 +123,7 @@ async function removeWal(
     });
     if (!removed) break;
   }
+  if (!hasHorizons) await raiseHorizons(store, horizons);
   return remove.slice(0, done);
 }
 
@@ -184,7 +186,7 @@ export async function expire(
   if (dryRun) return report(first, true, 0);
 
   for (const { store, plan } of first) for (const backup of plan.remove) await withdraw(store, backup);
-  const second = await survey(stores, rules, job);
+  const second = await survey(stores, rules, job, first);
   for (const [index, system] of second.entries()) {
     system.plan = agreed(first[index]!.plan, system.plan);
     await removeBackups(system, job);

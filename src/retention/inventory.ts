@@ -63,9 +63,9 @@ export async function readHistories(store: Store, wal: WalObject[]): Promise<Inv
 
 /**
  * Reads in the reverse of the order in which things are written: a job that has given up its lease shows as a backup,
- * and a backup that shows has its objects and its WAL in the listings.
+ * and a backup that shows has its objects and its WAL in the listings. `withdrawn` are those that the caller withdrew.
  */
-export async function takeInventory(store: Store, now: number): Promise<Inventory> {
+export async function takeInventory(store: Store, now: number, withdrawn: BackupRecord[] = []): Promise<Inventory> {
   const leases = await activeLeases(store, now);
   const pins = await listPins(store);
   const { complete, unfinished, damaged } = await listBackups(store);
@@ -74,8 +74,10 @@ export async function takeInventory(store: Store, now: number): Promise<Inventor
   const folders = new Map(await mapLimited(ids, 8, async (id) => [id, await store.list(backupFolder(id))] as const));
 
   const backups = [...complete];
-  for (const id of unfinished.filter((id) => folders.get(id)?.some(({ key }) => key === withdrawnKey(id)))) {
-    const record = await readWithdrawn(store, id).catch((error: unknown) => void damageIn(error));
+  for (const id of unfinished) {
+    const record = folders.get(id)?.some(({ key }) => key === withdrawnKey(id))
+      ? await readWithdrawn(store, id).catch((error: unknown) => void damageIn(error))
+      : withdrawn.find((backup) => backup.id === id);
     if (record) backups.push(record);
   }
   backups.sort(byAge);

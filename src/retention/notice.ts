@@ -1,6 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { z } from 'zod';
 import { isPgtideError } from '../errors';
+import { ifRoom } from '../repository/storage/full';
 import type { Store } from '../repository/store';
 
 /** Far longer than one batch takes to remove. A notice that is older was left by a killed run. */
@@ -9,10 +10,10 @@ const FOLDER = 'expiring/';
 
 const schema = z.object({ segments: z.array(z.string()) });
 
-/** Names segments that are about to go, for as long as `work` runs. */
+/** Names segments that are about to go, for as long as `work` runs. A full disk gets no notice. */
 export async function withNotice<T>(store: Store, segments: string[], work: () => Promise<T>): Promise<T> {
   const key = `${FOLDER}${randomBytes(8).toString('hex')}.json`;
-  await store.putRecord(key, { segments });
+  await ifRoom(store.putRecord(key, { segments }));
   try {
     return await work();
   } finally {

@@ -57,7 +57,7 @@ function floorsOf(inventory: Inventory, needs: WalNeeds): Map<number, { segment:
 }
 
 /** A tail is a prefix of its segment, and of any longer tail. */
-function supersededTails(wal: WalObject[]): Set<WalObject> {
+export function supersededTails(wal: WalObject[]): Set<WalObject> {
   const longest = new Map<string, number>();
   for (const { kind, name, length = Infinity } of wal) {
     if (kind === 'segment' || kind === 'tail') longest.set(name, Math.max(longest.get(name) ?? 0, length));

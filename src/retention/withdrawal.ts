@@ -1,4 +1,5 @@
 import { backupFolder, type BackupRecord, backupRecordKey, publishBackup } from '../repository/backups';
+import { ifRoom } from '../repository/storage/full';
 import type { Store } from '../repository/store';
 
 /** Holds a backup's record while expiry makes sure that nobody has just begun to use it. */
@@ -11,9 +12,9 @@ export function readWithdrawn(store: Store, id: string): Promise<BackupRecord | 
   return store.getRecord(withdrawnKey(id), (value) => value as BackupRecord);
 }
 
-/** Takes a backup off the list, in a way that this run or the next can undo. */
+/** Takes a backup off the list, in a way that this run or the next can undo. On a full disk, only this run can. */
 export async function withdraw(store: Store, backup: BackupRecord): Promise<void> {
-  await store.putRecord(withdrawnKey(backup.id), backup);
+  await ifRoom(store.putRecord(withdrawnKey(backup.id), backup));
   await store.remove([backupRecordKey(backup.id)]);
 }
 

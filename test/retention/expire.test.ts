@@ -6,6 +6,7 @@ import { readHorizon } from '../../src/repository/horizon';
 import { activeLeases, holdLease, releaseLease } from '../../src/repository/leases';
 import { listPins, pin, unpin } from '../../src/repository/pins';
 import { createRepository, openRepository } from '../../src/repository/repository';
+import { StorageFull } from '../../src/repository/storage/full';
 import { Store } from '../../src/repository/store';
 import { listHistories, listWal, putTail } from '../../src/repository/wal';
 import { requireWalSpared } from '../../src/restore/spared';
@@ -274,6 +275,41 @@ test('a tail goes once its segment or a longer tail is stored, but not during a 
   await releaseLease(world.store, 'restore-1');
   await world.expire();
   expect(await tails()).toEqual([70]);
+});
+
+describe('on a full disk', () => {
+  /** It takes no object until a segment has been removed. */
+  function full(storage) {
+    const segments = storage.keys('7/wal/').length;
+    return interceptStorage(storage, async (call, proceed) => {
+      if (call.method === 'create' && storage.keys('7/wal/').length === segments) throw new StorageFull('No room.');
+      return proceed();
+    });
+  }
+
+  test.each([{}, { daily: 3 }])('expiry by %j ends as it does with room', async (changes) => {
+    const world = await World.begin();
+    await world.days('FiF--');
+    const [roomy, tight] = [world.storage.clone(), world.storage.clone()];
+    const expected = await world.expire(changes, { storage: roomy });
+    expect(expected.freedBytes).toBeGreaterThan(0);
+    expect(await world.expire(changes, { storage: full(tight) })).toEqual(expected);
+    expect(tight.keys()).toEqual(roomy.keys());
+  });
+
+  test('a backup that is pinned at the last moment is put back, with its ancestor', async () => {
+    const world = await World.begin();
+    const backups = await world.days('FiF--');
+    let isFull = true;
+    const storage = interceptStorage(world.storage, async ({ method }, proceed) => {
+      if (isFull && method === 'create') throw new StorageFull('No room.');
+      if (isFull && method === 'remove') isFull = !(await pin(world.store, backups[1].id));
+      return proceed();
+    });
+    await world.expire({}, { storage });
+    expect(await backupsIn(world.store)).toEqual(idsOf(backups));
+    expect(await segmentsIn(world.store)).toEqual([1, 3, 5, 6, 7, 8]);
+  });
 });
 
 test.each(FAULTS)('with any storage call %s, expiry fails loudly, and the next run finishes the job', async (kind) => {

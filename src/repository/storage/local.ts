@@ -5,6 +5,7 @@ import { hasCode, isPgtideError, messageOf, PgtideError } from '../../errors';
 import { mapLimited } from '../../system/async';
 import { namesIn, syncPath, temporaryName, unlessAbsent } from '../../system/files';
 import { damaged } from '../damaged';
+import { StorageFull } from './full';
 import { MARKER, MAX_READ, type Storage, type StoredObject } from './storage';
 
 const TEMPORARY = /\.[0-9a-f]{12}\.tmp$/;
@@ -161,10 +162,10 @@ export class LocalStorage implements Storage {
     } catch (error) {
       // Only the system's errors are the disk's; the rest come from the caller's own stream.
       if (isPgtideError(error) || !(error as NodeJS.ErrnoException).syscall) throw error;
-      const hint = hasCode(error, 'ENOSPC', 'EDQUOT')
-        ? 'Free some space there; "pgtide expire" removes what retention no longer needs.'
-        : 'Check that the disk is healthy, and that the folder belongs to the user who runs PostgreSQL.';
-      throw new PgtideError('unavailable', `Could not ${verb} ${join(this.place, key)}: ${messageOf(error)}`, hint);
+      const message = `Could not ${verb} ${join(this.place, key)}: ${messageOf(error)}`;
+      if (hasCode(error, 'ENOSPC', 'EDQUOT')) throw new StorageFull(message);
+      const hint = 'Check that the disk is healthy, and that the folder belongs to the user who runs PostgreSQL.';
+      throw new PgtideError('unavailable', message, hint);
     }
   }
 }

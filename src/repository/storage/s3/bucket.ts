@@ -4,9 +4,10 @@ import type { RepositoryConfig } from '../../../config/types';
 import { isPgtideError, PgtideError } from '../../../errors';
 import { printable } from '../../../text/format';
 import { damaged } from '../../damaged';
+import { StorageFull } from '../full';
 import type { StoredObject } from '../storage';
 import { createClient, type S3Settings } from './client';
-import { describeFailure, hintFor, isPassing, regionOf } from './failures';
+import { describeFailure, hintFor, isFull, isPassing, regionOf } from './failures';
 
 export interface Patience {
   attempts: number;
@@ -67,8 +68,8 @@ export class Bucket {
         if (moved || !passing) this.client = undefined;
         if (isPgtideError(error)) throw error;
         if (!(moved || passing) || attempt >= attempts || (attempt > 1 && performance.now() > deadline)) {
-          const message = `Could not ${verb} ${this.place}/${key}: ${describeFailure(error)}`;
-          throw new PgtideError('unavailable', printable(message), hintFor(error));
+          const message = printable(`Could not ${verb} ${this.place}/${key}: ${describeFailure(error)}`);
+          throw isFull(error) ? new StorageFull(message) : new PgtideError('unavailable', message, hintFor(error));
         }
         await delay(Math.min(25 * 2 ** attempt, 5000) * (0.5 + Math.random()));
       }

@@ -27,9 +27,13 @@ function isCertificateProblem(error: unknown): boolean {
   return /CERT|UNABLE_TO_VERIFY/.test((error as SdkError).code ?? '');
 }
 
+export function isFull(error: unknown): boolean {
+  return statusOf(error) === 507 || isNamed(error, 'QuotaExceeded');
+}
+
 /** Throttling, a fault of the store, a conflict with another writer, or an answer that never came whole. */
 export function isPassing(error: unknown): boolean {
-  if (isNamed(error, 'CredentialsProviderError') || isCertificateProblem(error)) return false;
+  if (isNamed(error, 'CredentialsProviderError') || isCertificateProblem(error) || isFull(error)) return false;
   if (isNamed(error, ...PASSING) || (error as SdkError).$metadata?.clockSkewCorrected) return true;
   const status = statusOf(error) ?? 0;
   return status < 300 || [408, 409, 429].includes(status) || (status >= 500 && status !== 501);
