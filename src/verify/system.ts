@@ -40,13 +40,24 @@ async function readRecords({ job }: Context, store: Store, verdict: Verdict): Pr
   });
 }
 
+/** The backups whose own WAL is missing, or among the `broken` segments. */
+async function needing(store: Store, backups: BackupRecord[], broken: Set<string>): Promise<BackupRecord[]> {
+  const listed = await listWal(store);
+  const wal = listed.filter(({ kind, name }) => kind !== 'segment' || !broken.has(name));
+  const hasOwnWal = ownWalCheck({ system: store.system, backups, wal, histories: await readHistories(store, wal) });
+  return backups.filter((backup) => !hasOwnWal(backup));
+}
+
 /** Gives the ids of the damaged ones. Each is marked at once, so that a cancelled run loses nothing that it found. */
 async function readBackups(
   { pool, job }: Context,
   store: Store,
   backups: BackupRecord[],
+  broken: Set<string>,
   verdict: Verdict,
 ): Promise<Set<string>> {
+  // Retention sees that a segment is missing, but learns only from a mark that one is damaged.
+  const stranded = broken.size > 0 ? await needing(store, backups, broken) : [];
   const damaged = new Set<string>();
   const checkedUntil = Date.parse(backups.at(-1)?.stoppedAt ?? '');
   for (const backup of backups.toReversed()) {
@@ -60,7 +71,8 @@ async function readBackups(
       damaged.add(id);
       verdict.findings.push(`Backup ${id} cannot be restored. ${findings.join(' ')}`);
     }
-    await (findings.length > 0 ? markDamaged(store, id, checkedUntil) : clearDamage(store, id)).catch(() =>
+    const isSound = findings.length === 0 && !stranded.includes(backup);
+    await (isSound ? clearDamage(store, id) : markDamaged(store, id, checkedUntil)).catch(() =>
       verdict.notes.push(`What was found of backup ${id} could not be recorded, so later jobs do not know of it.`),
     );
   }
@@ -71,12 +83,9 @@ async function readBackups(
 async function findMissing(store: Store, broken: Set<string>): Promise<{ backups: string[]; segments: string[] }> {
   const { complete: backups } = await listBackups(store);
   const summaries = await store.list('summaries/');
-  const listed = await listWal(store);
-  const wal = listed.filter(({ kind, name }) => kind !== 'segment' || !broken.has(name));
-  const hasOwnWal = ownWalCheck({ system: store.system, backups, wal, histories: await readHistories(store, wal) });
-  const last = listed.findLast(({ kind }) => kind === 'segment')?.name ?? '';
+  const last = (await listWal(store)).findLast(({ kind }) => kind === 'segment')?.name ?? '';
   return {
-    backups: backups.filter((backup) => !hasOwnWal(backup)).map(({ id }) => id),
+    backups: (await needing(store, backups, broken)).map(({ id }) => id),
     segments: [...new Set(summaries.map(({ key }) => summarisedSegment(key)))].filter(
       (name) => name > last && name.startsWith(last.slice(0, 8)),
     ),
@@ -117,8 +126,8 @@ export async function verifySystem(context: Context, store: Store, source?: Stor
   const verdict: Verdict = { findings: [], notes: [], backups: 0, walFiles: 0, bytes: 0 };
   const listing = await listBackups(store);
   verdict.findings.push(...listing.damaged.map(({ id, problem }) => `Backup ${id} cannot be restored. ${problem}`));
-  const backups = await readBackups(context, store, listing.complete, verdict);
   const { findings, files, bytes, broken } = await readAllWal(context, store);
+  const backups = await readBackups(context, store, listing.complete, broken, verdict);
   Object.assign(verdict, {
     findings: [...verdict.findings, ...findings],
     walFiles: files,

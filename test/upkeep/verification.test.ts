@@ -5,6 +5,8 @@ import { openStore } from '../../src/archive/context';
 import { queueOf } from '../../src/config/fleet';
 import { loadConfig } from '../../src/config/load';
 import { Owner } from '../../src/owner/owner';
+import { parseLsn, segmentName, segmentOf } from '../../src/postgres/lsn';
+import { readBackup } from '../../src/repository/backups';
 import { processStamp } from '../../src/system/lock';
 import { damagedBackups, lastVerify, listDrills } from '../../src/repository/reports';
 import { workflowId } from '../../src/workflows/ids';
@@ -76,6 +78,14 @@ describe('verify', () => {
     await site.ok('verify');
     expect(await damagedBackups(await store())).toEqual(new Set());
     expect(await lastVerify(await store())).toMatchObject({ ok: true });
+  });
+
+  test('marks a backup whose own WAL is damaged, so that retention does not count on it', async () => {
+    const { startLsn } = await readBackup(await store(), incremental.id);
+    const first = segmentName(1, segmentOf(parseLsn(startLsn), 2 ** 20), 2 ** 20);
+    const { findings } = await whileFlipped([segmentFile(system, first)], () => failing(site, 'verify'));
+    expect(findings).toContainEqual(expect.stringMatching(`Backup ${incremental.id} cannot be restored. WAL`));
+    expect(await damagedBackups(await store())).toEqual(new Set([incremental.id]));
   });
 
   test('finds a gap, and a lost last segment', async () => {
