@@ -16,7 +16,6 @@ import { Transfer } from './transfer';
 
 /** The folders that have rules of their own. Any other holds small records, which are all copied. */
 const SPECIAL = ['wal', 'backups', 'summaries', 'leases', 'horizon', 'damage', 'expiring'];
-const WAL_IN_MEMORY = 64 * 2 ** 20;
 const MAX_PROBLEMS = 20;
 
 export interface CopyReport {
@@ -108,8 +107,11 @@ async function copySystem(
   if ((await to.list(SYSTEM_RECORD)).length === 0) await transfer.object(SYSTEM_RECORD);
   await copyHorizons(transfer, pair.mirror, plan);
   const wal = [...pair.mirror.wal];
-  const lanes = Math.min(Math.ceil(WAL_IN_MEMORY / from.system.segmentSize), 8);
-  await mapLimited(plan.wal, lanes, async (object) => (await noting(transfer.wal(object.key))) && wal.push(object));
+  await mapLimited(
+    plan.wal,
+    transfer.walLanes,
+    async (object) => (await noting(transfer.wal(object.key))) && wal.push(object),
+  );
   if (options.walOnly) return [];
 
   const hasOwnWal = ownWalCheck({ ...pair.source, wal });

@@ -1,9 +1,35 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { Context } from '../archive/context';
+import type { ClusterConfig } from '../config/types';
 import { explain } from '../errors';
 import { openRepository } from '../repository/repository';
-import { copyMissing } from './copy';
+import { damageIn } from '../retention/inventory';
+import { copyMissing, openMirror } from './copy';
+import { copyArrivals, type Glance, glanceAt } from './glance';
 import { noteMirror } from './health';
+
+const COMPARE_EVERY_ROUNDS = 15;
+
+/** For each cluster whose last round left nothing behind: what that round saw, and the rounds since a comparison. */
+const settled = new WeakMap<ClusterConfig, { glance: Glance; rounds: number }>();
+
+/** Most rounds only copy new WAL, since a comparison lists all of both repositories. Gives the problems. */
+async function copy({ cluster, job }: Context, beforeBackup: () => void): Promise<string[]> {
+  const last = settled.get(cluster);
+  settled.delete(cluster);
+  const repository = await openRepository(cluster);
+  const glance = await glanceAt(repository);
+  if (last?.glance.stamp === glance.stamp && last.rounds < COMPARE_EVERY_ROUNDS) {
+    const damage = await copyArrivals(last.glance, glance, await openMirror(cluster), job).catch(damageIn);
+    if (damage === undefined) {
+      settled.set(cluster, { glance, rounds: last.rounds + 1 });
+      return [];
+    }
+  }
+  const { problems } = await copyMissing(repository, cluster, job, { beforeBackup });
+  if (problems.length === 0) settled.set(cluster, { glance, rounds: 1 });
+  return problems;
+}
 
 /** A large backup takes hours to copy, and new WAL does not wait for it. */
 async function keepWalCurrent({ cluster }: Context, every: number, signal: AbortSignal): Promise<void> {
@@ -24,12 +50,10 @@ export async function mirrorRound(context: Context): Promise<number | null> {
   let meanwhile: Promise<void> | undefined;
   const began = Date.now();
   const beforeBackup = (): void => void (meanwhile ??= keepWalCurrent(context, cluster.mirror!.every, ended.signal));
-  const news = await openRepository(cluster)
-    .then((repository) => copyMissing(repository, cluster, job, { beforeBackup }))
-    .then(
-      ({ problems }) => ({ problems, outage: null }),
-      (error: unknown) => ({ outage: explain(error) }),
-    );
+  const news = await copy(context, beforeBackup).then(
+    (problems) => ({ problems, outage: null }),
+    (error: unknown) => ({ outage: explain(error) }),
+  );
   ended.abort();
   await meanwhile;
   job.signal.throwIfAborted();

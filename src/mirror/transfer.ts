@@ -13,6 +13,7 @@ import { mapLimited } from '../system/async';
 import type { Job } from '../system/job';
 
 const READ_SIZE = 8 * 2 ** 20;
+const WAL_IN_MEMORY = 64 * 2 ** 20;
 
 /** Throws if an object's content is damaged. */
 type Check = (content: Buffer, key: string) => void;
@@ -49,6 +50,11 @@ export class Transfer {
     /** Counts what has been stored. */
     private readonly copied: { objects: number; bytes: number },
   ) {}
+
+  /** How many WAL files to copy at once. */
+  get walLanes(): number {
+    return Math.min(Math.ceil(WAL_IN_MEMORY / this.from.system.segmentSize), 8);
+  }
 
   /** An object that is sealed whole. False if it has gone since it was listed. */
   async object(key: string, check: Check = checkRecord): Promise<boolean> {
