@@ -1,7 +1,7 @@
 import { hostLabel } from '../config/fleet';
 import type { ClusterConfig, Config } from '../config/types';
 import { isPgtideError, messageOf } from '../errors';
-import { type Channel, channelsOf, deliver, type Notice, pingHeartbeat } from '../notify';
+import { type Channel, channelsOf, deliver, type Notice, PartlyDelivered, pingHeartbeat } from '../notify';
 import { readAlerts, saveAlerts } from './alert-file';
 import { advanceAlerts, type AlertState, wantingBackup } from './alerts';
 import type { Assessment } from './finding';
@@ -11,8 +11,6 @@ export interface Listener {
   failed: (message: string) => void;
 }
 
-/** Another try would repeat the message for those who got it. */
-const PARTLY_DELIVERED = /the other recipients got the message/;
 /** Long enough for someone to mend a password. */
 const REFUSED_FOR_MS = 7 * 86_400_000;
 
@@ -80,7 +78,7 @@ export class Watch {
         await deliver(config, channel, letter.notice);
       } catch (error) {
         if (!isPgtideError(error, 'failed')) throw error;
-        if (!PARTLY_DELIVERED.test(error.message) && Date.now() - letter.postedAt < REFUSED_FOR_MS) {
+        if (!(error instanceof PartlyDelivered) && Date.now() - letter.postedAt < REFUSED_FOR_MS) {
           heldUp.add(letter.key);
           refusal = error;
           continue;

@@ -11,6 +11,13 @@ import { credentialsOf, secretUrl } from './url';
 
 const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 10_000, greetingTimeout: 10_000, socketTimeout: 20_000 };
 
+/** Not worth another try, which would repeat the message for those who got it. */
+export class PartlyDelivered extends PgtideError {
+  constructor(refused: string) {
+    super('failed', `The mail server refused ${refused}; the other recipients got the message.`, 'Check email.to.');
+  }
+}
+
 export interface MailRoute {
   host: string;
   port: number;
@@ -94,9 +101,5 @@ export async function sendEmail(email: EmailConfig, notice: Notice): Promise<voi
       throw mailError(error, route);
     })
     .finally(() => transport.close());
-  // Not worth a retry, which would repeat the message for those who got it.
-  if (rejected.length > 0) {
-    const message = `The mail server refused ${rejected.join(', ')}; the other recipients got the message.`;
-    throw new PgtideError('failed', message, 'Check email.to.');
-  }
+  if (rejected.length > 0) throw new PartlyDelivered(rejected.join(', '));
 }

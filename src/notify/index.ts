@@ -1,4 +1,4 @@
 export { channelsOf, deliver } from './deliver';
-export { sendEmail } from './email';
+export { PartlyDelivered, sendEmail } from './email';
 export { pingHeartbeat, sendWebhook } from './http';
 export type { Channel, Notice } from './notice';

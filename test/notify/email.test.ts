@@ -1,5 +1,5 @@
 import { explain } from '../../src/errors';
-import { channelsOf, deliver, sendEmail } from '../../src/notify';
+import { channelsOf, deliver, PartlyDelivered, sendEmail } from '../../src/notify';
 import { mailRoute } from '../../src/notify/email';
 import { type MailOptions, type MailServer, startMail } from '../support/mail';
 import { testIfTool } from '../support/tools';
@@ -57,6 +57,7 @@ test('a refused recipient is reported, and a dead server is worth a retry', asyn
   const error = await sendEmail(email, notice).catch((thrown) => thrown);
   await mail.stop();
   expect(error).toMatchObject({ code: 'failed', message: expect.stringContaining('refused gone@example.com') });
+  expect(error).toBeInstanceOf(PartlyDelivered);
   expect(mail.messages).toMatchObject([{ to: ['dba@example.com'] }]);
   await expect(sendEmail(email, notice)).rejects.toMatchObject({ code: 'unavailable' });
 });
