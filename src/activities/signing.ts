@@ -3,7 +3,7 @@ import { link, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Config } from '../config/types';
 import { hasCode, messageOf, PgtideError } from '../errors';
-import { temporaryName, unlessAbsent, writeDurably } from '../system/files';
+import { namesIn, temporaryName, unlessAbsent, writeDurably } from '../system/files';
 import { ownLikeParent, stateFolder } from '../system/state';
 
 /** A request to replace, delete or copy out data. Reaching Temporal is not enough to make one. */
@@ -20,6 +20,8 @@ export interface Signed<Request> {
 
 /** How long a request may wait before a worker first acts on it. */
 const FRESH_FOR_MS = 15 * 60_000;
+/** Longer than any run lasts. A request whose claim is gone is refused for its age. */
+const CLAIM_KEPT_MS = 365 * 86_400_000;
 const SHORTEST_KEY = 32;
 
 function refused(why: string, hint: string): PgtideError {
@@ -89,6 +91,16 @@ export async function sign<Request>(
   return { ...fields, signature: signatureOf(await readKey(config), fields) };
 }
 
+function signedAt(id: string): number {
+  return Date.parse(id.replace(/^(....)(..)(..)T(..)(..)(..)Z.*/, '$1-$2-$3T$4:$5:$6Z'));
+}
+
+async function pruneClaims(folder: string): Promise<void> {
+  for (const id of await namesIn(folder)) {
+    if (Date.now() - signedAt(id) > CLAIM_KEPT_MS) await rm(join(folder, id), { force: true });
+  }
+}
+
 /** The first workflow run to use a request owns it for good; no other can use it again. */
 export async function authorize(
   config: Config,
@@ -105,9 +117,10 @@ export async function authorize(
     throw refused('it was signed for another action or host', 'Run the command again.');
   }
   const claim = join(await stateFolder(config.state, 'requests'), signed.id);
-  const signedAt = Date.parse(signed.id.replace(/^(....)(..)(..)T(..)(..)(..)Z.*/, '$1-$2-$3T$4:$5:$6Z'));
-  // A link is made whole in one step, and only once.
-  if (Math.abs(Date.now() - signedAt) <= FRESH_FOR_MS) await symlink(expected.runId, claim).catch(unlessTaken);
+  if (Math.abs(Date.now() - signedAt(signed.id)) <= FRESH_FOR_MS) {
+    // A link is made whole in one step, and only once.
+    await symlink(expected.runId, claim).then(() => pruneClaims(dirname(claim)), unlessTaken);
+  }
   const owner = await unlessAbsent(readlink(claim));
   if (owner === null) throw refused('it is too old', "Run the command again, and check that the hosts' clocks agree.");
   if (owner !== expected.runId) throw refused('it has been used before', 'Run the command again.');
