@@ -11,6 +11,7 @@ import { type Entry, isAsDefined, timetableOf } from './timetable';
 const AGAIN_EVERY_MS = 3600_000;
 const PATIENCE_MS = 60_000;
 const PATIENCE_AT_STOP_MS = 2000;
+const PATIENCE_WITH_MONITOR_MS = 4000;
 
 function unlessGone(error: unknown): null {
   if (error instanceof ScheduleNotFoundError || error instanceof WorkflowNotFoundError) return null;
@@ -47,6 +48,16 @@ async function endMirrors(client: Client, config: Config, queue: string): Promis
   }
 }
 
+/** Asks a Schedule's open runs to end, so that they do not show as terminated. */
+async function windDown(client: Client, id: string): Promise<void> {
+  for (const { workflow } of (await client.schedule.getHandle(id).describe()).info.runningActions) {
+    const run = client.workflow.getHandle(workflow.workflowId);
+    await client
+      .withDeadline(Date.now() + PATIENCE_WITH_MONITOR_MS, () => run.cancel().then(() => run.result()))
+      .catch(() => undefined);
+  }
+}
+
 export const keepSchedules: Duty = async ({ host, client }) => {
   const { config, queue } = host;
   const patiently = <T>(work: () => Promise<T>): Promise<T> =>
@@ -60,9 +71,11 @@ export const keepSchedules: Duty = async ({ host, client }) => {
     const entries = await syncSchedules(client, config, queue);
     await endMirrors(client, config, queue);
     // The loops begin anew: at once, with this configuration, and with no history from another version to replay.
-    for (const { id } of entries.filter(({ job }) => job === 'monitor' || job === 'mirror')) {
+    const loops = entries.filter(({ job }) => job === 'monitor' || job === 'mirror');
+    await mapLimited(loops, 32, async ({ id, job }) => {
+      if (job === 'monitor') await windDown(client, id);
       await client.schedule.getHandle(id).trigger('TERMINATE_OTHER');
-    }
+    });
   });
   const again = (): void =>
     void patiently(() => syncSchedules(client, config, queue)).catch((error: unknown) =>

@@ -1,13 +1,11 @@
-import { setCurrentDetails, sleep } from '@temporalio/workflow';
+import { isCancellation, setCurrentDetails, sleep } from '@temporalio/workflow';
 import { inServe, startJob } from './unattended';
 import { requireCluster } from './upkeep-input';
 
 /** The run then ends, so that its history stays short, and its Schedule starts the next. */
 const CHECKS = 600;
 
-/** Watches a cluster's archive. One run makes many checks, so that they do not bury backups and recoveries in the UI. */
-export async function archiveMonitor(input: { cluster: string }): Promise<void> {
-  const cluster = requireCluster(input);
+async function keepChecking(cluster: string): Promise<void> {
   for (let checks = 1; ; checks++) {
     const { findings, backupFor, every } = await inServe('Check the archive').checkHealth(cluster);
     const verdict = findings.length === 0 ? 'All is well.' : findings.map((title) => `- ${title}`).join('\n');
@@ -22,4 +20,12 @@ export async function archiveMonitor(input: { cluster: string }): Promise<void> 
     if (checks === CHECKS) return;
     await sleep(every, { summary: 'Wait for the next check' });
   }
+}
+
+/** Watches a cluster's archive. One run makes many checks, so that they do not bury backups and recoveries in the UI. */
+export async function archiveMonitor(input: { cluster: string }): Promise<void> {
+  await keepChecking(requireCluster(input)).catch((error: unknown) => {
+    // That is how `serve` makes way for a new run.
+    if (!isCancellation(error)) throw error;
+  });
 }

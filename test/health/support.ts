@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import { type AddressInfo, connect, createServer as createTcpServer, type Socket } from 'node:net';
+import { pipeline } from 'node:stream';
 import { json } from 'node:stream/consumers';
 import type { Status } from '../../src/monitor/status';
 import type { Notice } from '../../src/notify';
@@ -43,4 +44,20 @@ export async function statusOf(site: Site, ...args: string[]) {
   const { code, stdout } = await site.run('--json', 'status', ...args);
   const status: Status = JSON.parse(stdout);
   return { ...status, code, kinds: status.findings.map(({ kind }) => kind) };
+}
+
+/** Passes a loopback port on to `address`, and gives the function that ends that. */
+export async function relay(port: number, address: string): Promise<() => void> {
+  const [host, target] = address.split(':');
+  const sockets: Socket[] = [];
+  const server = createTcpServer((near) => {
+    const far = connect(Number(target), host);
+    sockets.push(near, far);
+    pipeline(near, far, near, () => undefined);
+  });
+  await once(server.listen(port, '127.0.0.1'), 'listening');
+  return () => {
+    server.close();
+    for (const socket of sockets) socket.destroy();
+  };
 }

@@ -4,18 +4,21 @@ import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
 import { queueOf } from '../../src/config/fleet';
 import { loadConfig } from '../../src/config/load';
 import { tryLock } from '../../src/system/lock';
+import { syncSchedules } from '../../src/worker/schedules';
 import { workflowId } from '../../src/workflows/ids';
 import { type MailServer, startMail } from '../support/mail';
 import { runCli, type Site, type Started, startSite } from '../support/pgtide';
 import { waitFor } from '../support/postgres';
 import { type Receiver, startReceiver, statusOf } from './support';
 
+const DAY = 86_400_000;
+
 let site: Site;
 let serving: Started;
 let mail: MailServer;
 let http: Receiver;
 
-/** A second host, which is down when its backup is due. That minute passes while the monitor is tested. */
+/** A second host, which is down when its backup is due. That moment passes while the monitor is tested. */
 let sleeper: Site;
 let dueAt: number;
 
@@ -30,10 +33,7 @@ async function stop({ child, ended }: Started) {
 
 async function putSleeperDown() {
   sleeper = await startSite();
-  const service = await sleeper.serve();
-  const { client, close } = await sleeper.temporal();
-  dueAt = Math.ceil((Date.now() + 15_000) / 60_000) * 60_000;
-  const at = new Date(dueAt).toISOString().slice(11, 16);
+  const at = new Date(Date.now() + 12 * 3600_000).toISOString().slice(11, 16);
   sleeper.configure(
     {},
     {
@@ -41,11 +41,19 @@ async function putSleeperDown() {
       retention: { window: '0s', minimum: 1, daily: 0, weekly: 0, monthly: 0 },
     },
   );
-  const schedule = client.schedule.getHandle(idOf('backup', sleeper));
-  await waitFor('the schedule', async () => +(await schedule.describe()).info.nextActionTimes[0] === dueAt).finally(
-    close,
-  );
-  await stop(service);
+  const config = loadConfig(sleeper.config);
+  const { client, close } = await sleeper.temporal();
+  try {
+    await syncSchedules(client, config, queueOf(config));
+    // The configuration names whole minutes, so the Schedule is moved by hand to a second that is near.
+    const due = new Date((dueAt = Math.ceil(Date.now() / 1000) * 1000 + 5000));
+    const calendars = [{ hour: due.getUTCHours(), minute: due.getUTCMinutes(), second: due.getUTCSeconds() }];
+    const schedule = client.schedule.getHandle(idOf('backup', sleeper));
+    await schedule.update((found) => ({ ...found, spec: { calendars } }));
+    await waitFor('the move', async () => +(await schedule.describe()).info.nextActionTimes[0] % DAY === dueAt % DAY);
+  } finally {
+    await close();
+  }
 }
 
 beforeAll(async () => {
@@ -223,26 +231,35 @@ describe('the archive monitor', () => {
     expect(severities('server-unreachable')).toEqual(['problem', 'resolved']);
   });
 
-  test('its run shows the last verdict', async () => {
+  test('its run shows the last verdict, and gives way to the next without being terminated', async () => {
     const { client, close } = await site.temporal();
+    const openRun = async () =>
+      (await client.schedule.getHandle(idOf('monitor', site)).describe()).info.runningActions[0]?.workflow;
     const details = async () => {
-      const { info } = await client.schedule.getHandle(idOf('monitor', site)).describe();
-      const run = client.workflow.getHandle(info.runningActions[0].workflow.workflowId);
+      const run = client.workflow.getHandle((await openRun()).workflowId);
       return (await run.query<{ currentDetails: string }>('__temporal_workflow_metadata')).currentDetails;
     };
-    expect(await waitFor('a verdict', details).finally(close)).toMatch(/^Checked at .*All is well/s);
+    try {
+      expect(await waitFor('a verdict', details)).toMatch(/^Checked at .*All is well/s);
+      const { workflowId, firstExecutionRunId } = await openRun();
+      await site.reconfigure({}, { monitor: { remindEvery: '5h' } });
+      await client.workflow.getHandle(workflowId, firstExecutionRunId).result();
+      await checks(2);
+    } finally {
+      await close();
+    }
   });
 });
 
 test('a backup that was due while the host was down is left to serve, which takes it once and then expires', async () => {
   await stop(serving);
-  await waitFor('the backup to fall due', () => Date.now() > dueAt, 90_000);
+  await waitFor('the backup to fall due', () => Date.now() > dueAt);
   const { client, close } = await sleeper.temporal();
   try {
     const schedule = client.schedule.getHandle(idOf('backup', sleeper));
     const { action } = await waitFor('the missed run', async () => (await schedule.describe()).info.recentActions[0]);
     // As if three more nights had passed.
-    await schedule.backfill({ start: new Date(dueAt - 3.5 * 86_400_000), end: new Date(dueAt - 1000) });
+    await schedule.backfill({ start: new Date(dueAt - 3.5 * DAY), end: new Date(dueAt - 1000) });
     const manual = await sleeper.json('backup', '--full');
     expect((await sleeper.json('list')).backups).toMatchObject([{ id: manual.id }]);
 
