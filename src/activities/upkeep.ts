@@ -2,11 +2,12 @@ import { Context } from '@temporalio/activity';
 import type { Input, Output } from '../owner/operations';
 import type { Goal } from '../restore/plan/types';
 import type { Expiries } from '../mirror/retention';
+import type { Job } from '../system/job';
 import type { Observed } from '../verify/drill';
 import type { Host } from './host';
 import { scratchId, scratchOwner } from './scratch';
 import type { Signed } from './signing';
-import { openStep, runStep, signedStep } from './step';
+import { authorizeStep, openStep, runStep } from './step';
 
 type Open<Name extends 'mirrorRound' | 'verifyRepositories' | 'chooseMoment' | 'saveDrill'> = (
   cluster: string,
@@ -15,7 +16,7 @@ type Open<Name extends 'mirrorRound' | 'verifyRepositories' | 'chooseMoment' | '
 
 export interface UpkeepActivities {
   /** For the schedule, which cannot sign: it does only what the configuration says. It also sweeps scratch copies. */
-  expireBackups: (cluster: string, input: null) => Promise<Expiries>;
+  expireBackups: (cluster: string, input: null) => Promise<Expiries | null>;
   expireOnRequest: (signed: Signed<object>) => Promise<Expiries>;
   copyToMirror: Open<'mirrorRound'>;
   verifyRepositories: Open<'verifyRepositories'>;
@@ -37,14 +38,26 @@ export function upkeepActivities(host: Host): UpkeepActivities {
     <Name extends 'amcheckDrill' | 'checkDrill' | 'removeScratch'>(name: Name) =>
     (cluster: string): Promise<Output<Name>> =>
       openStep(host, name)(cluster, { id: scratchId(host) } as Input<Name>);
+  const lastExpiry = new Map<string, Promise<unknown>>();
+  /** A scheduled expiry and one on request have workflows of their own, so they take turns here. */
+  const expireInTurn = (cluster: string, job: Job): Promise<Expiries> => {
+    const run = (): Promise<Expiries> => host.owner(cluster).call('applyRetention', { dryRun: false }, job);
+    const expiry = (lastExpiry.get(cluster) ?? Promise.resolve()).then(run, run);
+    lastExpiry.set(cluster, expiry);
+    return expiry;
+  };
   return {
     expireBackups: (cluster) =>
       runStep(host, async (job) => {
         const owner = host.owner(cluster);
         await owner.call('sweepScratch', {}, job).catch((error: Error) => host.log('warn', error.message, { cluster }));
-        return owner.call('applyRetention', { dryRun: false }, job);
+        return owner.cluster.backup.expire ? expireInTurn(cluster, job) : null;
       }),
-    expireOnRequest: signedStep(host, 'applyRetention', ['expire'], () => ({ dryRun: false })),
+    expireOnRequest: (signed) =>
+      runStep(host, async (job) => {
+        await authorizeStep(host, signed, ['expire']);
+        return expireInTurn(signed.cluster, job);
+      }),
     copyToMirror: openStep(host, 'mirrorRound'),
     verifyRepositories: openStep(host, 'verifyRepositories'),
     chooseMoment: openStep(host, 'chooseMoment'),

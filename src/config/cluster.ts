@@ -68,6 +68,7 @@ function readBackup(section: Section): ClusterConfig['backup'] {
     at: readAt(section, { hour: 2, minute: 0 }),
     timezone: section.get('timezone', kinds.timeZone) ?? hostZone(),
     fullEvery: section.get('fullEvery', kinds.duration) ?? 7 * DAY,
+    expire: section.get('expire', kinds.flag) ?? true,
     maxRate: section.get('maxRate', kinds.byteRate),
   };
 }
@@ -120,6 +121,7 @@ export function readCluster(section: Section, name: string): ClusterConfig {
     repository: readRepository(mirror),
     every: mirror.get('every', kinds.interval) ?? MINUTE,
     retention: readRetention(mirror, retention),
+    expire: mirror.get('expire', kinds.flag) ?? true,
   });
   const cluster: ClusterConfig = {
     name,

@@ -80,8 +80,8 @@ export interface ClusterConfig {
   repository: RepositoryConfig;
   /** The passphrase, or a key file, that unwraps the repository's key. */
   passphrase?: Secret;
-  /** A second repository. */
-  mirror?: { repository: RepositoryConfig; every: number; retention: RetentionConfig };
+  /** A second repository. Without `expire`, this host never expires it. */
+  mirror?: { repository: RepositoryConfig; every: number; retention: RetentionConfig; expire: boolean };
   /** Keep the open segment in the repository through `pg_receivewal`. */
   streaming: boolean;
   threads: number;
@@ -91,6 +91,8 @@ export interface ClusterConfig {
     /** IANA name, for every schedule of the cluster and for retention's calendar. */
     timezone: string;
     fullEvery: number;
+    /** Whether expiry follows each scheduled backup. */
+    expire: boolean;
     /** Bytes read per second. */
     maxRate?: number;
   };

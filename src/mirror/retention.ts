@@ -6,7 +6,7 @@ import { openMirror } from './copy';
 
 export interface Expiries {
   repository: Expiry;
-  /** Null without a second repository, or if `problem` kept it from being expired. */
+  /** Null without a second repository to expire, or if `problem` kept it from being expired. */
   mirror: Expiry | null;
   problem: string | null;
 }
@@ -17,9 +17,10 @@ export async function applyRetention({ cluster, job }: Context, { dryRun }: { dr
   const live = await openStore(cluster);
   const repository = await expire(await openRepository(cluster), live, cluster.retention, options, job);
   try {
-    const mirror =
-      cluster.mirror && (await expire(await openMirror(cluster), live, cluster.mirror.retention, options, job));
-    return { repository, mirror: mirror ?? null, problem: null };
+    const mirror = cluster.mirror?.expire
+      ? await expire(await openMirror(cluster), live, cluster.mirror.retention, options, job)
+      : null;
+    return { repository, mirror, problem: null };
   } catch (error) {
     job.signal.throwIfAborted();
     return { repository, mirror: null, problem: `The second repository was not expired. ${explain(error)}` };

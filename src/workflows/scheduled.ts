@@ -5,7 +5,8 @@ import { requireCluster } from './upkeep-input';
 
 async function expire(cluster: string): Promise<void> {
   try {
-    await step('Remove what retention no longer needs').expireBackups(cluster, null);
+    const expiries = await step('Remove what retention no longer needs').expireBackups(cluster, null);
+    if (expiries?.problem) throw ApplicationFailure.nonRetryable(expiries.problem, 'unavailable');
   } catch (error) {
     const body = `${causeOf(error).message}\n\nThe repository grows until this is mended. "pgtide expire" tries again.`;
     if (!isCancellation(error))
