@@ -30,6 +30,9 @@ beforeAll(async () => {
     'select pg_sleep(coalesce(sum(id), 0)) from pending',
   ];
   site.configure({ email: mail.config }, { drill: { folder: scratch, checks } });
+  // So that the last segment stays the last, however slow the machine is.
+  await site.server.query('alter system set archive_timeout = 0');
+  await site.server.query('select pg_reload_conf()');
   await site.serve();
   await site.server.query(`create table pending (id int);
     create table words (id int); insert into words select generate_series(1, 100);
