@@ -5,6 +5,7 @@ import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
 import { asBuffer, type Task } from '../system/pool';
 import type { WalSource } from './catalogue';
+import { withRoom } from './room';
 import type { StoredScan } from './summaries';
 
 /** A segment as it was read: still packed, unless it is a local file. */
@@ -33,38 +34,36 @@ export function unpackSegment(format: WalFormat, { source, bytes }: RawSegment, 
   return unpackWal(format, source.file, asBuffer(bytes), into);
 }
 
+/** `rooms` take the segment and the one before it. */
+async function scan({ format, segment, raw, earlier, transactions }: ScanInput, rooms: Buffer[]): Promise<ScanOutput> {
+  const { bytes, closedAt } = unpackSegment(format, raw, rooms[0]);
+  let lacking = false;
+  const readEarlier = (wanted: number): Promise<Buffer | null> => {
+    const before = earlier[segment - wanted - 1];
+    lacking ||= before === undefined;
+    try {
+      return Promise.resolve(before ? unpackSegment(format, before, rooms[segment - wanted]).bytes : null);
+    } catch {
+      // That segment's damage is reported by its own scan.
+      return Promise.resolve(null);
+    }
+  };
+  const scanned = await scanSegment(format, segment, bytes, readEarlier, (frame, maxLength) =>
+    decompress(frame, 'A page image', maxLength),
+  );
+  if (lacking) return 'needs-earlier';
+  const { summary, orphaned, follows } = scanned;
+  return {
+    scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes) },
+    transactions: transactions ? scanned.transactions : [],
+  };
+}
+
 export const scanTask: Task<ScanInput, ScanOutput> = {
   name: 'scan-segment',
-  async run({ format, segment, raw, earlier, transactions }) {
-    const { bytes, closedAt } = unpackSegment(format, raw);
-    let lacking = false;
-    const scanned = await scanSegment(
-      format,
-      segment,
-      bytes,
-      (wanted) => {
-        const before = earlier[segment - wanted - 1];
-        lacking ||= before === undefined;
-        try {
-          return Promise.resolve(before ? unpackSegment(format, before).bytes : null);
-        } catch {
-          // That segment's damage is reported by its own scan.
-          return Promise.resolve(null);
-        }
-      },
-      (frame, maxLength) => decompress(frame, 'A page image', maxLength),
-    );
-    if (lacking) return 'needs-earlier';
-    return {
-      scan: {
-        summary: scanned.summary,
-        orphaned: scanned.orphaned,
-        follows: scanned.follows,
-        closedAt,
-        hash: hashOf(raw.bytes),
-      },
-      transactions: transactions ? scanned.transactions : [],
-    };
+  run(input) {
+    const size = input.format.segmentSize;
+    return withRoom(size, (own) => withRoom(size, (before) => scan(input, [own, before])));
   },
 };
 

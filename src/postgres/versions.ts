@@ -37,7 +37,7 @@ function controlLayout(major: number): ControlLayout {
       pageSize: 224,
       walPageSize: 236,
       checksums: 264,
-      crc: 304,
+      crc: 308,
     };
   }
   if (major === 11) {

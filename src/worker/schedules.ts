@@ -1,4 +1,4 @@
-import { type Client, ScheduleNotFoundError, WorkflowNotFoundError } from '@temporalio/client';
+import { type Client, ScheduleNotFoundError, WorkflowNotFoundError, type WorkflowHandle } from '@temporalio/client';
 import { takeScheduledWork } from '../activities/health';
 import type { Config } from '../config/types';
 import { messageOf, PgtideError } from '../errors';
@@ -40,21 +40,25 @@ export async function syncSchedules(client: Client, config: Pick<Config, 'cluste
   return entries.filter((_, index) => inForce[index]);
 }
 
+/** Asks a run to end, and waits a little, so that it does not show as terminated. */
+async function endGently(client: Client, run: WorkflowHandle): Promise<void> {
+  await client
+    .withDeadline(Date.now() + PATIENCE_WITH_MONITOR_MS, () => run.cancel().then(() => run.result()))
+    .catch(() => undefined);
+}
+
 /** A mirror's loop would otherwise go on in the worker of any command. It loses nothing by being ended. */
 async function endMirrors(client: Client, config: Config, queue: string): Promise<void> {
   for (const { name } of Object.values(config.clusters).filter(({ mirror }) => mirror)) {
     const run = client.workflow.getHandle(workflowId('mirror', name, queue));
+    await endGently(client, run);
     await run.terminate('pgtide serve stopped or was reconfigured').catch(unlessGone);
   }
 }
 
-/** Asks a Schedule's open runs to end, so that they do not show as terminated. */
 async function windDown(client: Client, id: string): Promise<void> {
   for (const { workflow } of (await client.schedule.getHandle(id).describe()).info.runningActions) {
-    const run = client.workflow.getHandle(workflow.workflowId);
-    await client
-      .withDeadline(Date.now() + PATIENCE_WITH_MONITOR_MS, () => run.cancel().then(() => run.result()))
-      .catch(() => undefined);
+    await endGently(client, client.workflow.getHandle(workflow.workflowId));
   }
 }
 

@@ -1,14 +1,13 @@
 import { isCancellation, sleep } from '@temporalio/workflow';
 import { causeOf, failure, step } from './steps';
+import { untilCancelled } from './unattended';
 import { requireCluster } from './upkeep-input';
 
 /** The run then ends, so that its history stays short; the schedule starts the next. */
 const ROUNDS = 300;
 const PAUSE_AFTER_FAILURE = 10_000;
 
-/** Keeps the second repository up to date. An outage fails no run: the monitor reports it, and a later round catches up. */
-export async function mirror(input: { cluster: string }): Promise<void> {
-  const cluster = requireCluster(input);
+async function keepCopying(cluster: string): Promise<void> {
   for (let round = 0; round < ROUNDS; round++) {
     const pause = await step('Copy what is missing', { retry: { maximumAttempts: 1 } })
       .copyToMirror(cluster, null)
@@ -19,4 +18,9 @@ export async function mirror(input: { cluster: string }): Promise<void> {
     if (pause === null) return;
     await sleep(pause, { summary: 'Wait for more' });
   }
+}
+
+/** Keeps the second repository up to date. An outage fails no run: the monitor reports it, and a later round catches up. */
+export async function mirror(input: { cluster: string }): Promise<void> {
+  await untilCancelled(keepCopying(requireCluster(input)));
 }

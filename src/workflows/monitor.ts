@@ -1,5 +1,5 @@
-import { isCancellation, setCurrentDetails, sleep } from '@temporalio/workflow';
-import { inServe, startJob } from './unattended';
+import { setCurrentDetails, sleep } from '@temporalio/workflow';
+import { inServe, startJob, untilCancelled } from './unattended';
 import { requireCluster } from './upkeep-input';
 
 /** The run then ends, so that its history stays short, and its Schedule starts the next. */
@@ -24,8 +24,5 @@ async function keepChecking(cluster: string): Promise<void> {
 
 /** Watches a cluster's archive. One run makes many checks, so that they do not bury backups and recoveries in the UI. */
 export async function archiveMonitor(input: { cluster: string }): Promise<void> {
-  await keepChecking(requireCluster(input)).catch((error: unknown) => {
-    // That is how `serve` makes way for a new run.
-    if (!isCancellation(error)) throw error;
-  });
+  await untilCancelled(keepChecking(requireCluster(input)));
 }

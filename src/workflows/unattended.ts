@@ -1,4 +1,5 @@
 import {
+  isCancellation,
   type ChildWorkflowHandle,
   ParentClosePolicy,
   startChild,
@@ -39,5 +40,12 @@ export function startJob(
   }).catch((error: unknown) => {
     if ((error as Error).name === 'WorkflowExecutionAlreadyStartedError') return null;
     throw error;
+  });
+}
+
+/** Cancellation is how `serve` makes way for a new run of a loop, so the run counts as completed. */
+export function untilCancelled(loop: Promise<void>): Promise<void> {
+  return loop.catch((error: unknown) => {
+    if (!isCancellation(error)) throw error;
   });
 }

@@ -86,7 +86,7 @@ test.concurrent('recovers from an encrypted bucket and the passphrase alone, thr
   await site.archive();
   expect(refusedDeletes).toBeGreaterThan(0);
   expect(proxy.injected - refusedDeletes).toBeGreaterThan(8);
-  expect(server.log()).not.toMatch(/warning|deprecat|node\.js|aws sdk/i);
+  expect(server.log()).not.toMatch(/\(node:\d+\)|Warning|deprecat|[Nn]ode\.js|AWS SDK/);
 
   serving.child.kill('SIGTERM');
   await serving.ended;
