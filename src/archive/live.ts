@@ -4,7 +4,7 @@ import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
 import { Connection, SERVER_NOW } from '../postgres/connection';
 import type { Control } from '../postgres/control';
-import { type Lsn, parseLsn, segmentName, segmentOf } from '../postgres/lsn';
+import { type Lsn, parseLsn, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
 import { findPostmaster, type Postmaster } from '../postgres/server';
 import { ownUserName } from '../system/user';
 import type { Moment } from '../text/moment';
@@ -63,12 +63,12 @@ export async function primaryPosition(
   const { lsn, file } = await connection.row<{ lsn: string; file: string }>(
     `SELECT ${version.sql.flushLsn}::text AS lsn, ${version.sql.walFile} AS file`,
   );
-  return { at, flushed: parseLsn(lsn), timeline: parseInt(file.slice(0, 8), 16) };
+  return { at, flushed: parseLsn(lsn), timeline: timelineOfName(file) };
 }
 
 /** Has a primary close its open segment, and names the last closed one. An empty segment stays open. */
 export async function switchSegment(connection: Connection, { version, system }: Control): Promise<string> {
   const end = parseLsn(await connection.value<string>(`${version.sql.switchWal}::text`));
-  const timeline = parseInt((await connection.value<string>(version.sql.walFile)).slice(0, 8), 16);
+  const timeline = timelineOfName(await connection.value<string>(version.sql.walFile));
   return segmentName(timeline, segmentOf(end - 1n, system.segmentSize), system.segmentSize);
 }

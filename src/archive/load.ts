@@ -20,7 +20,7 @@ import { summarisedNames } from './summaries';
 import { unpackSegment } from './tasks';
 
 /** Null unless the data directory holds this system, and its server is a primary or was one. */
-export async function findLocalServer({ cluster }: Context, store: Store): Promise<LocalServer | null> {
+async function findLocalServer({ cluster }: Context, store: Store): Promise<LocalServer | null> {
   const control = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
   if (!cluster.pgdata || control?.system.systemId !== store.system.systemId) return null;
   if (await findPostmaster(cluster.pgdata)) {

@@ -1,5 +1,5 @@
 import { type Line, lineHolds, timelineOfSegment, tipOf } from '../postgres/history';
-import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf } from '../postgres/lsn';
+import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
 import type { TransactionEnd } from '../postgres/wal/types';
 import type { BackupRecord } from '../repository/backups';
 import type { Moment } from '../text/moment';
@@ -81,7 +81,7 @@ export function* follow(
     if ('problem' in scan) return broken('damage', `cannot be read (${scan.problem})`);
     const linked = scan.follows === null || scan.follows === (lastRecord(steps)?.lsn ?? scan.follows);
     if ((scan.orphaned && steps.length > 0) || !linked) return broken('damage', 'does not continue the one before it');
-    const step = { ...scan, name, segment, source, timeline: parseInt(name.slice(0, 8), 16) };
+    const step = { ...scan, name, segment, source, timeline: timelineOfName(name) };
     steps.push(step);
     if (enough(step)) return { steps, stop: { why: 'enough' } };
     if (scan.summary.ending !== 'open') continue;

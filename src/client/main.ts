@@ -1,26 +1,31 @@
 import { Command, CommanderError } from 'commander';
 import { version } from '../../package.json';
 import { explain, isPgtideError, toErrorData } from '../errors';
-import { accidentCommands } from './commands/accident';
 import { backupCommand } from './commands/backup';
+import { changesCommand } from './commands/changes';
 import { checkCommand } from './commands/check';
 import { acceptCommand, rollbackCommand } from './commands/decide';
 import { demoCommand } from './commands/demo';
-import { healthCommands } from './commands/health';
+import { drillCommand } from './commands/drill';
+import { expireCommand } from './commands/expire';
 import { initCommand } from './commands/init';
 import { listCommand } from './commands/list';
 import { markCommand } from './commands/mark';
+import { passphraseCommand } from './commands/passphrase';
+import { pinCommand, unpinCommand } from './commands/pin';
+import { rescueCommand } from './commands/rescue';
 import { restoreCommand } from './commands/restore';
 import { serveCommand } from './commands/serve';
-import { upkeepCommands } from './commands/upkeep';
+import { statusCommand } from './commands/status';
+import { verifyCommand } from './commands/verify';
 import { walFetchCommand, walPushCommand } from './commands/wal';
 import { printJson, say } from './terminal';
 
 const GROUPS: Record<string, (() => Command)[]> = {
   'Set up:': [demoCommand, initCommand, checkCommand, serveCommand],
-  'Every day:': [...healthCommands, listCommand, backupCommand, markCommand],
-  'When something has gone wrong:': [...accidentCommands, restoreCommand, acceptCommand, rollbackCommand],
-  'Upkeep:': upkeepCommands,
+  'Every day:': [statusCommand, listCommand, backupCommand, markCommand],
+  'When something has gone wrong:': [changesCommand, rescueCommand, restoreCommand, acceptCommand, rollbackCommand],
+  'Upkeep:': [verifyCommand, drillCommand, expireCommand, pinCommand, unpinCommand, passphraseCommand],
   'WAL, by hand:': [walPushCommand, walFetchCommand],
 };
 

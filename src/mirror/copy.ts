@@ -1,5 +1,6 @@
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
+import { timelineOfName } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import { raiseHorizons, readHorizons } from '../repository/horizon';
 import { releaseLease, withLease } from '../repository/leases';
@@ -143,7 +144,7 @@ async function copySystem(
 
 /** Holes that a timeline had before its first copy are expected. One that opens later, in an outage, is a real gap. */
 async function copyHorizons({ from, to }: Transfer, mirror: Inventory, plan: CopyPlan): Promise<void> {
-  const begun = new Set(mirror.wal.map(({ name }) => parseInt(name.slice(0, 8), 16)));
+  const begun = new Set(mirror.wal.map(({ name }) => timelineOfName(name)));
   await raiseHorizons(to, new Map([...(await readHorizons(from))].filter(([timeline]) => !begun.has(timeline))));
   await raiseHorizons(to, plan.horizons);
 }

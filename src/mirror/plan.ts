@@ -1,4 +1,5 @@
 import type { Lsn } from '../postgres/lsn';
+import { timelineOfName } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import type { WalObject } from '../repository/wal';
 import { byAge, type Inventory, lastActiveAt, recordObject } from '../retention/inventory';
@@ -57,9 +58,7 @@ export function planCopy(pairs: Pair[], rules: Rules): CopyPlan[] {
     const unwanted = new Set(wal.remove);
     const sizes = new Map(mirror.wal.map(({ key, size }) => [key, size]));
     const absent = source.wal.filter(({ key }) => !sizes.has(key));
-    const skipped = new Set(
-      absent.flatMap((object) => (unwanted.has(object) ? [parseInt(object.name.slice(0, 8), 16)] : [])),
-    );
+    const skipped = new Set(absent.flatMap((object) => (unwanted.has(object) ? [timelineOfName(object.name)] : [])));
     const whole = wholeBackups(mirror);
     return {
       wal: absent.filter((object) => !unwanted.has(object)).sort((a, b) => a.modifiedAt - b.modifiedAt),

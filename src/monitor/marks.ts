@@ -1,6 +1,6 @@
 import type { Catalogue } from '../archive/catalogue';
 import { readSummary } from '../archive/summaries';
-import { formatLsn } from '../postgres/lsn';
+import { formatLsn, timelineOfName } from '../postgres/lsn';
 import type { Store } from '../repository/store';
 import { mapLimited } from '../system/async';
 import { toIso } from '../text/moment';
@@ -28,7 +28,7 @@ export async function findMarks(store: Store, { wal, scans }: Catalogue): Promis
     if (remembered) return void found.set(key, remembered);
     const scan = scans.get(segment) ?? (await readSummary(store, segment));
     if (!scan || !('summary' in scan)) return;
-    const timeline = parseInt(segment.slice(0, 8), 16);
+    const timeline = timelineOfName(segment);
     const marks = scan.summary.events.filter((event) => event.kind === 'mark');
     found.set(
       key,

@@ -33,7 +33,7 @@ function parseOptions(text: string): { program: string; folder?: string; options
 }
 
 /** The value that these arguments give a setting by `-c name=value` or `--name=value`. */
-export function optionValue(options: string[], name: string): string | undefined {
+function optionValue(options: string[], name: string): string | undefined {
   const pairs = options.map((word) => /^(?:--|-c ?)?([\w-]+)=(.*)$/s.exec(word));
   return pairs.findLast((pair) => pair?.[1]?.replaceAll('-', '_') === name)?.[2];
 }

@@ -43,6 +43,11 @@ export function parseSegmentName(name: string, segmentSize: number): { timeline:
   return { timeline: field(0), segment: field(1) * (2 ** 32 / segmentSize) + field(2) };
 }
 
+/** From the name of a segment or a history file. */
+export function timelineOfName(name: string): number {
+  return parseInt(name.slice(0, 8), 16);
+}
+
 export function historyName(timeline: number): string {
   return `${hex8(timeline)}.history`;
 }

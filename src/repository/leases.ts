@@ -7,7 +7,7 @@ import { backupId, readBackup } from './backups';
 import type { StoredObject } from './storage/storage';
 import type { Store } from './store';
 
-export const LEASE_LAPSES_AFTER = 6 * 3600_000;
+const LEASE_LAPSES_AFTER = 6 * 3600_000;
 /** A lease gets one new object in each period of this length in which it is renewed. */
 const PERIOD = 15 * 60_000;
 const RENEW_EVERY = 60_000;

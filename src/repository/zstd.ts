@@ -6,7 +6,7 @@ import type * as Binding from 'zstd-napi/binding';
 import { messageOf, PgtideError } from '../errors';
 import { damaged } from './damaged';
 
-export const DEFAULT_LEVEL = 3;
+const DEFAULT_LEVEL = 3;
 
 export interface CompressOptions {
   level?: number;
@@ -74,7 +74,7 @@ function nodeCodec(): Codec {
     throw new PgtideError(
       'failed',
       `There is no zstd: Node ${process.versions.node} has none built in, and the zstd-napi addon is not compiled.`,
-      'Use Node 22.15 or later, or install a C++ compiler and make, and run "npm rebuild zstd-napi" in pgtide\'s folder.',
+      'Use Node 22.15 or later, or install a C++ compiler and make, and install pgtide again; behind a firewall, add --nodedir.',
     );
   }
   const chunkSize = 1 << 20;

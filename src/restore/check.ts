@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf, PgtideError } from '../errors';
-import { formatLsn, historyName, type Lsn, parseLsn } from '../postgres/lsn';
+import { formatLsn, historyName, type Lsn, parseLsn, timelineOfName } from '../postgres/lsn';
 import { versionOf } from '../postgres/versions';
 import { readHistory } from '../repository/timelines';
 import type { Job } from '../system/job';
@@ -30,7 +30,7 @@ export function requirePosition({ plan }: Journal, stoppedAt: Lsn): void {
 export async function readFork(journal: Journal): Promise<{ timeline: number; at: Lsn }> {
   const { sql } = versionOf(journal.plan.system.major);
   const file = await (await connectLocked(journal)).use((connection) => connection.value<string>(sql.walFile));
-  const timeline = parseInt(file.slice(0, 8), 16);
+  const timeline = timelineOfName(file);
   const name = historyName(timeline);
   const fork =
     timeline > journal.plan.timeline && readHistory(name, await readFile(join(walFolderOf(journal), name))).at(-1);

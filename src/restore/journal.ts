@@ -14,7 +14,7 @@ import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
 
 /** What has been done so far, in order. */
-export const PHASES = [
+const PHASES = [
   'planned',
   'stopping',
   'stopped',

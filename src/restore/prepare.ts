@@ -39,7 +39,7 @@ export interface Preview {
 
 const ARCHIVE_PATIENCE_MS = 5000;
 
-export function destinationOf(context: Context, request: RecoveryRequest): string {
+function destinationOf(context: Context, request: RecoveryRequest): string {
   return request.copy?.to ?? pgdataOf(context.cluster);
 }
 

@@ -169,7 +169,7 @@ export async function recoverScratch(context: Context, order: ScratchOrder): Pro
     const fresh = !(await journalOf(folder));
     const request = { target, timeline, backup, system, bin, copy: { to, scratch: { onlyDatabases } } };
     const { plan } = await beginRecovery(context, { id, request });
-    if (fresh && !onlyDatabases) await requireHeadroom(context.cluster, folder, plan.diskBytes);
+    if (fresh) await requireHeadroom(context.cluster, folder, plan.diskBytes);
     try {
       for (const step of STEPS) await recoverySteps[step](context, { id, to });
       const journal = await revive(folder, context);

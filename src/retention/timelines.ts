@@ -1,17 +1,13 @@
 import { type Line, lineHolds, lineOf } from '../postgres/history';
-import { parseLsn, parseSegmentName, segmentOf } from '../postgres/lsn';
+import { parseLsn, parseSegmentName, segmentOf, timelineOfName } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import type { Inventory } from './inventory';
 
 type Holdings = Pick<Inventory, 'system' | 'wal' | 'backups' | 'histories'>;
 
-function timelineOf(name: string): number {
-  return parseInt(name.slice(0, 8), 16);
-}
-
 /** The line of every timeline that has left a trace. One with no history is taken to descend from every earlier one. */
 export function linesOf({ wal, backups, histories }: Holdings): Map<number, Line> {
-  const seen = new Set([...wal.map(({ name }) => timelineOf(name)), ...backups.map(({ timeline }) => timeline)]);
+  const seen = new Set([...wal.map(({ name }) => timelineOfName(name)), ...backups.map(({ timeline }) => timeline)]);
   const timelines = [...seen].sort((a, b) => a - b);
   return new Map(
     timelines.map((tip) => {
@@ -34,7 +30,7 @@ export function liveSince({ wal, backups }: Inventory, since: number): Set<numbe
   const last = new Map<number, number>();
   let lastBefore = -Infinity;
   for (const { name, modifiedAt } of wal) {
-    last.set(timelineOf(name), Math.max(last.get(timelineOf(name)) ?? -Infinity, modifiedAt));
+    last.set(timelineOfName(name), Math.max(last.get(timelineOfName(name)) ?? -Infinity, modifiedAt));
     if (modifiedAt < since) lastBefore = Math.max(lastBefore, modifiedAt);
   }
   const live = [...last].flatMap(([timeline, at]) => (at >= lastBefore ? [timeline] : []));
@@ -53,7 +49,7 @@ export function ownWalCheck(inventory: Holdings): (backup: BackupRecord) => bool
   const lines = [...linesOf(inventory).values()];
   const stored = new Set<string>();
   for (const { name } of inventory.wal.filter(({ kind }) => kind !== 'history' && kind !== 'backup')) {
-    stored.add(`${timelineOf(name)}/${parseSegmentName(name, segmentSize).segment}`);
+    stored.add(`${timelineOfName(name)}/${parseSegmentName(name, segmentSize).segment}`);
   }
   const holds = (line: Line, segment: number): boolean =>
     line.some(

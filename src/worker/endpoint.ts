@@ -60,6 +60,6 @@ export function runUrl(
 ): string | null {
   return (
     uiUrl &&
-    `${uiUrl.replace(/\/$/, '')}/namespaces/${encodeURIComponent(namespace)}/workflows/${encodeURIComponent(workflowId)}/${runId}`
+    `${uiUrl.replace(/\/$/, '')}/namespaces/${encodeURIComponent(namespace)}/workflows/${encodeURIComponent(workflowId)}/${runId}/timeline?sort=ascending`
   );
 }

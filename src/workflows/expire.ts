@@ -1,11 +1,9 @@
 import type { Signed } from '../activities/signing';
 import type { Expiries } from '../mirror/retention';
-import { failure, IMPATIENT, requireSigned, step } from './steps';
+import { giveUp, IMPATIENT, requireSigned, step } from './steps';
 
 /** Applies the retention policy now. */
 export async function expire(signed: Signed<object>): Promise<Expiries> {
   requireSigned(signed);
-  return step('Remove what retention no longer keeps', IMPATIENT)
-    .expireOnRequest(signed)
-    .catch((error: unknown) => Promise.reject(failure(error)));
+  return step('Remove what retention no longer needs', IMPATIENT).expireOnRequest(signed).catch(giveUp);
 }

@@ -1,6 +1,10 @@
 // Each export is a workflow type. Their names and inputs are part of pgtide's interface.
-export * from './accident';
 export { baseBackup } from './backup';
-export * from './health';
+export { drill } from './drill';
+export { expire } from './expire';
+export { mirror } from './mirror';
+export { archiveMonitor } from './monitor';
 export { acceptRecovery, recovery, rollbackRecovery } from './recovery';
-export * from './upkeep';
+export { rescue } from './rescue';
+export { scheduledJob } from './scheduled';
+export { verify } from './verify';

@@ -17,7 +17,7 @@ import type { RecoveryState } from '../restore/steps';
 import type { Rollback } from '../restore/undo';
 import { workflowId } from './ids';
 import { describeRecovery, describeRollback } from './reports';
-import { causeOf, cleanUp, failure, IMPATIENT, notify, requireSigned, step } from './steps';
+import { causeOf, cleanUp, failure, giveUp, IMPATIENT, notify, requireSigned, step } from './steps';
 
 export type RecoveryResult =
   | { outcome: 'recovered'; state: RecoveryState }
@@ -101,9 +101,7 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
   let decision: Decision | undefined;
 
   const decide = async (given: Decision, action: 'accept' | 'rollback'): Promise<void> => {
-    await step(`Check the request to ${action}`)
-      .checkDecision(given)
-      .catch((error: unknown) => Promise.reject(failure(error)));
+    await step(`Check the request to ${action}`).checkDecision(given).catch(giveUp);
     if (decision || given.action !== action || given.request.recovery !== signed.id) {
       throw ApplicationFailure.nonRetryable(
         'This recovery has been decided already, or is not the one meant.',
@@ -151,9 +149,7 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
 /** Keeps the last recovery: finishes it if it is held, and frees the old data. */
 export async function acceptRecovery(signed: Decision): Promise<RecoveryResult> {
   requireSigned(signed);
-  let state = await step('Look at the recovery')
-    .checkDecision(signed)
-    .catch((error: unknown) => Promise.reject(failure(error)));
+  let state = await step('Look at the recovery').checkDecision(signed).catch(giveUp);
   try {
     if (state?.phase === 'recovered' || state?.phase === 'checked') {
       // It failed its check, and is opened on the operator's word. The old data stays until a second accept.
@@ -166,9 +162,7 @@ export async function acceptRecovery(signed: Decision): Promise<RecoveryResult> 
   } catch (error) {
     return fail(signed, error);
   }
-  const freed = await step('Free the old data')
-    .freeOldData(signed)
-    .catch((error: unknown) => Promise.reject(failure(error)));
+  const freed = await step('Free the old data').freeOldData(signed).catch(giveUp);
   return { outcome: 'accepted', state, ...freed };
 }
 

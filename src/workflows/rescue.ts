@@ -1,7 +1,7 @@
 import { condition, defineUpdate, setCurrentDetails, setHandler, upsertMemo } from '@temporalio/workflow';
 import type { Rescue } from '../activities/accident';
 import type { Dump } from '../changes/rescue/dump';
-import { cleanUp, failure, IMPATIENT, requireSigned, step } from './steps';
+import { cleanUp, failure, giveUp, IMPATIENT, requireSigned, step } from './steps';
 
 /** Less than the hour after which an unused scratch copy is swept away. */
 const KEPT_FOR = '50 minutes';
@@ -13,9 +13,7 @@ export async function rescue(signed: Rescue): Promise<Dump> {
   requireSigned(signed);
   let isCollected = false;
   setHandler(collected, () => void (isCollected = true));
-  const plan = await step('Plan the rescue', IMPATIENT)
-    .planRescue(signed)
-    .catch((error: unknown) => Promise.reject(failure(error)));
+  const plan = await step('Plan the rescue', IMPATIENT).planRescue(signed).catch(giveUp);
   try {
     await step('Recover a scratch copy').recoverForRescue(signed, plan);
     const dump = await step('Dump with pg_dump').dumpForRescue(signed);

@@ -47,6 +47,11 @@ export function failure(error: unknown, message = causeOf(error).message): Error
   return isCancellation(error) ? (error as Error) : ApplicationFailure.nonRetryable(message, causeOf(error).code);
 }
 
+/** For `catch`, where a failed step needs no clean-up. */
+export function giveUp(error: unknown): never {
+  throw failure(error);
+}
+
 /** Runs even when the workflow is being cancelled. Gives undefined if it fails. */
 export function cleanUp<T>(work: () => Promise<T>): Promise<T | undefined> {
   return CancellationScope.nonCancellable(work).catch(() => undefined);

@@ -4,7 +4,7 @@ import type { WalFormat } from './types';
 export const SHORT_HEADER = 24;
 export const LONG_HEADER = 40;
 /** Page flags. */
-export const CONTINUES = 1;
+const CONTINUES = 1;
 const IS_LONG = 2;
 
 const MAGICS: Record<number, number> = {

@@ -1,4 +1,0 @@
-import type { Command } from 'commander';
-import { statusCommand } from './status';
-
-export const healthCommands: (() => Command)[] = [statusCommand];

@@ -1,1 +1,0 @@
-export { rescue } from './rescue';

@@ -1,2 +1,0 @@
-export { archiveMonitor } from './monitor';
-export { scheduledJob } from './scheduled';

@@ -1,4 +1,0 @@
-export { drill } from './drill';
-export { expire } from './expire';
-export { mirror } from './mirror';
-export { verify } from './verify';
