@@ -46,11 +46,9 @@ async function endWorkflow(arena: Arena, how: 'cancel' | 'terminate'): Promise<b
   const { client } = arena.temporal;
   try {
     for await (const { workflowId, runId, type } of client.workflow.list({ query: 'ExecutionStatus = "Running"' })) {
-      if (type !== 'archiveMonitor')
-        return await client.workflow
-          .getHandle(workflowId, runId)
-          [how]()
-          .then(() => true);
+      if (type === 'archiveMonitor') continue;
+      await client.workflow.getHandle(workflowId, runId)[how]();
+      return true;
     }
   } catch {
     // It has just ended, or Temporal is restarting.
