@@ -1,4 +1,4 @@
-// Runs one of the project's TypeScript programs: the benchmark or the crash campaign.
+// Runs one of the project's TypeScript programs: the benchmark, the crash campaign, or a part of the tests' set-up.
 const path = require('node:path');
 const esbuild = require('esbuild');
 

@@ -40,7 +40,7 @@ const INSTALL = {
   },
 };
 
-async function obtain(name: keyof typeof INSTALL): Promise<string> {
+export async function obtainS3Server(name: keyof typeof INSTALL): Promise<string> {
   const { entry, into } = INSTALL[name];
   const install = (scratch: string) => into(join(scratch, name)).then(() => join(scratch, name));
   return toolPath(name) ?? join((await findCached(entry)) ?? (await fillCache(entry, install)), 'bin', name);
@@ -51,7 +51,7 @@ async function obtain(name: keyof typeof INSTALL): Promise<string> {
  * first use installs it, with Go or pip, which can take minutes.
  */
 export async function startS3(server: keyof typeof INSTALL = 'versitygw'): Promise<TestS3> {
-  const program = await obtain(server);
+  const program = await obtainS3Server(server);
   const root = scratchFolder();
   const [data, bucket, credentialsFile] = [join(root, 'data'), 'backups', join(root, 'credentials')];
   const [access, secret] = ['pgtide-test', randomBytes(20).toString('hex')];
