@@ -1,5 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { existsSync } from 'node:fs';
 import { open, readFile, readlink, realpath } from 'node:fs/promises';
 import { join } from 'node:path';
 import { hasCode, PgtideError } from '../errors';
@@ -82,8 +83,15 @@ export async function stopPostgres(pgdata: string, mode: 'fast' | 'immediate', s
   );
 }
 
+/** PostgreSQL takes a killed postmaster for a running one until its parent has collected it. */
+async function awaitReaping(pgdata: string): Promise<void> {
+  const pid = parseInt((await unlessAbsent(readFile(join(pgdata, 'postmaster.pid'), 'utf8'))) ?? '');
+  if (pid > 1) await pollUntil(() => processStamp(pid) !== null || !existsSync(`/proc/${pid}`), { timeoutMs: 10_000 });
+}
+
 /** Starts a server that outlives this process. Returns once it owns the data directory, or has given up. */
 export async function spawnPostgres(bin: string, pgdata: string, options: string[], log: string): Promise<void> {
+  await awaitReaping(pgdata);
   const output = await open(log, 'a', 0o600);
   try {
     const child = spawn(join(bin, 'postgres'), ['-D', pgdata, ...options], {

@@ -52,7 +52,8 @@ async function heal(arena: Arena): Promise<void> {
   if (await unfinishedRecovery(pgdata)) await site.ok('restore', '--yes');
   if (!(await findPostmaster(pgdata))) {
     await stopPostgres(pgdata, 'immediate');
-    await site.server.start();
+    // PostgreSQL does not start until its killed postmaster has been reaped.
+    await waitFor('the server to start', () => site.server.start().then(() => true));
   }
   await waitFor('the server to take writes', () => site.server.value('select txid_current()'));
   await site.run('accept');
