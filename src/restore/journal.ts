@@ -59,8 +59,8 @@ export interface Journal {
   walLink?: string;
   /** The folder of the socket that only pgtide can reach, while users are locked out. */
   socketDir?: string;
-  /** A server was running when the recovery came to stop it, whatever was so when it was planned. */
-  foundRunning?: boolean;
+  /** What `pg_control` said once the old server was stopped. */
+  stoppedAs?: string;
   newTimeline?: number;
   /** Whether the data that a rollback displaces had been opened for writes, and is therefore kept. */
   keepUndone?: boolean;

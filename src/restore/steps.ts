@@ -7,8 +7,8 @@ import { salvageWal } from '../archive/local-wal';
 import { startCluster, startServer, stopCluster } from '../archive/service';
 import { readSecret } from '../config/secrets';
 import { messageOf, PgtideError } from '../errors';
-import { CONTROL_FILE } from '../postgres/control';
-import { parseLsn } from '../postgres/lsn';
+import { CONTROL_FILE, findControl } from '../postgres/control';
+import { formatLsn, parseLsn } from '../postgres/lsn';
 import { findPostmaster, stopPostgres } from '../postgres/server';
 import { damaged } from '../repository/damaged';
 import { releaseLease, withLease } from '../repository/leases';
@@ -114,22 +114,33 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
   };
 }
 
-/** Stops the server and stores its last WAL. The latest moment has moved on since the plan, so that is planned again. */
+/** Changes whenever a stopped server is run, however briefly and however it ends. */
+async function controlStamp(pgdata: string): Promise<string> {
+  const control = await findControl(pgdata).catch(() => null);
+  return control ? `${control.state} ${formatLsn(control.checkpoint)}` : 'none';
+}
+
+/**
+ * Stops the server and stores its last WAL. The latest moment is then planned again, even if no server was seen running:
+ * one may have committed and died since the plan read its WAL.
+ */
 const stopServer = step('planned', 'stopped', async (journal, context, open) => {
   const { plan, request } = journal;
   if (request.copy) throw new PgtideError('refused', 'A copy does not stop its source.');
-  journal.foundRunning ||= (await findPostmaster(journal.pgdata)) !== null;
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
   await stopCluster(context);
+  journal.stoppedAs = await controlStamp(journal.pgdata);
   const store = await open();
   await salvageWal(store, walFolderOf(journal)).catch((error: unknown) =>
     journal.notes.push(
       `The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`,
     ),
   );
-  if (request.target.kind !== 'latest' || !(journal.foundRunning || journal.previous?.running)) return;
+  if (request.target.kind !== 'latest') return;
   const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
-  const final = await provePlan(context, store, goal, { proven: plan });
+  const final = await provePlan(context, store, goal, { proven: plan, walLink: journal.walLink });
+  // WAL that has gone since the first plan is staged already.
+  if (parseLsn(final.plan.endLsn) < parseLsn(plan.endLsn)) return;
   journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
   journal.tablespaces = placeTablespaces(journal.plan, request);
   await stageWal(journal, final.archive);
@@ -142,8 +153,13 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
   else if (!reached(journal, 'stopped'))
     throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
   // The host may have rebooted since the last step, and started the server.
-  if (await findPostmaster(pgdata)) {
-    throw new PgtideError('failed', `The server in ${pgdata} was started again after pgtide had stopped it.`);
+  const untouched = !request.copy && moves.every(({ state }) => state === 'pending');
+  if ((await findPostmaster(pgdata)) || (untouched && journal.stoppedAs !== (await controlStamp(pgdata)))) {
+    throw new PgtideError(
+      'failed',
+      `The server in ${pgdata} was started again after pgtide had stopped it.`,
+      'Make sure that nothing starts it, and run the restore again.',
+    );
   }
   for (const move of moves) {
     context.job.signal.throwIfAborted();

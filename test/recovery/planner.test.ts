@@ -271,6 +271,14 @@ describe('timelines', () => {
     expect(world.plan(at(115)).timeline).toBe(2);
   });
 
+  test('latest says so when it leaves out what a stopped data directory wrote', () => {
+    const { world, next } = recovered();
+    world.record('failure', 130, 1, 2);
+    world.runs(next, 140);
+    world.local = { ...world.local!, running: false };
+    expect(world.plan()).toMatchObject({ timeline: 1, warnings: [expect.stringContaining('--timeline 2 follows')] });
+  });
+
   /** A standby took over at 90. */
   function failedOver() {
     const made = week();

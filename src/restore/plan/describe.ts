@@ -1,6 +1,6 @@
 import type { Catalogue, Reading } from '../../archive/catalogue';
 import { findTransaction, follow, hasEffect, lastRecord, nameOn, type Step, type Trace } from '../../archive/trace';
-import { type Line, tipOf } from '../../postgres/history';
+import { type Line, lineHolds, tipOf } from '../../postgres/history';
 import { formatLsn, type Lsn, parseLsn, segmentName, segmentOf } from '../../postgres/lsn';
 import { versionOf } from '../../postgres/versions';
 import type { RecordPosition, TransactionEnd, WalEvent } from '../../postgres/wal/types';
@@ -115,6 +115,11 @@ function warningsOf(
     warnings.push(
       `The cluster had written WAL up to ${formatLsn(local.reached)} at least, but only that up to ${formatLsn(end)} is left. ` +
         'What was committed in between is lost.',
+    );
+  }
+  if (target.kind === 'latest' && local && !lineHolds(line, local.timeline, local.reached)) {
+    warnings.push(
+      `The data directory has written on timeline ${local.timeline}, which this leaves out. --timeline ${local.timeline} follows it.`,
     );
   }
   const last = events.findLast((event) => 'xid' in event);
