@@ -14,6 +14,10 @@ import { errorOf, follow, type Run } from './follow';
 import type { Invocation } from './invocation';
 import { say, showProgress, terminalJob } from './terminal';
 
+/** A worker polls at least once a minute, but Temporal goes on listing a dead one for five. */
+const LONGEST_POLL_MS = 90_000;
+const SUMMARY_BYTES = 180;
+
 /** A workflow to run on a cluster. */
 export interface Order {
   /** Names the workflow's id: two orders for one job never run at once. */
@@ -91,7 +95,7 @@ export class Temporal {
         ...id,
         args: [input],
         memo,
-        staticSummary: order.summary.replace(/[\\`*_[\]<>]/g, '\\$&').slice(0, 180),
+        staticSummary: Buffer.from(order.summary.replace(/[\\`*_[\]<>]/g, '\\$&')).toString('utf8', 0, SUMMARY_BYTES),
       };
       try {
         run = {
@@ -110,9 +114,11 @@ export class Temporal {
   async update<Result>(run: Running, name: string, input: unknown): Promise<Result | null> {
     await this.ensureWorker();
     const handle = this.client.workflow.getHandle(run.workflowId, run.runId);
-    await handle
-      .executeUpdate(name, { args: [input] })
-      .catch((error: unknown) => Promise.reject(errorOf(error) as Error));
+    await handle.executeUpdate(name, { args: [input] }).catch((error: unknown) => {
+      if (!(error instanceof WorkflowNotFoundError)) throw errorOf(error);
+      const hint = 'See how it ended, and then run this command again if you still want it.';
+      throw new PgtideError('unavailable', `The recovery ended just before the ${name} reached it.`, hint);
+    });
     return this.watch(run, { after: run.events });
   }
 
@@ -176,7 +182,8 @@ export class Temporal {
         namespace: client.options.namespace,
         taskQueue: { name: queue },
       });
-      if (pollers.length > 0) return;
+      const since = (Date.now() - LONGEST_POLL_MS) / 1000;
+      if (pollers.some(({ lastAccessTime }) => Number(lastAccessTime?.seconds ?? 0) > since)) return;
       throw new PgtideError(
         'unavailable',
         `No pgtide serves the host ${invocation.flags.host}.`,

@@ -1,4 +1,4 @@
-import { setCurrentDetails, sleep } from '@temporalio/workflow';
+import { CancellationScope, setCurrentDetails, sleep } from '@temporalio/workflow';
 import { inServe, startJob, untilCancelled } from './unattended';
 import { requireCluster } from './upkeep-input';
 
@@ -14,7 +14,10 @@ async function keepChecking(cluster: string): Promise<void> {
     if (backupFor.length > 0) {
       const label = 'after a gap in the archive';
       // A backup that is running may have begun before the gap. The next check shows whether it bridged it.
-      const started = await startJob('backup', { cluster, label }, `Backup of ${cluster}: ${label}`);
+      // A restart of `serve` cancels this run, and must not cancel the backup with it.
+      const started = await CancellationScope.nonCancellable(() =>
+        startJob('backup', { cluster, label }, `Backup of ${cluster}: ${label}`),
+      );
       if (started) await inServe('Note the backup').noteGapBackup(cluster, backupFor);
     }
     if (checks === CHECKS) return;

@@ -63,8 +63,8 @@ async function finish(signed: Recovery | Decision): Promise<RecoveryState> {
   return step('Let users in').letUsersIn(signed);
 }
 
-/** Says what state a failure has left, to the caller and by email. */
-async function fail(signed: Recovery | Decision, error: unknown): Promise<never> {
+/** Says by email what state a failure has left, and gives the error that tells the caller. */
+async function reportFailure(signed: Recovery | Decision, error: unknown): Promise<Error> {
   const standing = await cleanUp(() => step('Take stock of the failure').abandonRecovery(signed));
   const body = [causeOf(error).message, standing].filter(Boolean).join('\n');
   const outcome = isCancellation(error) ? 'cancelled' : 'failed';
@@ -75,7 +75,7 @@ async function fail(signed: Recovery | Decision, error: unknown): Promise<never>
     subject: `Recovery ${outcome}`,
     body,
   });
-  throw failure(error, body);
+  return failure(error, body);
 }
 
 async function announce(cluster: string, state: RecoveryState): Promise<RecoveryState> {
@@ -102,12 +102,14 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
 
   const decide = async (given: Decision, action: 'accept' | 'rollback'): Promise<void> => {
     await step(`Check the request to ${action}`).checkDecision(given).catch(giveUp);
-    if (decision || given.action !== action || given.request.recovery !== signed.id) {
+    if ((decision ?? given).action !== action || given.action !== action || given.request.recovery !== signed.id) {
       throw ApplicationFailure.nonRetryable(
-        'This recovery has been decided already, or is not the one meant.',
+        'This recovery has been decided the other way, or is not the one meant.',
         'refused',
       );
     }
+    // The command was interrupted, and is run again.
+    if (decision) return;
     if (action === 'accept' && !held)
       throw ApplicationFailure.nonRetryable('The recovery is still running.\nWait for it to end.', 'busy');
     decision = given;
@@ -134,7 +136,10 @@ export async function recovery(signed: Recovery): Promise<RecoveryResult> {
       return undefined;
     });
   } catch (error) {
-    if (!decision) await fail(signed, error);
+    const failed = decision ? undefined : await reportFailure(signed, error);
+    // A rollback that arrives while the failure is being reported still counts.
+    await CancellationScope.nonCancellable(() => condition(allHandlersFinished));
+    if (failed && !decision) throw failed;
   }
   if (state && !decision) state = await announce(cluster, state);
   await condition(allHandlersFinished);
@@ -160,7 +165,7 @@ export async function acceptRecovery(signed: Decision): Promise<RecoveryResult> 
     }
     if (state?.phase === 'held') state = await announce(signed.cluster, await finish(signed));
   } catch (error) {
-    return fail(signed, error);
+    throw await reportFailure(signed, error);
   }
   const freed = await step('Free the old data').freeOldData(signed).catch(giveUp);
   return { outcome: 'accepted', state, ...freed };
