@@ -5,6 +5,7 @@ import { parseSegmentName } from '../postgres/lsn';
 import { findPostmaster } from '../postgres/server';
 import { validLength } from '../postgres/wal/scan';
 import { type BackupListing, listBackups } from '../repository/backups';
+import { remedy } from '../repository/damaged';
 import { readHorizons } from '../repository/horizon';
 import type { Store } from '../repository/store';
 import { listTimelineRecords, readHistory } from '../repository/timelines';
@@ -127,7 +128,14 @@ export async function loadArchive(
   await mapLimited(
     stored.filter(({ kind }) => kind === 'history'),
     8,
-    async ({ name }) => add(name, (await getWal(store, name))?.bytes ?? Buffer.alloc(0)),
+    ({ name, key }) =>
+      getWal(store, name)
+        .then((file) => add(name, file?.bytes ?? Buffer.alloc(0)))
+        .catch(
+          remedy(
+            `Move ${store.path(key)} out of ${store.storage.place}, and store the copy in the server's WAL folder with "pgtide wal-push".`,
+          ),
+        ),
   );
   const localHistories = folders
     .flatMap((folder) => folder.histories)

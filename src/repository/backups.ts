@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError, messageOf, PgtideError } from '../errors';
 import { LSN_PATTERN } from '../postgres/lsn';
 import { mapLimited } from '../system/async';

@@ -1,4 +1,4 @@
-import { PgtideError } from '../errors';
+import { isPgtideError, PgtideError } from '../errors';
 
 /** The error for a stored object that is missing, or is not what was written. */
 export function damaged(what: string, why: string): PgtideError {
@@ -7,4 +7,11 @@ export function damaged(what: string, why: string): PgtideError {
     `${what} in the repository is damaged: ${why}.`,
     'Run "pgtide verify" to see what else is affected, and take a new full backup.',
   );
+}
+
+/** For `catch`, where damage has a remedy other than a new backup. */
+export function remedy(hint: string): (error: unknown) => never {
+  return (error) => {
+    throw isPgtideError(error, 'damaged') ? new PgtideError('damaged', error.message, hint) : error;
+  };
 }

@@ -25,12 +25,6 @@ export async function readHorizons(store: Store): Promise<Map<number, Lsn>> {
   return new Map(await records(store));
 }
 
-/** The highest horizon of any timeline; null if no WAL has been expired. */
-export async function readHorizon(store: Store): Promise<Lsn | null> {
-  const all = [...(await readHorizons(store)).values()];
-  return all.length === 0 ? null : all.reduce((a, b) => (a > b ? a : b));
-}
-
 /** Call it before the holes are made. It only creates, and a horizon never moves back. */
 export async function raiseHorizons(store: Store, horizons: Map<number, Lsn>): Promise<void> {
   const known = await readHorizons(store);

@@ -1,5 +1,5 @@
 import { createHash, randomBytes, scrypt } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError, PgtideError } from '../errors';
 import { seal, unseal } from './cipher';
 import type { Storage } from './storage/storage';

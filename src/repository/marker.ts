@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError, PgtideError } from '../errors';
 import { MARKER, type Storage } from './storage/storage';
 import { decodeRecord, encodeRecord } from './store';

@@ -1,5 +1,5 @@
 // What verify and drill have found. It is kept in the repository, so it outlives the host.
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError } from '../errors';
 import { mapLimited } from '../system/async';
 import { backupId, listBackups } from './backups';

@@ -1,15 +1,17 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { readSecret } from '../config/secrets';
 import type { ClusterConfig, Secret } from '../config/types';
-import { messageOf, PgtideError } from '../errors';
+import { isPgtideError, messageOf, PgtideError } from '../errors';
 import type { WalFormat } from '../postgres/wal/types';
 import type { RepositoryKey } from './cipher';
-import { damaged } from './damaged';
+import { damaged, remedy } from './damaged';
 import { addKeyFile, keyFiles, newKey, openKeyFile, unlockKey } from './keys';
 import { checkMarker, createMarker } from './marker';
 import { listClusters, openStorage, probeConditionalWrites } from './storage/open';
 import type { Storage } from './storage/storage';
 import { Store } from './store';
+import { listWal } from './wal';
+import { formatOfStored } from './wal-format';
 
 export { listClusters, probeConditionalWrites };
 
@@ -36,13 +38,20 @@ export class Repository {
   async systems(): Promise<RegisteredSystem[]> {
     const systems: RegisteredSystem[] = [];
     for (const systemId of await systemIds(this.storage)) {
-      const system = await this.store({ systemId, major: 0, segmentSize: 0 }).orFallback(async (store) => {
-        // Listed first, since a system that is being registered gets its record before any folder.
-        const holdsData = (await store.folders('')).length > 0;
-        const record = await readSystem(store);
-        if (!record && holdsData) throw damaged(store.path(SYSTEM_RECORD), 'it is missing');
-        return record;
-      });
+      const unknown = this.store({ systemId, major: 0, segmentSize: 0 });
+      const system = await unknown
+        .orFallback(async (store) => {
+          // Listed first, since a system that is being registered gets its record before any folder.
+          const holdsData = (await store.folders('')).length > 0;
+          const record = await readSystem(store);
+          if (!record && holdsData) throw damaged(store.path(SYSTEM_RECORD), 'it is missing');
+          return record;
+        })
+        .catch(async (error: unknown) => {
+          const inferred = isPgtideError(error, 'damaged') && (await inferSystem(unknown));
+          if (!inferred) throw error;
+          return inferred;
+        });
       if (system) systems.push(system);
     }
     return systems.sort((a, b) => a.registeredAt.localeCompare(b.registeredAt));
@@ -51,7 +60,9 @@ export class Repository {
   /** Safe to repeat and to race. */
   async register({ major, systemId, segmentSize }: WalFormat): Promise<Store> {
     const store = this.store({ major, systemId, segmentSize });
-    let known = await store.orFallback(readSystem);
+    let known = await store
+      .orFallback(readSystem)
+      .catch(remedy(`Remove ${store.path(SYSTEM_RECORD)} from ${this.storage.place}, and run "pgtide init" again.`));
     if (!known) {
       await store.putRecord(SYSTEM_RECORD, systemSchema.parse({ ...store.system, registeredAt: new Date().toJSON() }));
       known = await readSystem(store);
@@ -77,6 +88,16 @@ function describe({ major, segmentSize }: WalFormat): string {
 function readSystem(store: Store): Promise<RegisteredSystem | null> {
   const schema = systemSchema.refine(({ systemId }) => systemId === store.system.systemId, 'it names another system');
   return store.getRecord(SYSTEM_RECORD, (value) => schema.parse(value));
+}
+
+/** Every segment repeats what the record says, so damage to that one file need not stop a recovery. */
+async function inferSystem(store: Store): Promise<RegisteredSystem | null> {
+  const segment = (await listWal(store)).findLast(({ kind }) => kind === 'segment');
+  const stored = segment && (await store.get(segment.key));
+  const format = stored && formatOfStored(segment.name, stored);
+  if (format?.systemId !== store.system.systemId) return null;
+  // An identifier begins with the time of its initdb.
+  return { ...format, registeredAt: new Date(Number(BigInt(format.systemId) >> 32n) * 1000).toJSON() };
 }
 
 async function systemIds(storage: Storage): Promise<string[]> {

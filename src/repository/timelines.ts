@@ -1,8 +1,8 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { messageOf } from '../errors';
 import { type HistoryEntry, parseHistory } from '../postgres/history';
 import { mapLimited } from '../system/async';
-import { damaged } from './damaged';
+import { damaged, remedy } from './damaged';
 import type { Store } from './store';
 
 const schema = z.object({
@@ -26,7 +26,13 @@ export async function recordTimeline(store: Store, record: TimelineRecord): Prom
 
 export async function listTimelineRecords(store: Store): Promise<TimelineRecord[]> {
   const records = await mapLimited(await store.list('timelines/'), 8, ({ key }) =>
-    store.orFallback((from) => from.getRecord(key, (value) => schema.parse(value))),
+    store
+      .orFallback((from) => from.getRecord(key, (value) => schema.parse(value)))
+      .catch(
+        remedy(
+          `Move ${store.path(key)} out of ${store.storage.place}. The live timeline is then told from the backups and the WAL, so check it in the plan.`,
+        ),
+      ),
   );
   return records.filter((record) => record !== null).sort((a, b) => a.at.localeCompare(b.at));
 }

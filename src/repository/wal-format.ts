@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { formatLsn, parseSegmentName, segmentStart } from '../postgres/lsn';
-import { readSegmentHeader } from '../postgres/wal/header';
+import { formatOfSegment, readSegmentHeader } from '../postgres/wal/header';
 import type { WalFormat } from '../postgres/wal/types';
 import { fromIso, type Moment, toIso } from '../text/moment';
 import { damaged } from './damaged';
@@ -15,6 +15,7 @@ const SKIPPABLE_MAGIC = 0x184d2a50;
 const DIGEST_AT = 8;
 const LABEL_AT = 40;
 const MAX_TEXT = 2 ** 20;
+const MAX_SEGMENT = 2 ** 30;
 const LEVEL = 1;
 
 export type WalKind = 'segment' | 'partial' | 'tail' | 'history' | 'backup';
@@ -91,17 +92,28 @@ function readLabel(bytes: Buffer): Partial<Label> {
   }
 }
 
-/** Checks and unpacks what `store.get(walKey(name))` gave. The bytes may be a view of `into`, a segment's worth of room. */
-export function unpackWal(format: WalFormat, name: string, stored: Buffer, into?: Buffer): WalFile {
-  const what = `WAL file ${name}`;
+function openFrame(name: string, stored: Buffer): { label: Partial<Label>; frame: Buffer } {
   if (stored.length < LABEL_AT || !digest(stored).equals(stored.subarray(DIGEST_AT, LABEL_AT))) {
-    throw damaged(what, 'its checksum does not match, so it was cut short or changed');
+    throw damaged(`WAL file ${name}`, 'its checksum does not match, so it was cut short or changed');
   }
   const frameAt = DIGEST_AT + stored.readUInt32LE(4);
   const label = readLabel(stored.subarray(LABEL_AT, frameAt));
-  if (label.name !== name) throw damaged(what, 'it was stored under another name');
-  const bytes = decompress(stored.subarray(frameAt), what, Math.max(format.segmentSize, MAX_TEXT), into);
+  if (label.name !== name) throw damaged(`WAL file ${name}`, 'it was stored under another name');
+  return { label, frame: stored.subarray(frameAt) };
+}
+
+/** Checks and unpacks what `store.get(walKey(name))` gave. The bytes may be a view of `into`, a segment's worth of room. */
+export function unpackWal(format: WalFormat, name: string, stored: Buffer, into?: Buffer): WalFile {
+  const what = `WAL file ${name}`;
+  const { label, frame } = openFrame(name, stored);
+  const bytes = decompress(frame, what, Math.max(format.segmentSize, MAX_TEXT), into);
   const problem = bytes.length === label.length ? walProblem(format, name, bytes) : 'it is not of its stated length';
   if (problem) throw damaged(what, problem);
   return { bytes, closedAt: (typeof label.closedAt === 'string' && fromIso(label.closedAt)) || null };
+}
+
+/** The database system that a stored segment says it belongs to. */
+export function formatOfStored(name: string, stored: Buffer): WalFormat | null {
+  const { label, frame } = openFrame(name, stored);
+  return formatOfSegment(decompress(frame, `WAL file ${name}`, Math.min(Number(label.length), MAX_SEGMENT)));
 }

@@ -91,10 +91,6 @@ export function putTail(store: Store, name: string, bytes: Buffer): Promise<'sto
   return putWal(store, tailName(name, bytes.length), bytes);
 }
 
-export function getTail(store: Store, name: string, length: number): Promise<WalFile | null> {
-  return getWal(store, tailName(name, length));
-}
-
 function describe(object: StoredObject): WalObject[] {
   const file = object.key.slice(object.key.lastIndexOf('/') + 1, -'.zst'.length);
   const kind = walKind(file);

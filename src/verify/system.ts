@@ -27,6 +27,8 @@ const COPY_TAKES_MS = 60_000;
 async function readRecords({ job }: Context, store: Store, verdict: Verdict): Promise<void> {
   const folders = (await store.folders('')).filter((folder) => folder !== 'wal' && folder !== 'backups');
   const objects = await mapLimited([SYSTEM_RECORD, ...folders.map((name) => `${name}/`)], 4, (key) => store.list(key));
+  if (objects[0]?.length === 0)
+    verdict.findings.push(`${store.path(SYSTEM_RECORD)} is missing. "pgtide init" writes it anew.`);
   job.progress({ doing: 'Verifying records' });
   await mapLimited(objects.flat(), 16, async ({ key, size }) => {
     job.signal.throwIfAborted();

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { LocalStorage } from '../../src/repository/storage/local';
 import { MARKER } from '../../src/repository/storage/storage';
 import { Store } from '../../src/repository/store';
-import { getTail, getWal, listHistories, listWal, putTail, putWal, unpackWal, walKey } from '../../src/repository/wal';
+import { getWal, listHistories, listWal, putTail, putWal, tailName, unpackWal, walKey } from '../../src/repository/wal';
 import { scratchFolder } from '../support/scratch';
 import { testIfTool } from '../support/tools';
 import { nameOf, segment, SYSTEM } from './support/segments';
@@ -89,7 +89,7 @@ test('lists each kind of file, whole or by prefix', async () => {
   expect(await listWal(store, far.slice(0, 16))).toMatchObject([{ name: far }]);
   expect(await listHistories(store)).toMatchObject([{ kind: 'history', name: '00000002.history' }]);
   expect(await listWal(store)).toHaveLength(6);
-  expect((await getTail(store, name, 4000))?.bytes).toEqual(segment(name).subarray(0, 4000));
+  expect((await getWal(store, tailName(name, 4000)))?.bytes).toEqual(segment(name).subarray(0, 4000));
 });
 
 testIfTool('zstd')('stock zstd unpacks a stored segment', async () => {

@@ -1,7 +1,7 @@
 import { renameSync } from 'node:fs';
 import { copyBetween, copyMissing, openMirror } from '../../src/mirror/copy';
 import { listBackups } from '../../src/repository/backups';
-import { readHorizon } from '../../src/repository/horizon';
+import { readHorizons } from '../../src/repository/horizon';
 import { listPins, pin, unpin } from '../../src/repository/pins';
 import { createRepository, openRepository, Repository } from '../../src/repository/repository';
 import { Store } from '../../src/repository/store';
@@ -102,7 +102,7 @@ test('each repository follows its own retention, and what the mirror has expired
   const backups = await world.days('FFF');
   await copy(short);
   expect([await backupsIn(copied), await segmentsIn(copied)]).toEqual([idsOf(backups.slice(1)), [3, 5, 6]]);
-  expect(await readHorizon(copied)).toBe(BigInt(5 * SEGMENT));
+  expect(await readHorizons(copied)).toEqual(new Map([[1, BigInt(5 * SEGMENT)]]));
 
   const [last] = await world.days('F');
   await copy(short);

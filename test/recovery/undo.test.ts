@@ -1,9 +1,21 @@
+import { randomBytes } from 'node:crypto';
 import { appendFileSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { Client } from 'pg';
+import { loadConfig, selectCluster } from '../../src/config/load';
+import { Owner } from '../../src/owner/owner';
 import { type Site, type Started, startSite } from '../support/pgtide';
 import { waitFor } from '../support/postgres';
-import { asideFolders, fails, folderIn, postmasterOf, reconfigure, runAsServerUser, writeOwned } from './support';
+import {
+  asideFolders,
+  fails,
+  folderIn,
+  postmasterOf,
+  reconfigure,
+  runAsServerUser,
+  spoil,
+  writeOwned,
+} from './support';
 
 // Each test leaves the cluster open and archiving for the next, so the timelines pile up as they would in life.
 let site: Site;
@@ -58,6 +70,24 @@ test('recovering too far back is mended by one more restore', async () => {
   expect(asideFolders(site)).toEqual([]);
 });
 
+test('damage to the files that are kept for good is got round as the errors say', async () => {
+  const [records, history] = [await site.stored('timelines'), await site.stored('wal/history/00000003.history.zst')];
+  const [record, system] = [join(records, readdirSync(records).sort()[0]), await site.stored('system.json')];
+  for (const file of [record, history, system]) spoil(file);
+  expect(await fails(site.run('verify'))).toContain('system.json');
+  for (const file of [record, history]) {
+    expect(await fails(site.run('restore', '--dry-run'))).toContain(`${basename(file)} out of`);
+    rmSync(file);
+  }
+  await site.ok('wal-push', own('pg_wal', '00000003.history'));
+  expect(await site.rowsAt()).toEqual(await site.rows());
+
+  expect(await fails(site.run('init'))).toContain('Remove');
+  rmSync(system);
+  await site.ok('init');
+  await site.ok('verify');
+});
+
 test('an inspection is read-only and closed to users, until it is accepted', async () => {
   const { kept, time } = await accident();
   expect((await site.ok('restore', '--time', time, '--inspect', '--yes')).stdout).toContain('Holding at');
@@ -71,6 +101,14 @@ test('an inspection is read-only and closed to users, until it is accepted', asy
   expect(await site.rows()).toEqual(kept);
   expect(asideFolders(site)).toEqual([]);
   expect(readFileSync(own('postgresql.auto.conf'), 'utf8')).not.toMatch(/^(recovery_|restore_|hba_file)/m);
+});
+
+test('a rollback that is under way is followed by the same command', async () => {
+  const { time, all } = await accident();
+  await site.ok('restore', '--time', time, '--inspect', '--yes');
+  await Promise.all([site.ok('rollback', '--detach'), site.ok('rollback')]);
+  expect(await site.rows()).toEqual(all);
+  await site.ok('accept');
 });
 
 test('a recovery that was terminated once promoted hands on neither its lock-out nor its timeline', async () => {
@@ -211,6 +249,40 @@ test('--delta rewrites in place, leaves no later page behind, and cannot be roll
   await server.query('drop table wide');
   await server.query('drop tablespace later');
   await site.ok('backup');
+});
+
+describe('a server that commits and dies between two steps', () => {
+  let id: string;
+  let owner: Owner;
+
+  beforeEach(async () => {
+    id = `0000000a-${randomBytes(4).toString('hex')}`;
+    owner = new Owner(selectCluster(loadConfig(site.config)));
+    await site.server.stop();
+    await owner.call('beginRecovery', { id, request: { target: { kind: 'latest' } } });
+  });
+  afterEach(async () => {
+    await owner.call('rollBack', { id }).finally(() => owner.close());
+    await site.server.start();
+  });
+
+  async function commitAndDie(): Promise<number> {
+    await site.server.start();
+    const { xid } = await site.write();
+    await site.server.stop('immediate');
+    return Number(xid);
+  }
+
+  test('after the plan has its commit recovered', async () => {
+    const xid = await commitAndDie();
+    expect((await owner.call('stopServer', { id })).plan.lastKept?.xid).toBeGreaterThanOrEqual(xid);
+  });
+
+  test('after the stop has its data left in place', async () => {
+    await owner.call('stopServer', { id });
+    await commitAndDie();
+    await expect(owner.call('setDataAside', { id })).rejects.toThrow('was started again');
+  });
 });
 
 test('Patroni is refused in place', async () => {

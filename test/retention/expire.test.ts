@@ -2,7 +2,7 @@ import { existsSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { PgtideError } from '../../src/errors';
 import { listBackups } from '../../src/repository/backups';
-import { readHorizon } from '../../src/repository/horizon';
+import { readHorizons } from '../../src/repository/horizon';
 import { activeLeases, holdLease, releaseLease } from '../../src/repository/leases';
 import { listPins, pin, unpin } from '../../src/repository/pins';
 import { createRepository, openRepository } from '../../src/repository/repository';
@@ -42,7 +42,7 @@ test('keeps the window, its base and the ancestors, says why, and a dry run tell
   expect(world.storage.keys(`7/backups/${old.id}`)).toEqual([]);
   expect(await segmentsIn(world.store)).toEqual([5, 7, 9, 10, 11, 12]);
   expect(world.storage.keys('7/summaries/')).toHaveLength(6);
-  expect(await readHorizon(world.store)).toBe(BigInt(9 * SEGMENT));
+  expect(await readHorizons(world.store)).toEqual(new Map([[1, BigInt(9 * SEGMENT)]]));
   expect(snapshot((await restore(world.store, newest)).pgdata)).toEqual(snapshot(world.pgdata));
   expect((await world.expire()).freedBytes).toBe(0);
 });
@@ -193,7 +193,8 @@ test("a restore that was planned before expiry, and needs a keeper's later WAL, 
   const world = await World.begin();
   const [keeper] = await world.days('FF--');
   await pin(world.store, keeper.id);
-  const journal = { id: 'restore-1', plan: { wal: { archived: [{ timeline: 1, from: 1, to: 2 }] } } } as never;
+  const plan = { system: world.store.system, wal: { archived: [{ timeline: 1, from: 1, to: 2 }] } };
+  const journal = { id: 'restore-1', plan } as never;
   const clock = jest.spyOn(Date, 'now').mockReturnValue(world.clock.now);
   const outcomes = [];
   try {

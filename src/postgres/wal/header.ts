@@ -1,4 +1,5 @@
 import type { Lsn } from '../lsn';
+import { SUPPORTED_MAJORS } from '../versions';
 import type { WalFormat } from './types';
 
 export const SHORT_HEADER = 24;
@@ -34,6 +35,13 @@ function isPowerOfTwo(value: number, least: number, most: number): boolean {
 /** The magic of 19 changes between its pre-releases, so any above that of 18 passes. */
 function isMagicOf(major: number, magic: number): boolean {
   return major >= 19 ? magic > 0xd118 : magic === MAGICS[major];
+}
+
+/** The database system that a segment belongs to, by its header alone. */
+export function formatOfSegment(bytes: Buffer): WalFormat | null {
+  const header = readSegmentHeader(bytes);
+  const major = header && SUPPORTED_MAJORS.find((candidate) => isMagicOf(candidate, header.magic));
+  return major ? { major, systemId: header.systemId, segmentSize: header.segmentSize } : null;
 }
 
 /** Reads the first 40 bytes of a segment; null if they are no segment header. */

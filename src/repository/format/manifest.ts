@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { PgtideError } from '../../errors';
 import { folderOf } from '../../postgres/data-files';
 import { backupFolder, type BackupRecord } from '../backups';

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError, messageOf } from '../../errors';
 import { printable } from '../../text/format';
 import { backupFolder } from '../backups';

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { backupId } from '../backups';
 import type { Store } from '../store';
 import { compress, decompress } from '../zstd';
