@@ -7,7 +7,7 @@ import { parse, stringify } from 'yaml';
 import { findPostmaster, stopPostgres } from '../../src/postgres/server';
 import { type Journal, type Phase, writeJournals } from '../../src/restore/journal';
 import { obtainTemporal } from '../../src/tools/temporal';
-import { runTethered, type Tethered } from '../../src/worker/embedded/tether';
+import { startTethered, type Tethered } from '../../src/system/tether';
 import { type MailServer, startMail } from '../support/mail';
 import { CLI, NO_SCHEDULES, runCli, succeeds } from '../support/pgtide';
 import {
@@ -39,7 +39,11 @@ beforeAll(async () => {
   symlinkSync(CLI, at('bin/pgtide'));
   symlinkSync(binary, at('bin/temporal'));
   const flags = ['--headless', '--ip=127.0.0.1', '--dynamic-config-value=frontend.enableServerVersionCheck=false'];
-  temporal = runTethered('env', [`HOME=${root}`, binary, 'server', 'start-dev', `--port=${port}`, ...flags], () => {});
+  temporal = startTethered(binary, ['server', 'start-dev', `--port=${port}`, ...flags], {
+    env: { PATH: process.env.PATH, HOME: root },
+    cwd: root,
+    onOutput() {},
+  });
   mail = await startMail();
   env = {
     PATH: [at('bin'), await postgresBin(18), dirname(process.execPath), process.env.PATH].join(':'),

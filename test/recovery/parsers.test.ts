@@ -9,7 +9,7 @@ import { readLaunch } from '../../src/postgres/launch';
 import { formatLsn } from '../../src/postgres/lsn';
 import { effectiveSettings, selfContained } from '../../src/postgres/settings/flatten';
 import { restrictHba } from '../../src/postgres/settings/hba';
-import { parseSetting, parseSettings } from '../../src/postgres/settings/syntax';
+import { parseSetting } from '../../src/postgres/settings/syntax';
 import { SUPPORTED_MAJORS, versionOf } from '../../src/postgres/versions';
 import { LocalStorage } from '../../src/repository/storage/local';
 import { MARKER } from '../../src/repository/storage/storage';
@@ -145,7 +145,9 @@ describe('a saved configuration', () => {
     fc.assert(
       fc.property(text, text, (main, other) => {
         const files = selfContained(configOf({ '/e/main': main, '/e/other': other, '/d/postgresql.auto.conf': other }));
-        const settings = ['postgresql.conf', 'postgresql.auto.conf'].flatMap((name) => parseSettings(`${files[name]}`));
+        const settings = ['postgresql.conf', 'postgresql.auto.conf']
+          .flatMap((name) => `${files[name]}`.split('\n'))
+          .flatMap((line) => parseSetting(line) ?? []);
         expect(settings.filter(({ name, value }) => name !== 'log_directory' || value !== 'main')).toEqual([]);
       }),
     );

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { effectiveSettings, selfContained } from '../../src/postgres/settings/flatten';
 import { restrictHba } from '../../src/postgres/settings/hba';
-import { parseSettings, settingLine, withoutSettings } from '../../src/postgres/settings/syntax';
+import { parseSetting, settingLine, withoutSettings } from '../../src/postgres/settings/syntax';
 
 const saved = (files: Record<string, string>, major?: number) => ({
   pgdata: '/d',
@@ -18,7 +18,13 @@ const restricted = (hba: string, role = 'dba') => rules(restrictHba(hba, [role])
 test('any text on one line survives as a value', () => {
   const text = fc.string({ unit: fc.constantFrom(...`'\\ #="\t%n1é\u2028`) });
   fc.assert(
-    fc.property(text, (value) => expect(parseSettings(settingLine('a.b', value))).toEqual([{ name: 'a.b', value }])),
+    fc.property(text, (value) =>
+      expect(
+        settingLine('a.b', value)
+          .split('\n')
+          .flatMap((line) => parseSetting(line) ?? []),
+      ).toEqual([{ name: 'a.b', value }]),
+    ),
     { seed: 1 },
   );
   expect(() => settingLine('a', "x\nfsync = 'off'")).toThrow('line break');

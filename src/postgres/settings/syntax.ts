@@ -24,11 +24,6 @@ export function parseSetting(line: string): Setting | null {
   return name === undefined ? null : { name: name.toLowerCase(), value: bare ?? unescape(quoted ?? '') };
 }
 
-/** In file order, so the last of a name is the one that counts. Includes are listed, not followed. */
-export function parseSettings(text: string): Setting[] {
-  return text.split('\n').flatMap((line) => parseSetting(line) ?? []);
-}
-
 /** One line, with its newline, that PostgreSQL reads back as exactly this value. */
 export function settingLine(name: string, value: string | number | boolean): string {
   const text = String(value);

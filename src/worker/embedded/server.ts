@@ -4,8 +4,8 @@ import { PgtideError } from '../../errors';
 import { pollUntil } from '../../system/async';
 import { processStamp } from '../../system/lock';
 import { freePort, isPortFree } from '../../system/ports';
+import { startTethered, type Tethered } from '../../system/tether';
 import { isPorts, type Launch, parseJson, type Ports } from './protocol';
-import { runTethered, type Tethered } from './tether';
 
 // Every path here is within the home folder, which is the working directory.
 const DATABASE = 'temporal.db';
@@ -107,7 +107,7 @@ export class DevServer {
     let announce = (): void => undefined;
     const announced = new Promise<'up'>((resolve) => (announce = () => resolve('up')));
     const banner = new RegExp(`Server: +\\S+:${ports.port}\\n`);
-    const server = runTethered(this.launch.binary, argumentsFor(ports, this.launch.namespace), (text) => {
+    const server = this.temporal(argumentsFor(ports, this.launch.namespace), (text) => {
       output = output.slice(-4000) + text;
       // A stack trace may follow, and push the cause out of what is kept.
       headline ??= /^(?:Error|panic): (.*)\n/m.exec(output)?.[1];
@@ -153,11 +153,17 @@ export class DevServer {
 
   /** The server would forget a closed workflow after a day. If this is cut short, the next start does it. */
   private async raiseRetention({ port }: Ports): Promise<void> {
-    const { binary, namespace } = this.launch;
+    const { namespace } = this.launch;
     if (this.notes.retained === namespace) return;
     const flags = [`--address=127.0.0.1:${port}`, `--namespace=${namespace}`, `--retention=${RETENTION}`];
-    const { ended } = runTethered(binary, ['operator', 'namespace', 'update', ...flags], () => undefined);
+    const { ended } = this.temporal(['operator', 'namespace', 'update', ...flags], () => undefined);
     if ((await ended) === 0) this.note({ retained: namespace });
+  }
+
+  /** Runs Temporal's program, which sees none of the user's Temporal settings. */
+  private temporal(args: string[], onOutput: (text: string) => void): Tethered {
+    const cwd = process.cwd();
+    return startTethered(this.launch.binary, args, { env: { PATH: process.env.PATH, HOME: cwd }, cwd, onOutput });
   }
 
   private note(change: Notes): void {
