@@ -175,10 +175,13 @@ function family(pid: number): number[] {
   return [pid, ...owners.map(Number)];
 }
 
-/** Of `serve` and the process that does the cluster's work, without Temporal's own server. */
+/** Since the last call: of `serve` and the process that does the cluster's work, without Temporal's own server. */
 export function peakMemory({ serving }: Stage): number {
-  const peak = (pid: number) =>
-    Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]) * 1024;
+  const peak = (pid: number) => {
+    const kibibytes = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]);
+    writeFileSync(`/proc/${pid}/clear_refs`, '5');
+    return kibibytes * 1024;
+  };
   return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
 }
 

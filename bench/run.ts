@@ -57,7 +57,6 @@ async function main(): Promise<void> {
       `${size} in PostgreSQL ${server.major}; ${stage.peerVersion}; Node ${process.versions.node}; ${availableParallelism()} cores`,
     );
     if (chosen.includes('idle')) console.log(`Idle serve: ${((await idleLoad(stage)) * 100).toFixed(2)}% of a core`);
-    let memory = 0;
     for (const [name, { title, prepare, tools }] of Object.entries(CASES)) {
       if (!chosen.includes(name)) continue;
       await prepare?.(stage);
@@ -65,10 +64,8 @@ async function main(): Promise<void> {
       for (let round = 0; round < Number(flags.rounds); round++) {
         for (const [tool, measure] of Object.entries(tools)) samples.get(tool)!.push(await measure(stage));
       }
-      console.log([title, ...describe(samples)].join('\n'));
-      if (name !== 'encrypted') memory = peakMemory(stage);
+      console.log([title, ...describe(samples), `  peak memory    ${formatBytes(peakMemory(stage))}`].join('\n'));
     }
-    if (memory > 0) console.log(`Peak memory of serve and its cluster's process: ${formatBytes(memory)}`);
   } finally {
     await stage.site.destroy();
   }

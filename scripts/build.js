@@ -12,6 +12,7 @@ const ENTRIES = {
   demo: 'src/client/demo/demo.ts',
   worker: 'src/worker/entry.ts',
   supervisor: 'src/worker/embedded/supervisor.ts',
+  'owner-start': 'src/owner/start.ts',
   owner: 'src/owner/main.ts',
   thread: 'src/owner/thread.ts',
   agent: 'src/archive/agent/main.ts',

@@ -1,4 +1,4 @@
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError } from '../errors';
 import { formatLsn, LSN_PATTERN, parseLsn } from '../postgres/lsn';
 import type { Store } from '../repository/store';

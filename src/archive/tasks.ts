@@ -3,7 +3,7 @@ import { scanSegment } from '../postgres/wal/scan';
 import type { TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
-import { asBuffer, type Task } from '../system/pool';
+import { asBuffer, discard, type Task } from '../system/pool';
 import type { WalSource } from './catalogue';
 import { withRoom } from './room';
 import type { StoredScan } from './summaries';
@@ -63,7 +63,8 @@ export const scanTask: Task<ScanInput, ScanOutput> = {
   name: 'scan-segment',
   run(input) {
     const size = input.format.segmentSize;
-    return withRoom(size, (own) => withRoom(size, (before) => scan(input, [own, before])));
+    const sent = [input.raw, ...input.earlier].flatMap((raw) => raw?.bytes ?? []);
+    return withRoom(size, (own) => withRoom(size, (before) => scan(input, [own, before]))).finally(() => discard(sent));
   },
 };
 

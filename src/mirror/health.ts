@@ -1,5 +1,5 @@
 import { readFile } from 'node:fs/promises';
-import { z } from 'zod';
+import * as z from 'zod';
 import { type Context, ownFolder, pgdataOf } from '../archive/context';
 import type { ClusterConfig } from '../config/types';
 import { writeDurably } from '../system/files';

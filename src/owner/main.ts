@@ -107,3 +107,5 @@ process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
 // A signal to the whole group is for the parent to act on.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => undefined);
 process.title = 'pgtide owner';
+// It was meant for this process, not for the servers that it starts.
+delete process.env.MALLOC_ARENA_MAX;

@@ -74,10 +74,11 @@ export class Owner {
   private async spawn(): Promise<ChildProcess> {
     const cluster = withSecretsRead(this.cluster);
     const account = await accountOf(cluster);
-    const child = fork(bundlePath('owner'), [], {
+    const child = fork(bundlePath('owner-start'), [], {
       cwd: '/',
-      // Without it, the heap grows to several times what a long file list needs.
-      execArgv: ['--heap-growing-percent=50'],
+      // Without these, the process grows to several times what a long file list or a stream of buffers needs.
+      execArgv: ['--heap-growing-percent=50', '--expose-gc'],
+      env: { ...process.env, MALLOC_ARENA_MAX: '1' },
       serialization: 'advanced',
       stdio: ['ignore', 2, 2, 'ipc'],
     });

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { readFile, readlink, stat } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { z } from 'zod';
+import * as z from 'zod';
 import { unlessAbsent } from '../system/files';
 import { findPostmaster } from './server';
 import { collectConfig, savedConfigSchema } from './settings/collect';

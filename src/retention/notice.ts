@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError } from '../errors';
 import { ifRoom } from '../repository/storage/full';
 import type { Store } from '../repository/store';

@@ -36,19 +36,20 @@ function writeCache(file: string, stamp: Buffer, script: Script): void {
 
 /**
  * As `require`, for a bundle that every command pays for. V8's compiled code is kept beside it, from the first run that
- * succeeds. Only the bundle's owner writes that, so it is as trustworthy as the bundle.
+ * succeeds, or from the first load. Only the bundle's owner writes that, so it is as trustworthy as the bundle.
  */
-export function loadCompiled(name: string): unknown {
+export function loadCompiled(name: string, keepAt: 'exit' | 'load' = 'exit'): unknown {
   const file = bundlePath(name);
   const { size, mtimeMs, uid } = statSync(file);
   const stamp = Buffer.from(`${process.version} ${size} ${mtimeMs}`.padEnd(64));
   const cachedData = readCache(`${file}.v8`, stamp);
   const source = `(function (exports, require, module, __filename, __dirname) {${readFileSync(file, 'utf8')}\n})`;
   const script = new Script(source, { filename: file, cachedData });
-  if ((!cachedData || script.cachedDataRejected) && uid === process.getuid?.()) {
-    process.once('exit', (code) => code === 0 && writeCache(`${file}.v8`, stamp, script));
-  }
+  const stale = (!cachedData || script.cachedDataRejected) && uid === process.getuid?.();
+  const keep = (): void => writeCache(`${file}.v8`, stamp, script);
+  if (stale && keepAt === 'exit') process.once('exit', (code) => code === 0 && keep());
   const module = { exports: {} };
   (script.runInThisContext() as Wrapper)(module.exports, createRequire(file), module, file, dirname(file));
+  if (stale && keepAt === 'load') keep();
   return module.exports;
 }

@@ -115,3 +115,13 @@ export function serveTasks(tasks: Task<never, unknown>[]): void {
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
+
+/**
+ * Frees buffers that a task was sent. Left alone, they outlive the minor collections, and each thread piles up 64 MB of
+ * them. A transfer hands their memory to new objects, which do not.
+ */
+export function discard(views: Uint8Array[]): void {
+  const buffers = [...new Set(views.map(({ buffer }) => buffer as ArrayBuffer))];
+  structuredClone(buffers, { transfer: buffers });
+  globalThis.gc?.({ type: 'minor' });
+}

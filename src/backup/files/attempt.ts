@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { z } from 'zod';
+import * as z from 'zod';
 import { isPgtideError, PgtideError } from '../../errors';
 import { backupFolder } from '../../repository/backups';
 import { hashSeed, indexKey, objectSizes, partKey, partName, partNameIn } from '../../repository/format/objects';

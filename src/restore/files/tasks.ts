@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
 import { readFully } from '../../repository/format/read-fully';
-import type { Task } from '../../system/pool';
+import { discard, type Task } from '../../system/pool';
 import { type Fetched, unpack } from './unpack';
 import { unwritable } from './unwritable';
 
@@ -81,17 +81,22 @@ export const comparePages: Task<{ pgdata: string; secret: Uint8Array; ranges: Ra
 
 export const writePieces: Task<{ pgdata: string; fetched: Fetched }, void> = {
   name: 'writePieces',
-  run: ({ pgdata, fetched }) =>
+  run({ pgdata, fetched }) {
     unpack(fetched, ({ path, position }, data) =>
       withFile(`${pgdata}/${path}`, O_WRONLY, (fd) => {
         for (let done = 0; done < data.length;) done += writeSync(fd, data, done, data.length - done, position + done);
       }),
-    ),
+    );
+    discard([fetched.bytes]);
+  },
 };
 
 export const checkPieces: Task<Fetched, void> = {
   name: 'checkPieces',
-  run: (fetched) => unpack(fetched, () => undefined),
+  run(fetched) {
+    unpack(fetched, () => undefined);
+    discard([fetched.bytes]);
+  },
 };
 
 export const restoreTasks: Task<never, unknown>[] = [makeFiles, comparePages, writePieces, checkPieces];
