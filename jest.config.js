@@ -5,4 +5,5 @@ module.exports = {
   testTimeout: 180_000,
   // Most tests spend much of their time waiting for a server.
   maxWorkers: 3,
+  testSequencer: '<rootDir>/test/support/sequencer.js',
 };

@@ -104,5 +104,7 @@ export class Arena {
     this.temporal = await site.temporal();
     await this.ledger.start();
     await site.ok('backup');
+    // A sabotage may wait for this.
+    writeFileSync(join(root, 'set-up'), '');
   }
 }

@@ -6,11 +6,11 @@ import { join } from 'node:path';
 export const SABOTAGE: Record<string, [bundle: string, find: RegExp, put: string]> = {
   /** A time target is taken for a third of a second earlier. */
   'stop-early': ['owner', /return fromIso\(time\d*\) - \(exclusive \? 1 : 0\)/, '$& - 300000'],
-  /** wal-push reports every other segment as archived without storing it. */
+  /** wal-push reports every other segment as archived without storing it, once set-up has proved archiving. */
   'drop-wal': [
     'agent',
     /async function putWal\(store\d*, (name\d*).*\{\n/,
-    '$&if (/^.{23}[02468ACE]$/.test($1) && BEGINS_AT < Date.now()) return "stored";\n',
+    '$&if (/^.{23}[02468ACE]$/.test($1) && require("fs").existsSync("../set-up")) return "stored";\n',
   ],
 };
 
@@ -26,8 +26,7 @@ export async function sabotaged<T>(name: string, work: () => Promise<T>): Promis
     const file = join(folder, 'dist', `${bundle}.js`);
     const text = readFileSync(file, 'utf8');
     if (!find.test(text)) throw new Error(`The sabotage "${name}" no longer fits ${bundle}.js.`);
-    // Set-up proves archiving, so the damage begins only after it.
-    writeFileSync(file, text.replace(find, put.replace('BEGINS_AT', String(Date.now() + 30_000))));
+    writeFileSync(file, text.replace(find, put));
     process.env.PGTIDE_TEST_CLI = join(folder, 'bin/pgtide.js');
     return await work();
   } finally {

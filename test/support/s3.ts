@@ -26,12 +26,15 @@ export interface TestS3 {
   stop(): Promise<void>;
 }
 
+/** It compiles much sooner, and is still far from the slowest part of any test. */
+const UNOPTIMISED = ['-gcflags=all=-N -l -dwarf=false', '-ldflags=-s -w'];
+
 const INSTALL = {
   versitygw: {
     entry: 'versitygw-1.8.0',
     into: (folder: string) =>
-      run('go', ['install', 'github.com/versity/versitygw/cmd/versitygw@v1.8.0'], {
-        env: { ...process.env, GOBIN: join(folder, 'bin') },
+      run('go', ['install', ...UNOPTIMISED, 'github.com/versity/versitygw/cmd/versitygw@v1.8.0'], {
+        env: { ...process.env, GOBIN: join(folder, 'bin'), CGO_ENABLED: '0' },
       }),
   },
   rclone: {
