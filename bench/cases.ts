@@ -1,4 +1,4 @@
-import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { freePort, waitFor } from '../test/support/postgres';
@@ -9,6 +9,8 @@ export type Sample = [seconds: number, bytes?: number];
 
 export interface Case {
   title: string;
+  /** Runs only when it is asked for. */
+  optional?: boolean;
   prepare?: (stage: Stage) => Promise<unknown>;
   /** In each round they run in turn. The first is compared with the others. */
   tools: Record<string, (stage: Stage) => Promise<Sample>>;
@@ -63,6 +65,18 @@ async function recover(stage: Stage, restore: (to: string, port: number) => Prom
   if ((await copy.value(count)) !== (await stage.site.server.value(count))) throw new Error('The copy lacks rows.');
   await copy.destroy();
   return [seconds];
+}
+
+const hex = (value: number) => value.toString(16).toUpperCase().padStart(8, '0');
+/** The folders of a segment a minute for a year. Empty files stand in for the segments, since they are only listed. */
+const PAST = Array.from({ length: 2053 }, (_, index) => `00000001${hex(0x1000 - 1 - index)}`);
+
+async function restoreAfterAYear(stage: Stage): Promise<Sample> {
+  const wal = await stage.site.stored('wal');
+  for (const folder of PAST) renameSync(stage.path('past', folder), join(wal, folder));
+  const sample = await restoreFiles(stage);
+  for (const folder of PAST) renameSync(join(wal, folder), stage.path('past', folder));
+  return sample;
 }
 
 export const CASES: Record<string, Case> = {
@@ -146,6 +160,20 @@ export const CASES: Record<string, Case> = {
           );
         }),
     },
+  },
+  year: {
+    title: 'Restore, files only, from an archive of 525,568 segments',
+    optional: true,
+    async prepare(stage) {
+      await stage.archiveTo('pgtide');
+      await stage.site.ok('backup', '--full');
+      for (const folder of PAST) {
+        mkdirSync(stage.path('past', folder), { recursive: true });
+        for (let segment = 0; segment < 256; segment++)
+          writeFileSync(stage.path('past', folder, `${folder}${hex(segment)}.zst`), '');
+      }
+    },
+    tools: { year: restoreAfterAYear, none: restoreFiles },
   },
   encrypted: {
     title: 'Full backup and restore of the files, encrypted',

@@ -1,4 +1,4 @@
-// npm run bench -- [--scale 10] [--rounds 3] [--only full,restore,incremental,drain,recovery,encrypted,idle] [--small-files N]
+// npm run bench -- [--scale 10] [--rounds 3] [--only full,restore,incremental,drain,recovery,encrypted,year,idle] [--small-files N]
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../src/client/terminal';
@@ -10,7 +10,12 @@ const { values: flags } = parseArgs({
   options: {
     scale: { type: 'string', default: '10' },
     rounds: { type: 'string', default: '3' },
-    only: { type: 'string', default: Object.keys(CASES).join(',') },
+    only: {
+      type: 'string',
+      default: Object.keys(CASES)
+        .filter((name) => !CASES[name]!.optional)
+        .join(','),
+    },
     'small-files': { type: 'string', default: '0' },
   },
 });

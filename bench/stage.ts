@@ -43,7 +43,12 @@ export class Stage {
       max_wal_size: '4GB',
       autovacuum: 'off',
     };
-    return new Stage(new Site(await startPostgres({ major: MAJOR, settings })));
+    const server = await startPostgres({ major: MAJOR, settings });
+    // Leaves room for a long past.
+    await server.stop();
+    await sh(join(server.bin, 'pg_resetwal'), '-l', '000000010000100000000001', server.pgdata);
+    await server.start();
+    return new Stage(new Site(server));
   }
 
   path(...names: string[]): string {

@@ -14,14 +14,20 @@ import { nameOn } from './trace';
 
 const KEPT_TRANSACTION_LISTS = 8;
 
+/** A live server recycled the file, or streaming replaced it with a longer one. */
+export class WalWentAway extends PgtideError {
+  constructor(file: string) {
+    super('unavailable', `The WAL file ${file} went away while it was being read.`, 'Try again.');
+  }
+}
+
 export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
   if (source.kept) return { source, bytes: source.kept };
   const bytes =
     source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
   if (bytes) return { source, bytes };
   if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
-  // A live server recycled it, or streaming replaced it with a longer one.
-  throw new PgtideError('unavailable', `The WAL file ${source.file} went away while it was being read.`, 'Try again.');
+  throw new WalWentAway(source.file);
 }
 
 /** Does the I/O that pure planning asks for: stored summaries where there are any, else the WAL itself. */

@@ -2,7 +2,7 @@ import { type Catalogue, lineTo, type Reading, scanOf } from '../archive/catalog
 import { type Context, openStore } from '../archive/context';
 import { type Eras, findEras, timelineAt } from '../archive/eras';
 import { loadArchive } from '../archive/load';
-import type { WalReader } from '../archive/reader';
+import { type WalReader, WalWentAway } from '../archive/reader';
 import { backupsOn, coveredUntil, lastKnownSegment, nameOn, segmentsOfBackup } from '../archive/trace';
 import { isPgtideError, PgtideError } from '../errors';
 import { type Line, lineHolds, tipOf } from '../postgres/history';
@@ -174,8 +174,7 @@ export async function listChanges(context: Context, query: ChangeQuery): Promise
     try {
       return await readArchive(context, query);
     } catch (error) {
-      // A busy server recycles the unarchived files that were listed.
-      if (attempt === ATTEMPTS || !isPgtideError(error, 'unavailable') || !/went away/.test(error.message)) throw error;
+      if (attempt === ATTEMPTS || !(error instanceof WalWentAway)) throw error;
     }
   }
 }

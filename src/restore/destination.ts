@@ -8,6 +8,8 @@ import { diskOf, isWithin, realPlace } from '../system/disk';
 import { namesIn } from '../system/files';
 import { formatBytes, shellQuote } from '../text/format';
 import type { OpenBackup } from './files/read';
+import { isOtherDatabase } from './files/restore';
+import type { Journal } from './journal';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
 
@@ -105,16 +107,17 @@ export async function requireApart(cluster: ClusterConfig, to: string, locations
 
 /** `reusedBytes` are in the data directory already, and will be overwritten or removed. */
 export async function requireRoom(
-  plan: Plan,
+  { plan, pgdata, tablespaces, request }: Journal,
   backup: OpenBackup,
-  pgdata: string,
-  tablespaces: Record<number, string>,
   reusedBytes: (folder: string) => Promise<number>,
 ): Promise<void> {
   const needs = new Map([[pgdata, plan.diskBytes]]);
-  for (const { path, size } of plan.backup.tablespaces.length > 0 ? await backup.files() : []) {
-    const location = tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])];
-    if (location) needs.set(location, (needs.get(location) ?? 0) + size).set(pgdata, (needs.get(pgdata) ?? 0) - size);
+  const add = (folder: string, bytes: number): void => void needs.set(folder, (needs.get(folder) ?? 0) + bytes);
+  const only = request.copy?.scratch?.onlyDatabases;
+  for (const { path, size } of only || plan.backup.tablespaces.length > 0 ? await backup.files() : []) {
+    add(pgdata, -size);
+    if (only && isOtherDatabase(path, only)) continue;
+    add(tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])] ?? pgdata, size);
   }
   const byDevice = new Map<number, number>();
   for (const [folder, bytes] of needs) {

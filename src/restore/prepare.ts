@@ -86,7 +86,7 @@ async function draftJournal(
     : await settleInPlace(draft, request, saved, abandoned);
   const journal: Journal = { ...draft, ...setting };
   const reuses = setting.request.delta || setting.moves.some(({ state }) => state === 'done');
-  await requireRoom(plan, backup, pgdata, tablespaces, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
+  await requireRoom(journal, backup, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
   plan.warnings.push(...(await cautionsOf(journal, saved)));
   return { journal, archive, replaces: abandoned };
 }

@@ -3,13 +3,16 @@ import { releaseLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
 import { noticedSegments } from '../retention/notice';
+import { mapLimited } from '../system/async';
 import type { Journal } from './journal';
 import { archivedNames } from './plan/describe';
 
 async function without(names: string[], store: Store): Promise<string[]> {
   // A notice is removed only after its segments, so it is read before they are listed.
   const going = await noticedSegments(store);
-  const stored = new Set((await listWal(store)).flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
+  const folders = [...new Set(names.map((name) => name.slice(0, 16)))];
+  const listed = (await mapLimited(folders, 4, (folder) => listWal(store, folder))).flat();
+  const stored = new Set(listed.flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
   return names.filter((name) => going.has(name) || !stored.has(name));
 }
 

@@ -51,7 +51,7 @@ function linksOf({ backup, tablespaces }: RestoreOptions): Map<string, string> {
   );
 }
 
-function isOtherDatabase(path: string, onlyDatabases: number[]): boolean {
+export function isOtherDatabase(path: string, onlyDatabases: number[]): boolean {
   const relation = relationFile(path);
   return relation !== null && relation.database >= FIRST_USER_OID && !onlyDatabases.includes(relation.database);
 }
