@@ -51,7 +51,7 @@ export function recoveryActivities(host: Host): RecoveryActivities {
     checkRecovery: step('checkRecovery', finishing),
     letUsersIn: step('letUsersIn', finishing),
     abandonRecovery: signedStep(host, 'abandonRecovery', finishing, nameOf),
-    checkDecision: signedStep(host, 'pendingRecovery', ['accept', 'rollback'], () => null),
+    checkDecision: signedStep(host, 'pendingRecovery', ['accept', 'rollback'], ({ action }) => ({ decision: action })),
     rollBack: signedStep(host, 'rollBack', ['rollback'], nameOf),
     freeOldData: signedStep(host, 'freeOldData', ['accept'], nameOf),
   };

@@ -1,6 +1,7 @@
 import { access, constants, lstat, mkdir, realpath, rename, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { PgtideError } from '../errors';
+import { findPostmaster } from '../postgres/server';
 import { isMountPoint, isWithin } from '../system/disk';
 import { namesIn, syncPath, unlessAbsent } from '../system/files';
 
@@ -124,4 +125,19 @@ export async function isStillAside(moves: Move[]): Promise<boolean> {
     if (move.state === 'done' && move.held && (await entriesOf(move, move.to)).length === 0) return false;
   }
   return true;
+}
+
+/** Where a rollback puts the recovered data. */
+export function undoneFolder({ to }: Move): string {
+  return `${to}-undone`;
+}
+
+/** Someone may have started what was set aside, to copy rows out of it. */
+export async function requireIdle(moves: Move[]): Promise<void> {
+  for (const folder of moves.flatMap((move) => [move.to, undoneFolder(move)])) {
+    const postmaster = await findPostmaster(folder);
+    if (!postmaster) continue;
+    const message = `A server is running in ${folder}, as process ${postmaster.pid} on port ${postmaster.port}.`;
+    throw new PgtideError('refused', message, 'Stop it, and run the command again.');
+  }
 }

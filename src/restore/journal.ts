@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { ownFolder } from '../archive/context';
+import { type Context, ownFolder, pgdataOf } from '../archive/context';
 import { messageOf, PgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import type { Launch } from '../postgres/launch';
@@ -155,13 +155,24 @@ export async function mayHoldNewData(journal: Journal): Promise<boolean> {
   );
 }
 
-/** A recovery that has begun to change the data directory and has not let users in, unless someone else since has. */
+/** A recovery that has begun to change the data directory and has not let users in, unless someone else since has; or one half undone. */
 export async function unfinishedRecovery(pgdata: string): Promise<Journal | null> {
   const journal = currentJournal(await readJournals(pgdata));
   if (!journal || journal.phase === 'planned' || journal.phase === 'open') return null;
+  if (journal.phase === 'undoing') return journal;
   const control = await findControl(pgdata);
   if (!control || existsSync(join(pgdata, 'backup_label')) || (await wasNeverOpened(journal))) return journal;
   return control.state === 'production' || reached(journal, 'started') ? null : journal;
+}
+
+export async function requireNoRecovery({ cluster }: Context): Promise<void> {
+  const journal = await unfinishedRecovery(pgdataOf(cluster));
+  if (!journal) return;
+  const hint =
+    journal.phase === 'undoing'
+      ? 'Finish undoing it with "pgtide rollback".'
+      : 'Finish it with "pgtide restore" or "pgtide accept", or undo it with "pgtide rollback".';
+  throw new PgtideError('busy', `Cluster ${cluster.name} is in the middle of a recovery.`, hint);
 }
 
 /** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */

@@ -1,3 +1,4 @@
+import { type Context, openStore } from '../archive/context';
 import type { Store } from '../repository/store';
 import { recordTimeline, type TimelineRecord } from '../repository/timelines';
 import { namesIn } from '../system/files';
@@ -26,4 +27,10 @@ export async function disclaimerOf(journal: Journal, kind: TimelineRecord['kind'
   const abandons = newTimeline ?? Math.max(0, ...histories.map((name) => parseInt(name, 16)));
   if (abandons <= Math.max(plan.timeline, plan.liveTimeline)) return null;
   return { recovery: id, kind, at: toIso(now()), timeline: plan.liveTimeline, abandons, reason: null };
+}
+
+/** Records that the timeline from before a recovery is the live one, so that no later plan follows the recovery's. */
+export async function disown(context: Context, journal: Journal, kind: TimelineRecord['kind']): Promise<void> {
+  const record = await disclaimerOf(journal, kind);
+  if (record) await recordTimeline(await openStore(context.cluster, journal.plan.system.systemId), record);
 }

@@ -4,18 +4,13 @@ import { clearSpool, installAgent, readAgentSettings } from '../archive/agent/in
 import { agentSettings, type Context, openSite, openStore, pgdataOf } from '../archive/context';
 import { salvageWal } from '../archive/local-wal';
 import { startCluster, stopCluster } from '../archive/service';
-import { messageOf, PgtideError } from '../errors';
+import { messageOf, PgtideError, isPgtideError } from '../errors';
 import { findControl } from '../postgres/control';
-import { findPostmaster, logTail, stopPostgres } from '../postgres/server';
 import { releaseLease } from '../repository/leases';
-import { recordTimeline, type TimelineRecord } from '../repository/timelines';
-import { sizeOf } from '../system/disk';
-import { isStillAside, keptFolders, type Move, moveEntries } from './aside';
+import { isStillAside, keptFolders, moveEntries, requireIdle, undoneFolder } from './aside';
 import { removeSocketDir } from './configure';
 import {
   currentJournal,
-  dropJournal,
-  isLockedOut,
   type Journal,
   mayHoldNewData,
   reached,
@@ -24,9 +19,8 @@ import {
   unfinishedRecovery,
   withRecoveryLock,
 } from './journal';
-import { recoveryLog } from './replay';
 import { type RecoveryName, type RecoveryState, stateOf } from './steps';
-import { disclaimerOf } from './timeline';
+import { disown } from './timeline';
 import { walFolderOf } from './wal';
 
 export interface Rollback {
@@ -38,84 +32,20 @@ export interface Rollback {
   notes: string[];
 }
 
-function undoneFolder({ to }: Move): string {
-  return `${to}-undone`;
-}
-
-function undoneWal({ oldWal, moves }: Journal): string | null {
-  const move = moves.find(({ to }) => `${oldWal}/`.startsWith(`${to}/`));
-  return move && oldWal ? undoneFolder(move) + oldWal.slice(move.to.length) : null;
-}
-
-/** The recovery that `accept` and `rollback` would act on. */
-export async function pendingRecovery({ cluster }: Context): Promise<RecoveryState | null> {
+/**
+ * The recovery that a decision is about. A rollback that is repeated stays with the recovery that it undid, and reaches
+ * the one before only if that is unfinished.
+ */
+export async function pendingRecovery(
+  { cluster }: Context,
+  { decision }: { decision: string },
+): Promise<RecoveryState | null> {
+  const pgdata = pgdataOf(cluster);
   // A copy that has become the cluster replaced nothing.
-  const journals = (await readJournals(pgdataOf(cluster))).filter(({ request }) => !request.copy);
-  const journal = currentJournal(journals) ?? journals.at(-1);
+  const journals = (await readJournals(pgdata)).filter(({ request }) => !request.copy);
+  const staysPut = decision === 'rollback' && !(await unfinishedRecovery(pgdata));
+  const journal = (staysPut ? undefined : currentJournal(journals)) ?? journals.at(-1);
   return journal ? stateOf(journal) : null;
-}
-
-/** Records that the timeline from before a recovery is the live one, so that no later plan follows the recovery's. */
-async function disown(context: Context, journal: Journal, kind: TimelineRecord['kind']): Promise<void> {
-  const record = await disclaimerOf(journal, kind);
-  if (record) await recordTimeline(await openStore(context.cluster, journal.plan.system.systemId), record);
-}
-
-function describeInPlace(journal: Journal, running: boolean): string {
-  const { pgdata, request, moves } = journal;
-  if (moves.every(({ state }) => state === 'pending')) {
-    return running
-      ? 'The server is running, and its data is untouched.'
-      : 'The server is stopped, and its data is untouched.\nStart it again with: pgtide rollback';
-  }
-  const orAccept = reached(journal, 'recovered') ? ['Or open it as it is with: pgtide accept'] : [];
-  if (request.delta) {
-    return [
-      `The server is stopped. ${pgdata} is overwritten, in whole or in part, and its old WAL is in ${journal.oldWal}.`,
-      'Mend the cause, and run the restore again.',
-      ...orAccept,
-    ].join('\n');
-  }
-  const kept = keptFolders(moves);
-  if (moves.some(({ state }) => state !== 'done')) {
-    return `The server is stopped. Its data is whole, but partly moved to ${kept.join(' and ')}.\nPut it back with: pgtide rollback`;
-  }
-  return [
-    `The server is stopped, and ${pgdata} holds an unfinished recovery that no user has been let into.`,
-    kept.length > 0
-      ? `The old data is whole in ${kept.join(' and ')}.\nPut it back with: pgtide rollback`
-      : 'There was no old data.',
-    'Or mend the cause, and run the restore again.',
-    ...orAccept,
-  ].join('\n');
-}
-
-/** After a failure or a cancellation: leaves no locked server running, and says exactly where things stand. */
-export async function abandonRecovery(context: Context, { id, to }: RecoveryName): Promise<string> {
-  const pgdata = to ?? pgdataOf(context.cluster);
-  if (!(await readJournals(pgdata)).some((journal) => journal.id === id)) return 'Nothing was changed.';
-  return withRecoveryLock(pgdata, context.job, async () => {
-    const journal = currentJournal(await readJournals(pgdata));
-    if (journal?.id !== id || reached(journal, 'open')) return '';
-    const locked = journal.socketDir !== undefined && (await findPostmaster(pgdata))?.socketDir === journal.socketDir;
-    const log = await logTail(recoveryLog(journal));
-    if (locked) await stopPostgres(pgdata, 'fast', context.job.signal);
-    await removeSocketDir(journal);
-    // The repository may be the very thing that failed.
-    await openStore(context.cluster, journal.plan.system.systemId).then(
-      (store) => releaseLease(store, id),
-      () => undefined,
-    );
-    // Once the lock-out is lifted, anyone may start the server and write on its timeline.
-    if (await isLockedOut(journal)) await disown(context, journal, 'failure').catch(() => undefined);
-    const again = (await mayHoldNewData(journal)) ? 'and' : 'or';
-    const standing = to
-      ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`
-      : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
-    if (journal.phase === 'planned' && journal.moves.every(({ state }) => state === 'pending'))
-      await dropJournal(journal);
-    return log ? `The server's log, ${recoveryLog(journal)}, ends:\n${log}\n${standing}` : standing;
-  });
 }
 
 async function requireUndoable(journal: Journal): Promise<void> {
@@ -150,6 +80,14 @@ async function putBack(journal: Journal): Promise<void> {
   }
 }
 
+async function describeEarlier(pgdata: string): Promise<string[]> {
+  const earlier = currentJournal(await readJournals(pgdata));
+  if (!earlier || earlier.request.copy) return [];
+  return (await unfinishedRecovery(pgdata))
+    ? [`It is what recovery ${earlier.id} left unfinished. "pgtide rollback" once more undoes that too.`]
+    : [`It comes from an earlier recovery. "pgtide rollback --recovery ${earlier.id}" undoes that too.`];
+}
+
 /** Puts the old data back, and starts it if it was running. Safe to repeat; it works with the repository down. */
 export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollback> {
   const { cluster, job } = context;
@@ -163,9 +101,16 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     }
     const notes: string[] = [];
     const note = (what: string) => (error: unknown) => void notes.push(`${what} ${messageOf(error)}`);
+    const replaced = journal.moves.some(({ state }) => state === 'done');
+    if (journal.phase === 'undone') notes.push(`Recovery ${id} had been rolled back already.`);
+    else await requireIdle(journal.moves);
+    if (journal.phase === 'undoing' && journal.moves.some(({ state }) => state !== 'pending')) {
+      // Since the last attempt, a reboot may have started the recovered server, and let users write to it.
+      await stopCluster(context);
+      journal.keepUndone ||= replaced;
+    }
     if (!reached(journal, 'undoing')) {
       await requireUndoable(journal);
-      const replaced = journal.moves.some(({ state }) => state === 'done');
       // A server that was told to stop must be gone before it can be started again.
       if (replaced || journal.phase === 'stopping') await stopCluster(context);
       journal.keepUndone = replaced && (await mayHoldNewData(journal));
@@ -180,7 +125,11 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       await saveJournal(Object.assign(journal, { phase: 'undoing' }));
     }
     if (journal.phase === 'undoing') {
-      await putBack(journal);
+      await putBack(journal).catch((error: unknown) => {
+        if (isPgtideError(error)) throw error;
+        const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
+        throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
+      });
       await removeSocketDir(journal);
       await restoreAgent(context).catch(note('The WAL agent could not be set up for the old data; run "pgtide init".'));
       await openStore(cluster, journal.plan.system.systemId).then(
@@ -191,9 +140,7 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     }
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);
-    const earlier = await unfinishedRecovery(pgdata);
-    if (earlier)
-      notes.push(`It is what recovery ${earlier.id} left unfinished. "pgtide rollback" once more undoes that too.`);
+    notes.push(...(await describeEarlier(pgdata)));
     return {
       id,
       pgdata,
@@ -213,46 +160,4 @@ async function restoreAgent({ cluster }: Context): Promise<void> {
     return installAgent(pgdata, { ...settings, expected: undefined });
   }
   await installAgent(pgdata, agentSettings(cluster, (await openSite(cluster)).store, true));
-}
-
-/** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */
-export function freeOldData(
-  context: Context,
-  { id }: RecoveryName,
-): Promise<{ freedBytes: number; removed: string[] }> {
-  const pgdata = pgdataOf(context.cluster);
-  return withRecoveryLock(pgdata, context.job, async () => {
-    const journals = await readJournals(pgdata);
-    const result = { freedBytes: 0, removed: [] as string[] };
-    if (!journals.some((journal) => journal.id === id)) return result;
-    const current = currentJournal(journals);
-    if (current && (current.phase !== 'open' || current.id !== id)) {
-      const hint = 'Finish it by running the restore again, or undo it with "pgtide rollback".';
-      throw new PgtideError('refused', `Recovery ${current.id} has not finished, so the old data stays.`, hint);
-    }
-    if (!(await findControl(pgdata))) {
-      throw new PgtideError(
-        'refused',
-        `${pgdata} holds no sound cluster now, so the old data stays.`,
-        'Restore or roll back first.',
-      );
-    }
-    for (const journal of journals) {
-      const store = await openStore(context.cluster, journal.plan.system.systemId);
-      const undone = journal.phase === 'undone';
-      const wal = undone ? undoneWal(journal) : journal.oldWal;
-      if (wal) await salvageWal(store, wal);
-      // From here on a rollback would put back a part of the old data, so it is ruled out first.
-      await saveJournal(Object.assign(journal, { freeing: true }));
-      for (const folder of journal.moves
-        .map((move) => (undone ? undoneFolder(move) : move.to))
-        .filter((path) => existsSync(path))) {
-        result.freedBytes += await sizeOf(folder);
-        await rm(folder, { recursive: true, force: true });
-        result.removed.push(folder);
-      }
-      await dropJournal(journal);
-    }
-    return result;
-  });
 }

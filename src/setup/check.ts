@@ -52,7 +52,13 @@ async function leftByCopy(pgdata: string, connection: Connection): Promise<Check
   const copy = (await readJournals(pgdata)).find(({ request }) => request.copy);
   if (!copy) return [];
   const source = effectiveSettings(copy.launch.config);
-  const fences = { listen_addresses: 'localhost', max_logical_replication_workers: '0', ssl: 'off' };
+  const { unix_socket_directories: sockets = '' } = await connection.settings(['unix_socket_directories']);
+  const fences = {
+    listen_addresses: 'localhost',
+    max_logical_replication_workers: '0',
+    ssl: 'off',
+    ...(/^\/tmp(,\/var\/run\/postgresql)?$/.test(sockets) && { unix_socket_directories: sockets }),
+  };
   const defaults: Record<string, string> = { ...fences, max_logical_replication_workers: '4' };
   const present = await connection.settings(Object.keys(fences));
   const statements = Object.entries(fences).flatMap(([name, value]) => {

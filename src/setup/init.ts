@@ -15,7 +15,7 @@ import { readLaunch } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import { createRepository } from '../repository/repository';
 import { chooseBinaries } from '../restore/destination';
-import { unfinishedRecovery } from '../restore/journal';
+import { requireNoRecovery } from '../restore/journal';
 import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
 import { type Coexistence, planSettings } from './changes';
@@ -44,14 +44,13 @@ async function configuredSettings(connection: Connection): Promise<ArchiveSettin
  * touched yet. `successor` says that the backups of another system under this name are this cluster's own past.
  */
 export async function prepareArchiving(
-  { cluster, job }: Context,
+  context: Context,
   options: Coexistence & { successor: boolean },
 ): Promise<Discovery> {
+  const { cluster, job } = context;
   const pgdata = pgdataOf(cluster);
   const { system, version } = await readControl(pgdata);
-  if (await unfinishedRecovery(pgdata)) {
-    throw new PgtideError('busy', `${pgdata} is in the middle of a recovery.`, 'Finish it, or run "pgtide rollback".');
-  }
+  await requireNoRecovery(context);
   const settings = await (await connectLive(cluster)).use(configuredSettings, job.signal);
   planSettings(settings, options);
   const launch = await readLaunch(pgdata);

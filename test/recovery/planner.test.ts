@@ -307,7 +307,11 @@ describe('timelines', () => {
     third.close(131);
     world.record('recovery', 130, 3, 2);
     world.runs(third, 140);
-    expect(world.plan(at(105))).toMatchObject({ timeline: 2, lastKept: { xid: 100 }, warnings: [] });
+    expect(world.plan(at(105))).toMatchObject({
+      timeline: 2,
+      lastKept: { xid: 100 },
+      warnings: [expect.stringContaining('timeline 3, the live one, is left out')],
+    });
     expect(world.cut(xid(110, true))).toEqual([100, 110]);
   });
 

@@ -124,6 +124,7 @@ test('the host is lost, and a copy becomes the production server', async () => {
 
   const said = await follow('Make that copy the production server');
   expect(said).toContain(`ALTER SYSTEM SET listen_addresses = '127.0.0.1';`);
+  expect(said).toContain(`ALTER SYSTEM SET unix_socket_directories = '${site.server.socketDir}';`);
   const { row } = await site.write(heir);
   await site.archive(heir);
   const { stdout } = await succeeds(

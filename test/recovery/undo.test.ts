@@ -4,8 +4,9 @@ import { basename, join } from 'node:path';
 import { Client } from 'pg';
 import { loadConfig, selectCluster } from '../../src/config/load';
 import { Owner } from '../../src/owner/owner';
+import { processStamp } from '../../src/system/lock';
 import { type Site, type Started, startSite } from '../support/pgtide';
-import { waitFor } from '../support/postgres';
+import { freePort, waitFor } from '../support/postgres';
 import {
   asideFolders,
   fails,
@@ -146,6 +147,33 @@ test('a finished recovery can be rolled back, and both branches stay within reac
   await site.ok('accept');
   expect(asideFolders(site)).toEqual([]);
   expect(await site.rowsAt('--time', onBranch)).toEqual(branch);
+});
+
+test('a rollback minds servers that others have started, and does not reach further when it is repeated', async () => {
+  await site.ok('restore', '--yes');
+  const { time, all } = await accident();
+  const [aside] = (await site.json('restore', '--time', time, '--yes')).state.keptAt;
+  const old = site.attach(aside, await freePort());
+  await old.start();
+  for (const command of ['rollback', 'accept']) expect(await fails(site.run(command))).toContain(`running in ${aside}`);
+  await old.stop('immediate');
+
+  // The first attempt fails at its first move, and the host then starts the recovered server again.
+  const blocked = folderIn(site, `${basename(aside)}-undone`);
+  writeOwned(join(blocked, 'global'), '');
+  expect(await fails(site.run('rollback'))).toContain('was not moved');
+  expect(await fails(site.run('mark', 'now'))).toContain('Finish undoing it');
+  rmSync(blocked, { recursive: true });
+  await site.server.start();
+  const stray = postmasterOf(site);
+  await site.ok('rollback');
+  expect(processStamp(Number(stray))).toBeNull();
+  expect(await site.rows()).toEqual(all);
+
+  expect((await site.ok('rollback')).stdout).toMatch(/rolled back already[^]*--recovery/);
+  expect(await site.rows()).toEqual(all);
+  await site.ok('accept');
+  expect(asideFolders(site)).toEqual([]);
 });
 
 test('a running recovery can be rolled back', async () => {

@@ -11,7 +11,7 @@ interface Flags {
   detach?: boolean;
 }
 
-async function lastRecovery(invocation: Invocation<Flags>, verb: string): Promise<string> {
+async function lastRecovery(invocation: Invocation<Flags>, decision: string): Promise<string> {
   if (await invocation.isRemote()) {
     throw new PgtideError(
       'usage',
@@ -19,18 +19,17 @@ async function lastRecovery(invocation: Invocation<Flags>, verb: string): Promis
       'Name a finished one with --recovery ID, from the output of "restore --json".',
     );
   }
-  const pending = await invocation.ask('pendingRecovery', null);
+  const pending = await invocation.ask('pendingRecovery', { decision });
   if (pending) return pending.id;
   throw new PgtideError(
     'refused',
-    `Cluster ${await invocation.clusterName()} has no recovery to ${verb}.`,
+    `Cluster ${await invocation.clusterName()} has no recovery to ${decision === 'accept' ? 'accept' : 'roll back'}.`,
     'To go to another moment, use "pgtide restore".',
   );
 }
 
 /** A recovery that is still open gets an update; one that has ended, a workflow of its own under the same id. */
 function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>) => Promise<void> {
-  const verb = decision === 'accept' ? 'accept' : 'roll back';
   return (invocation) =>
     withTemporal(invocation, async (temporal) => {
       const open = await temporal.running('restore');
@@ -47,7 +46,7 @@ function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>
               type: `${decision}Recovery`,
               summary: `${decision === 'accept' ? 'Acceptance' : 'Rollback'} of the last recovery of ${temporal.cluster}`,
               asked: decision,
-              input: async () => signed(invocation.flags.recovery ?? (await lastRecovery(invocation, verb))),
+              input: async () => signed(invocation.flags.recovery ?? (await lastRecovery(invocation, decision))),
             });
       if (result) reportRecovery(invocation, result);
     });

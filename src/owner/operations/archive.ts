@@ -1,9 +1,10 @@
 import { type Context, openStore } from '../../archive/context';
-import { createMark } from '../../archive/mark';
+import { createMark, type Mark } from '../../archive/mark';
 import { pushFile } from '../../archive/push';
 import { findPostmaster } from '../../postgres/server';
 import { listClusters } from '../../repository/storage/open';
 import { getWal } from '../../repository/wal';
+import { requireNoRecovery } from '../../restore/journal';
 import { runChecks } from '../../setup/check';
 import { applyArchiving, prepareArchiving } from '../../setup/init';
 
@@ -11,7 +12,8 @@ export const archiveOperations = {
   prepareArchiving,
   applyArchiving,
   runChecks,
-  createMark,
+  createMark: (context: Context, input: { name: string }): Promise<Mark> =>
+    requireNoRecovery(context).then(() => createMark(context, input)),
   listClusters: ({ cluster }: Context): Promise<string[]> => listClusters(cluster.repository),
   isRunning: async (_: Context, { pgdata }: { pgdata: string }): Promise<boolean> =>
     (await findPostmaster(pgdata)) !== null,

@@ -1,6 +1,8 @@
+import { abandonRecovery } from '../../restore/abandon';
+import { freeOldData } from '../../restore/free';
 import { beginRecovery, previewRecovery } from '../../restore/prepare';
 import { recoverySteps } from '../../restore/steps';
-import { abandonRecovery, freeOldData, pendingRecovery, rollBack } from '../../restore/undo';
+import { pendingRecovery, rollBack } from '../../restore/undo';
 
 export const recoveryOperations = {
   previewRecovery,

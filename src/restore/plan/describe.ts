@@ -100,7 +100,7 @@ export function archivedNames({ wal, system }: Plan): string[] {
 
 function warningsOf(
   { local }: Catalogue,
-  { target, line, trace }: Choice,
+  { target, line, trace, liveTimeline }: Choice,
   events: WalEvent[],
   lost: TransactionEnd | null,
 ): string[] {
@@ -117,7 +117,11 @@ function warningsOf(
         'What was committed in between is lost.',
     );
   }
-  if (target.kind === 'latest' && local && !lineHolds(line, local.timeline, local.reached)) {
+  if (tipOf(line).timeline !== liveTimeline) {
+    warnings.push(
+      `The target lies on timeline ${tipOf(line).timeline}, so all that was committed on timeline ${liveTimeline}, the live one, is left out from where the two parted.`,
+    );
+  } else if (target.kind === 'latest' && local && !lineHolds(line, local.timeline, local.reached)) {
     warnings.push(
       `The data directory has written on timeline ${local.timeline}, which this leaves out. --timeline ${local.timeline} follows it.`,
     );
