@@ -5,11 +5,12 @@ import type { Change, ChangeSource } from '../../src/changes/types';
 import { segmentOf, parseLsn } from '../../src/postgres/lsn';
 import { startPostgres, type TestServer, waitFor } from '../support/postgres';
 import { KEEP_WAL, smallSegments } from '../wal/support';
+import { obtainable } from '../support/tools';
 import { commit, filled, sourceOf, takeSnapshot } from './support';
 
 const settings = { ...KEEP_WAL, autovacuum: 'off' };
 
-test.each([9.6, 10, 19])('reads the catalogues of PostgreSQL %s', async (major) => {
+test.each(obtainable([9.6, 10, 19]))('reads the catalogues of PostgreSQL %s', async (major) => {
   const server = await startPostgres({ major, settings, initdb: smallSegments(major) });
   try {
     await server.query(`${filled('parent')}; create table child () inherits (parent)`);

@@ -7,11 +7,12 @@ import { restrictHba } from '../../src/postgres/settings/hba';
 import { settingLine } from '../../src/postgres/settings/syntax';
 import { parseTime } from '../../src/text/parse-time';
 import { giveToServerUser, startPostgres, type TestServer } from '../support/postgres';
+import { obtainable } from '../support/tools';
 
 const ODD = `it's \\n "ü" # $x`;
 const ROLES = ['postgres', 'a "b"', 'app', 'ops1', 'ops2', 'member'];
 
-describe.each([9.6, 11, 18])('PostgreSQL %s', (major) => {
+describe.each(obtainable([9.6, 11, 18]))('PostgreSQL %s', (major) => {
   let server: TestServer;
   let etc: string;
 

@@ -20,3 +20,10 @@ export function testIfTool(...names: string[]): (title: string, body: () => unkn
     else test(title, () => Promise.reject(new Error(`CI must have ${missing} installed.`)));
   };
 }
+
+/** The versions that can be had here. 9.6 comes through Maven; without that it is skipped and says so, except in CI. */
+export function obtainable(majors: number[]): number[] {
+  if (toolPath('mvn') || process.env.CI === 'true') return majors;
+  test.skip('PostgreSQL 9.6 (skipped: mvn is not installed)', () => {});
+  return majors.filter((major) => major !== 9.6);
+}

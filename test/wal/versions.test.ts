@@ -3,11 +3,12 @@ import { join } from 'node:path';
 import { parseLsn } from '../../src/postgres/lsn';
 import { SUPPORTED_MAJORS } from '../../src/postgres/versions';
 import { giveToServerUser, startPostgres } from '../support/postgres';
+import { obtainable } from '../support/tools';
 import { KEEP_WAL, readWal, smallSegments } from './support';
 
 const CLOCK = `(extract(epoch from clock_timestamp()) * 1e6)::bigint`;
 
-test.each(SUPPORTED_MAJORS)('reads the transactions and events of PostgreSQL %s', async (major) => {
+test.each(obtainable(SUPPORTED_MAJORS))('reads the transactions and events of PostgreSQL %s', async (major) => {
   const began = Date.now() * 1000;
   const settings = { ...KEEP_WAL, max_prepared_transactions: 3, track_commit_timestamp: 'on', wal_compression: 'on' };
   const server = await startPostgres({ major, settings, initdb: smallSegments(major) });
