@@ -140,7 +140,8 @@ export const CASES: Record<string, Case> = {
       await stage.site.server.query('checkpoint');
       const name = await stage.site.archive();
       const summary = await stage.site.stored('summaries', name.slice(0, 16), `${name}.json`);
-      await waitFor('serve to summarise the new WAL, as it does each minute', () => existsSync(summary), 600_000);
+      await stage.site.reconfigure({}, { monitor: { every: '59m' } });
+      await waitFor('serve to summarise the new WAL, as it does at each check', () => existsSync(summary), 600_000);
     },
     tools: {
       pgtide: (stage) => recover(stage, (to, port) => stage.site.ok('restore', '--to', to, '--port', String(port))),
@@ -213,7 +214,7 @@ export function peakMemory({ serving }: Stage): number {
   return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
 }
 
-/** The share of one core, over two of the monitor's rounds. */
+/** The share of one core, over two of the monitor's rounds, once start-up is over. */
 export async function idleLoad({ serving }: Stage): Promise<number> {
   const ticks = (pid: number) =>
     readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
@@ -221,6 +222,7 @@ export async function idleLoad({ serving }: Stage): Promise<number> {
     family(serving.child.pid!)
       .flatMap(ticks)
       .reduce((a, b) => a + b) / 100;
+  await delay(30_000);
   const before = seconds();
   await delay(120_000);
   return (seconds() - before) / 120;

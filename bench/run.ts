@@ -62,6 +62,8 @@ async function main(): Promise<void> {
       `${size} in PostgreSQL ${server.major}; ${stage.peerVersion}; Node ${process.versions.node}; ${availableParallelism()} cores`,
     );
     if (chosen.includes('idle')) console.log(`Idle serve: ${((await idleLoad(stage)) * 100).toFixed(2)}% of a core`);
+    // Taking turns leaves gaps in the archive, which the monitor would bridge with backups of its own.
+    await stage.site.reconfigure({}, { monitor: { every: '1h' } });
     for (const [name, { title, prepare, tools }] of Object.entries(CASES)) {
       if (!chosen.includes(name)) continue;
       await prepare?.(stage);

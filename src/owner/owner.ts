@@ -77,7 +77,7 @@ export class Owner {
     const child = fork(bundlePath('owner-start'), [], {
       cwd: '/',
       // Without these, the process grows to several times what a long file list or a stream of buffers needs.
-      execArgv: ['--heap-growing-percent=50', '--expose-gc'],
+      execArgv: ['--heap-growing-percent=50', '--max-semi-space-size=4', '--expose-gc'],
       env: { ...process.env, MALLOC_ARENA_MAX: '1' },
       serialization: 'advanced',
       stdio: ['ignore', 2, 2, 'ipc'],
