@@ -11,9 +11,9 @@ import { damaged } from '../repository/damaged';
 import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { readHistory } from '../repository/timelines';
-import { listWal } from '../repository/wal';
+import { listWalAround } from '../repository/wal';
 import { checkBackup } from '../restore/files/read';
-import { mapLimited, pollUntil } from '../system/async';
+import { pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
 import { type BackupInfo, infoOf } from './catalog';
 
@@ -55,8 +55,7 @@ export async function segmentsOf({ store, walFolder }: Site, backup: BackupRecor
 async function missingSegments(site: Site, backup: BackupRecord): Promise<string[]> {
   const names = await segmentsOf(site, backup);
   const size = site.store.system.segmentSize;
-  const prefixes = [...new Set(names.map((name) => name.slice(0, 16)))];
-  const stored = (await mapLimited(prefixes, 4, (prefix) => listWal(site.store, prefix))).flat();
+  const stored = await listWalAround(site.store, names);
   const lastByte = parseLsn(backup.stopLsn) - 1n;
   const inLast = Number(lastByte - segmentStart(segmentOf(lastByte, size), size)) + 1;
   const enough = stored.filter(

@@ -1,4 +1,5 @@
 import { isPgtideError, PgtideError } from '../errors';
+import { mapLimited } from '../system/async';
 import { printable } from '../text/format';
 import type { Moment } from '../text/moment';
 import { damaged } from './damaged';
@@ -106,6 +107,12 @@ async function listBelow(store: Store, prefix: string): Promise<WalObject[]> {
 /** Sorted by key. `prefix` is the start of a file name, of 16 digits or more; without it, histories are listed too. */
 export function listWal(store: Store, prefix?: string): Promise<WalObject[]> {
   return listBelow(store, prefix === undefined ? 'wal/' : `wal/${prefix.slice(0, 16)}/${prefix}`);
+}
+
+/** Lists only the folders that these segments belong in, with whatever else they hold. */
+export async function listWalAround(store: Store, names: string[]): Promise<WalObject[]> {
+  const folders = [...new Set(names.map((name) => name.slice(0, 16)))];
+  return (await mapLimited(folders, 4, (folder) => listWal(store, folder))).flat();
 }
 
 /** Oldest timeline first. */

@@ -1,7 +1,7 @@
 import { type Context, openStore, pgdataOf } from '../archive/context';
 import { findPostmaster, logTail, stopPostgres } from '../postgres/server';
 import { releaseLease } from '../repository/leases';
-import { keptFolders } from './aside';
+import { isTouched, keptFolders } from './aside';
 import { removeSocketDir } from './configure';
 import {
   currentJournal,
@@ -19,7 +19,7 @@ import { disown } from './timeline';
 
 function describeInPlace(journal: Journal, running: boolean): string {
   const { pgdata, request, moves } = journal;
-  if (moves.every(({ state }) => state === 'pending')) {
+  if (!isTouched(moves)) {
     return running
       ? 'The server is running, and its data is untouched.'
       : 'The server is stopped, and its data is untouched.\nStart it again with: pgtide rollback';
@@ -68,8 +68,7 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
     const standing = to
       ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
-    if (journal.phase === 'planned' && journal.moves.every(({ state }) => state === 'pending'))
-      await dropJournal(journal);
+    if (journal.phase === 'planned' && !isTouched(journal.moves)) await dropJournal(journal);
     return log ? `The server's log, ${recoveryLog(journal)}, ends:\n${log}\n${standing}` : standing;
   });
 }

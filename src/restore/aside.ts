@@ -114,6 +114,11 @@ export async function removeEntries(move: Move): Promise<void> {
     await rm(join(move.from, name), { recursive: true, force: true });
 }
 
+/** True once any move has begun. */
+export function isTouched(moves: Move[]): boolean {
+  return moves.some(({ state }) => state !== 'pending');
+}
+
 /** The folders that hold old data now. */
 export function keptFolders(moves: Move[]): string[] {
   return moves.filter(({ held }) => held).map(({ to }) => to);

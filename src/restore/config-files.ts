@@ -12,6 +12,8 @@ import { attempt } from '../system/run';
 import { type Journal, reached } from './journal';
 
 export const AUTO_CONF = 'postgresql.auto.conf';
+/** The values of `unix_socket_directories` that a copy may be given. */
+export const COPY_SOCKETS = { both: '/tmp,/var/run/postgresql', tmp: '/tmp' };
 
 const ARCHIVING = ['archive_mode', 'archive_command'];
 const PATH_OPTION = /(config|hba|ident)[_-]file=|data[_-]directory=/;
@@ -101,7 +103,7 @@ async function copySettings({ pgdata, launch, request: { copy } }: Journal): Pro
   const hasCertificate =
     (await usable(source.get('ssl_cert_file') ?? 'server.crt', constants.R_OK)) &&
     (await usable(source.get('ssl_key_file') ?? 'server.key', constants.R_OK));
-  const sockets = (await usable('/var/run/postgresql', constants.W_OK)) ? '/tmp,/var/run/postgresql' : '/tmp';
+  const sockets = (await usable('/var/run/postgresql', constants.W_OK)) ? COPY_SOCKETS.both : COPY_SOCKETS.tmp;
   return {
     port: copy?.port ?? 5432,
     listen_addresses: 'localhost',

@@ -8,7 +8,7 @@ import { findPostmaster } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
 import { realPlace } from '../system/disk';
 import { freePort, isPortFree } from '../system/ports';
-import { entriesOf, isStillAside, type Move, planMoves, planTablespaceMoves, planWalMove } from './aside';
+import { entriesOf, isStillAside, isTouched, type Move, planMoves, planTablespaceMoves, planWalMove } from './aside';
 import { launchLeftBy, mergeLaunch } from './config-files';
 import { holdsVersion, inUse, requireApart, tablespacesOf } from './destination';
 import { currentJournal, type Journal, mayHoldNewData, reached, readJournals, unfinishedRecovery } from './journal';
@@ -22,7 +22,7 @@ export async function abandonedIn(pgdata: string): Promise<Journal | null> {
   if (journal.phase === 'undoing') {
     throw new PgtideError('refused', `A rollback in ${pgdata} was interrupted.`, 'Finish it with "pgtide rollback".');
   }
-  if (journal.moves.every(({ state }) => state === 'pending')) return journal;
+  if (!isTouched(journal.moves)) return journal;
   return (await isStillAside(journal.moves)) && !(await mayHoldNewData(journal)) ? journal : null;
 }
 
@@ -127,7 +127,7 @@ async function settleLaunch(
   saved: Launch,
   abandoned: Journal | null,
 ): Promise<Pick<Journal, 'launch' | 'previous'>> {
-  if (abandoned?.moves.some(({ state }) => state !== 'pending'))
+  if (abandoned && isTouched(abandoned.moves))
     return { launch: await launchLeftBy(abandoned), previous: abandoned.previous };
   const unfinished = await unfinishedRecovery(pgdata);
   const isLeftover = unfinished !== null && reached(unfinished, 'set-aside');

@@ -1,17 +1,15 @@
 import { PgtideError } from '../errors';
 import { releaseLease } from '../repository/leases';
 import type { Store } from '../repository/store';
-import { listWal } from '../repository/wal';
+import { listWalAround } from '../repository/wal';
 import { noticedSegments } from '../retention/notice';
-import { mapLimited } from '../system/async';
 import type { Journal } from './journal';
 import { archivedNames } from './plan/describe';
 
 async function without(names: string[], store: Store): Promise<string[]> {
   // A notice is removed only after its segments, so it is read before they are listed.
   const going = await noticedSegments(store);
-  const folders = [...new Set(names.map((name) => name.slice(0, 16)))];
-  const listed = (await mapLimited(folders, 4, (folder) => listWal(store, folder))).flat();
+  const listed = await listWalAround(store, names);
   const stored = new Set(listed.flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
   return names.filter((name) => going.has(name) || !stored.has(name));
 }

@@ -15,7 +15,7 @@ import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { plural } from '../text/format';
-import { entriesOf, keptFolders, moveEntries, removeEntries } from './aside';
+import { entriesOf, isTouched, keptFolders, moveEntries, removeEntries } from './aside';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
 import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
 import { placeTablespaces } from './destination';
@@ -153,7 +153,7 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
   else if (!reached(journal, 'stopped'))
     throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
   // The host may have rebooted since the last step, and started the server.
-  const untouched = !request.copy && moves.every(({ state }) => state === 'pending');
+  const untouched = !request.copy && !isTouched(moves);
   if ((await findPostmaster(pgdata)) || (untouched && journal.stoppedAs !== (await controlStamp(pgdata)))) {
     throw new PgtideError(
       'failed',

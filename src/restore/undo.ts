@@ -7,7 +7,7 @@ import { startCluster, stopCluster } from '../archive/service';
 import { messageOf, PgtideError, isPgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import { releaseLease } from '../repository/leases';
-import { isStillAside, keptFolders, moveEntries, requireIdle, undoneFolder } from './aside';
+import { isStillAside, isTouched, keptFolders, moveEntries, requireIdle, undoneFolder } from './aside';
 import { removeSocketDir } from './configure';
 import {
   currentJournal,
@@ -49,7 +49,7 @@ export async function pendingRecovery(
 }
 
 async function requireUndoable(journal: Journal): Promise<void> {
-  const touched = journal.moves.some(({ state }) => state !== 'pending');
+  const touched = isTouched(journal.moves);
   const hint = 'To go to another moment, such as the one before that recovery, run "pgtide restore".';
   if (touched && journal.request.delta) {
     throw new PgtideError('refused', `Recovery ${journal.id} used --delta, which overwrote the old data.`, hint);
@@ -104,7 +104,7 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     const replaced = journal.moves.some(({ state }) => state === 'done');
     if (journal.phase === 'undone') notes.push(`Recovery ${id} had been rolled back already.`);
     else await requireIdle(journal.moves);
-    if (journal.phase === 'undoing' && journal.moves.some(({ state }) => state !== 'pending')) {
+    if (journal.phase === 'undoing' && isTouched(journal.moves)) {
       // Since the last attempt, a reboot may have started the recovered server, and let users write to it.
       await stopCluster(context);
       journal.keepUndone ||= replaced;

@@ -12,6 +12,7 @@ import { findPostmaster } from '../postgres/server';
 import { effectiveSettings } from '../postgres/settings/flatten';
 import type { Version } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
+import { COPY_SOCKETS } from '../restore/config-files';
 import { readJournals } from '../restore/journal';
 import { unlessAbsent } from '../system/files';
 import { attempt } from '../system/run';
@@ -57,7 +58,7 @@ async function leftByCopy(pgdata: string, connection: Connection): Promise<Check
     listen_addresses: 'localhost',
     max_logical_replication_workers: '0',
     ssl: 'off',
-    ...(/^\/tmp(,\/var\/run\/postgresql)?$/.test(sockets) && { unix_socket_directories: sockets }),
+    ...(Object.values(COPY_SOCKETS).includes(sockets) && { unix_socket_directories: sockets }),
   };
   const defaults: Record<string, string> = { ...fences, max_logical_replication_workers: '4' };
   const present = await connection.settings(Object.keys(fences));
