@@ -7,6 +7,7 @@
  * - busy: another job holds the cluster
  * - unavailable: a server, disk or store did not answer
  * - session-lost: the connection that held a backup open is gone
+ * - spoilt: something that the server did during a backup would keep it from restoring
  * - failed: anything else that a retry will not mend
  */
 export type ErrorCode =
@@ -18,6 +19,7 @@ export type ErrorCode =
   | 'busy'
   | 'unavailable'
   | 'session-lost'
+  | 'spoilt'
   | 'failed';
 
 /** `message` says what failed and on what, `hint` what to do next. Neither may hold a secret. */

@@ -1,9 +1,9 @@
 import { type HistoryEntry, type Line, lineOf } from '../postgres/history';
-import type { Lsn } from '../postgres/lsn';
-import type { SegmentSummary, TransactionEnd, WalFormat } from '../postgres/wal/types';
+import { type Lsn, parseSegmentName, segmentStart } from '../postgres/lsn';
+import type { RecordIndex, RecordPosition, SegmentSummary, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import type { BackupRecord } from '../repository/backups';
 import type { TimelineRecord } from '../repository/timelines';
-import type { Moment } from '../text/moment';
+import { fromIso, type Moment } from '../text/moment';
 
 /** The best copy of a segment. Only a `segment` is whole for sure, and only it is what `wal-fetch` serves. */
 export interface WalSource {
@@ -24,6 +24,14 @@ export interface Scan {
   follows: Lsn | null;
 }
 
+/** `consistentAt` is there if the backup's data is older than the backup. */
+export type DatedBackup = BackupRecord & { consistentAt?: string };
+
+/** The earliest moment that a backup can give. */
+export function consistentAt(backup: DatedBackup): Moment {
+  return fromIso(backup.consistentAt ?? backup.stoppedAt);
+}
+
 /** The cluster in the configured data directory. */
 export interface LocalServer {
   timeline: number;
@@ -34,11 +42,11 @@ export interface LocalServer {
   settledAt: Moment | null;
 }
 
-/** Everything that planning knows of one database system. Plain data: `scans` and `transactions` fill on demand. */
+/** Everything that planning knows of one database system. Plain data: the last three members fill on demand. */
 export interface Catalogue {
   system: WalFormat;
   /** Oldest first. */
-  backups: BackupRecord[];
+  backups: DatedBackup[];
   histories: Map<number, HistoryEntry[]>;
   records: TimelineRecord[];
   /** By segment name. */
@@ -46,12 +54,15 @@ export interface Catalogue {
   /** By timeline: holes below this position are expiry's work. */
   horizons: Map<number, Lsn>;
   local: LocalServer | null;
+  /** The timeline that the data directory replays, if it is a standby's. */
+  replaying?: number;
   /** For a name that `wal` lacks: a problem if it was archived once, else null. */
   scans: Map<string, Scan | { problem: string } | null>;
   transactions: Map<string, TransactionEnd[]>;
+  indexes: Map<string, RecordIndex>;
 }
 
-/** Segments whose scans, and perhaps transactions, must be in the catalogue before a `Reading` can go on. */
+/** Segments whose scans, and perhaps transactions and indexes, must be in the catalogue before a `Reading` can go on. */
 export interface Need {
   names: string[];
   transactions: boolean;
@@ -77,6 +88,21 @@ export function* transactionsOf(catalogue: Catalogue, name: string): Reading<Tra
   if (!(yield* scanOf(catalogue, name))?.summary.transactions) return [];
   if (!catalogue.transactions.has(name)) yield { names: [name], transactions: true };
   return catalogue.transactions.get(name) ?? [];
+}
+
+/** The records that end in a segment, in WAL order. `isOwned` says that a transaction wrote it. */
+export function* recordsOf(
+  catalogue: Catalogue,
+  name: string,
+): Reading<Iterable<RecordPosition & { isOwned: boolean }>> {
+  if (!catalogue.indexes.has(name)) yield { names: [name], transactions: true };
+  const index = catalogue.indexes.get(name) ?? [];
+  const { segmentSize } = catalogue.system;
+  const start = segmentStart(parseSegmentName(name, segmentSize).segment, segmentSize);
+  return (function* () {
+    for (let at = 0; at < index.length; at += 3)
+      yield { lsn: start + BigInt(index[at]!), end: start + BigInt(index[at + 1]!), isOwned: index[at + 2] === 1 };
+  })();
 }
 
 export function lineTo(catalogue: Catalogue, timeline: number): Line {

@@ -77,6 +77,6 @@ export function agentSettings(cluster: ClusterConfig, store: Store, push: boolea
 
 /** Brings the WAL agent up to date with this pgtide and its configuration. A copy's agent stays a copy's. */
 export async function refreshAgent(cluster: ClusterConfig, { pgdata, store }: Site): Promise<void> {
-  const { push = true, alongside, expected } = (await readAgentSettings(pgdata).catch(() => null)) ?? {};
-  await installAgent(pgdata, { ...agentSettings(cluster, store, push), alongside, expected });
+  const { push = true, alongside, expected, onlyExpected } = (await readAgentSettings(pgdata).catch(() => null)) ?? {};
+  await installAgent(pgdata, { ...agentSettings(cluster, store, push), alongside, expected, onlyExpected });
 }

@@ -1,5 +1,6 @@
 import { lineHolds, tipOf } from '../postgres/history';
 import { segmentOf } from '../postgres/lsn';
+import type { TransactionEnd } from '../postgres/wal/types';
 import { fromIso, type Moment } from '../text/moment';
 import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
 import { findTransaction, hasEffect, nameOn, segmentsOn } from './trace';
@@ -10,12 +11,20 @@ export interface Era {
   timeline: number;
 }
 
+/** Two timelines that were written at the same time, and that nothing decides between. The lower comes first. */
+export interface Contest {
+  since: Moment;
+  branches: { timeline: number; lastCommit: TransactionEnd }[];
+}
+
 export interface Eras {
   /** Oldest first; empty only when there is no backup. */
   eras: Era[];
   /** Timelines that began without pgtide. One that its parent outlived is a copy's; any other is taken for a failover. */
   strays: number[];
   assumed: number[];
+  /** The strays that may be a failover after all, since they outlived their rival in turn. */
+  contests: Contest[];
 }
 
 const SEARCHED_SEGMENTS = 64;
@@ -27,12 +36,16 @@ function ownNames(catalogue: Catalogue, timeline: number): string[] {
   return segmentsOn(catalogue, line).flatMap((segment) => (segment >= first ? [nameOn(catalogue, line, segment)] : []));
 }
 
-/** When a timeline that pgtide did not make took over from its parent, and whether the parent wrote on afterwards. */
+function lastCommitOn(catalogue: Catalogue, timeline: number): Reading<TransactionEnd | null> {
+  return findTransaction(catalogue, ownNames(catalogue, timeline).slice(-SEARCHED_SEGMENTS), hasEffect, true);
+}
+
+/** When a timeline that pgtide did not make took over, and which other timeline went on committing, if one did. */
 function* takeover(
   catalogue: Catalogue,
   timeline: number,
   known: Era[],
-): Reading<{ since: Moment; outlived: boolean } | null> {
+): Reading<{ since: Moment; rival?: Contest['branches'][number] } | null> {
   const line = lineTo(catalogue, timeline);
   const [parent, fork] = [line.at(-2)?.timeline, tipOf(line).begin];
   const own = ownNames(catalogue, timeline).slice(0, SEARCHED_SEGMENTS);
@@ -41,17 +54,25 @@ function* takeover(
   const began = first?.time ?? (yield* scanOf(catalogue, own[0]))?.summary.maxTime;
   if (!began) return null;
 
-  const parents = ownNames(catalogue, parent).slice(-SEARCHED_SEGMENTS);
-  const last = yield* findTransaction(catalogue, parents, hasEffect, true);
-  if (last && last.lsn >= fork) return { since: began, outlived: last.time > began };
+  // After two promotions from one parent, the rival is a sibling.
+  const live =
+    known
+      .filter(({ since }) => since <= began)
+      .sort((a, b) => a.since - b.since)
+      .at(-1)?.timeline ?? parent;
+  const sibling = lineHolds(line, live, 0n) ? null : yield* lastCommitOn(catalogue, live);
+  if (sibling && sibling.time > began) return { since: began, rival: { timeline: live, lastCommit: sibling } };
+  const last = yield* lastCommitOn(catalogue, parent);
+  if (last && last.lsn >= fork)
+    return { since: began, rival: last.time > began ? { timeline: parent, lastCommit: last } : undefined };
   // The parent committed nothing past the fork, so from its last commit on both lines hold the same data.
   const earlier = known.filter(({ since }) => since < began).map(({ since }) => since);
-  return { since: Math.min(Math.max(last?.time ?? 0, ...earlier) + 1, began), outlived: false };
+  return { since: Math.min(Math.max(last?.time ?? 0, ...earlier) + 1, began) };
 }
 
 /** Which timeline was live when: from pgtide's own records, from backups, and else from what the WAL shows. */
 export function* findEras(catalogue: Catalogue): Reading<Eras> {
-  const { records, backups, local } = catalogue;
+  const { records, backups, local, replaying } = catalogue;
   const events: Era[] = [
     ...records.map(({ at, timeline }) => ({ since: fromIso(at), timeline })),
     // A standby may lag behind a failover, so its backups speak only where nothing else does.
@@ -60,29 +81,46 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
       .map(({ startedAt, timeline }) => ({ since: fromIso(startedAt), timeline })),
   ];
   // Each record names a timeline that pgtide began, and one that it found live, which a failover may have begun.
-  const recorded = new Set(records.map(({ kind, timeline, abandons }) => (kind === 'recovery' ? timeline : abandons)));
+  // A rollback that could begin a timeline of its own names two that pgtide began.
+  const recorded = new Set(
+    records.flatMap(({ kind, timeline, abandons }) =>
+      kind === 'recovery' ? [timeline] : [abandons, ...(timeline > (abandons ?? 0) ? [timeline] : [])],
+    ),
+  );
   const witnessed = [
     ...records.flatMap(({ kind, timeline, abandons }) => (kind === 'recovery' ? (abandons ?? []) : timeline)),
+    ...(replaying ? [replaying] : []),
     ...[...backups, ...(local?.running ? [local] : [])].map(({ timeline }) => timeline),
   ].map((timeline) => lineTo(catalogue, timeline));
   const strays: number[] = [];
   const assumed: number[] = [];
+  const contests: Contest[] = [];
+  const vouchedUntil = local?.running ? Infinity : Math.max(...events.map(({ since }) => since));
   for (const timeline of [...catalogue.histories.keys()].sort((a, b) => a - b)) {
     if (recorded.has(timeline)) continue;
     const found = yield* takeover(catalogue, timeline, events);
     if (!found) continue;
     const proven = witnessed.some((line) => lineHolds(line, timeline, 0n));
     const parent = lineTo(catalogue, timeline).at(-2)?.timeline ?? 0;
-    if (!proven && (found.outlived || local?.running || strays.includes(parent))) {
+    const { since, rival } = found;
+    if (!proven && (rival || local?.running || strays.includes(parent))) {
       strays.push(timeline);
+      const lastCommit = rival && vouchedUntil < since && (yield* lastCommitOn(catalogue, timeline));
+      if (lastCommit && lastCommit.time > rival.lastCommit.time)
+        contests.push({ since, branches: [rival, { timeline, lastCommit }] });
       continue;
     }
     if (!proven) assumed.push(timeline);
-    events.push({ since: found.since, timeline });
+    events.push({ since, timeline });
   }
   events.sort((a, b) => a.since - b.since);
   if (local?.running && local.settledAt) events.push({ since: local.settledAt, timeline: local.timeline });
-  return { eras: events.filter((era, index) => era.timeline !== events[index - 1]?.timeline), strays, assumed };
+  return {
+    eras: events.filter((era, index) => era.timeline !== events[index - 1]?.timeline),
+    strays,
+    assumed,
+    contests,
+  };
 }
 
 export function timelineAt({ eras }: Eras, moment: Moment): number {

@@ -6,6 +6,8 @@ import { Connection, SERVER_NOW } from '../postgres/connection';
 import type { Control } from '../postgres/control';
 import { type Lsn, parseLsn, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
 import { findPostmaster, type Postmaster } from '../postgres/server';
+import { withoutPageHeader } from '../postgres/wal/header';
+import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
 import type { Moment } from '../text/moment';
 import { pgdataOf } from './context';
@@ -51,7 +53,7 @@ export async function connectLive(cluster: ClusterConfig, database?: string): Pr
   );
 }
 
-/** Where a primary stands. `at` is read first, so whatever was committed by then lies before `flushed`. */
+/** Where a primary stands. `at` is read first, so every synchronous commit by then lies before `flushed`. */
 export async function primaryPosition(
   connection: Connection,
   { version }: Control,
@@ -64,6 +66,22 @@ export async function primaryPosition(
     `SELECT ${version.sql.flushLsn}::text AS lsn, ${version.sql.walFile} AS file`,
   );
   return { at, flushed: parseLsn(lsn), timeline: timelineOfName(file) };
+}
+
+/** As `primaryPosition`, for asynchronous commits too. The WAL writer flushes those within three of its rounds. */
+export async function settledPosition(connection: Connection, control: Control): ReturnType<typeof primaryPosition> {
+  const position = await primaryPosition(connection, control);
+  if (!position) return null;
+  const { sql } = control.version;
+  const { inserted, delay } = await connection.row<{ inserted: string; delay: number }>(
+    `SELECT ${sql.insertLsn}::text AS inserted, setting::int AS delay FROM pg_settings WHERE name = 'wal_writer_delay'`,
+  );
+  const isFlushed = async (): Promise<boolean> => {
+    position.flushed = parseLsn(await connection.value<string>(`${sql.flushLsn}::text`));
+    return position.flushed >= withoutPageHeader(parseLsn(inserted), control.system.segmentSize);
+  };
+  await pollUntil(isFlushed, { timeoutMs: 3 * delay });
+  return position;
 }
 
 /** Has a primary close its open segment, and names the last closed one. An empty segment stays open. */

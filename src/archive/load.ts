@@ -9,30 +9,42 @@ import { remedy } from '../repository/damaged';
 import { readHorizons } from '../repository/horizon';
 import type { Store } from '../repository/store';
 import { listTimelineRecords, readHistory } from '../repository/timelines';
-import { getWal, listWal, type WalObject } from '../repository/wal';
+import { fileNameOf, getWal, listWal, type WalObject } from '../repository/wal';
 import { mapLimited } from '../system/async';
 import { now } from '../text/moment';
-import { type Catalogue, type LocalServer, needScans, type WalSource } from './catalogue';
+import { type Catalogue, needScans, type WalSource } from './catalogue';
 import type { Context } from './context';
-import { connectLive, primaryPosition } from './live';
+import { connectLive, primaryPosition, settledPosition } from './live';
 import { listLocalWal } from './local-wal';
 import { readRaw, WalReader } from './reader';
+import { isStandby } from './recovering';
 import { summarisedNames } from './summaries';
 import { unpackSegment } from './tasks';
 
-/** Null unless the data directory holds this system, and its server is a primary or was one. */
-async function findLocalServer({ cluster }: Context, store: Store): Promise<LocalServer | null> {
+/** What the data directory says, if it holds this system. `exact` waits until asynchronous commits are in its WAL files. */
+async function findLocalServer(
+  { cluster, job }: Context,
+  store: Store,
+  exact: boolean,
+): Promise<Pick<Catalogue, 'local' | 'replaying'>> {
   const control = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
-  if (!cluster.pgdata || control?.system.systemId !== store.system.systemId) return null;
+  if (!cluster.pgdata || control?.system.systemId !== store.system.systemId) return { local: null };
   if (await findPostmaster(cluster.pgdata)) {
     const connection = await connectLive(cluster).catch(() => null);
-    const position = await connection?.use((open) => primaryPosition(open, control)).catch(() => null);
+    const position = await connection
+      ?.use((open) => (exact ? settledPosition : primaryPosition)(open, control), job.signal)
+      .catch(() => null);
     if (position)
-      return { timeline: position.timeline, reached: position.flushed, running: true, settledAt: position.at };
+      return {
+        local: { timeline: position.timeline, reached: position.flushed, running: true, settledAt: position.at },
+      };
   }
-  if (control.state === 'archive-recovery' || control.state === 'shut-down-in-recovery') return null;
+  if (control.state === 'archive-recovery' || control.state === 'shut-down-in-recovery') {
+    const replaying = Math.max(control.timeline, control.minRecovery.timeline);
+    return { local: null, replaying: (await isStandby(cluster.pgdata)) ? replaying : undefined };
+  }
   const settledAt = control.state === 'shut-down' ? now() : null;
-  return { timeline: control.timeline, reached: control.checkpoint + 1n, running: false, settledAt };
+  return { local: { timeline: control.timeline, reached: control.checkpoint + 1n, running: false, settledAt } };
 }
 
 /**
@@ -71,8 +83,7 @@ async function chooseSources(
   };
   for (const { kind, name, key, size } of stored) {
     if (kind === 'segment') wal.set(name, { kind, file: name, size });
-    if (kind === 'partial' || kind === 'tail')
-      offer(name, { kind, size, file: key.slice(key.lastIndexOf('/') + 1, -4) });
+    if (kind === 'partial' || kind === 'tail') offer(name, { kind, size, file: fileNameOf({ key }) });
   }
   for (const [name, source] of local) offer(name, source);
   const ends = new Map([...unfinished.keys()].sort().map((name) => [name.slice(0, 8), name]));
@@ -113,7 +124,7 @@ export async function loadArchive(
   store: Store,
   { walFolders = [], withMirror = false, readOnly = false }: LoadOptions = {},
 ): Promise<Archive> {
-  const server = await findLocalServer(context, store);
+  const { local: server, replaying } = await findLocalServer(context, store, walFolders.length > 0);
   const folders = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
   // Backups come first: one that is listed has all its WAL in any later listing.
   const listing = await listBackups(store);
@@ -154,8 +165,10 @@ export async function loadArchive(
     wal: await chooseSources(store, stored, local),
     // Without the server's own WAL, how far it has come says nothing of gaps.
     local: server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
+    replaying,
     scans: new Map(),
     transactions: new Map(),
+    indexes: new Map(),
   };
   return { reader: new WalReader(store, catalogue, context, readOnly), listing, localHistories };
 }

@@ -1,11 +1,13 @@
 import { open, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { isPgtideError } from '../errors';
 import { isHistoryName, isSegmentName, parseSegmentName, segmentStart } from '../postgres/lsn';
 import { readSegmentHeader } from '../postgres/wal/header';
-import { validLength } from '../postgres/wal/scan';
+import { RECORD_HEADER } from '../postgres/wal/record';
+import { scanSegment, validLength } from '../postgres/wal/scan';
 import type { WalFormat } from '../postgres/wal/types';
 import type { Store } from '../repository/store';
-import { listWal, putTail, putWal } from '../repository/wal';
+import { getWal, listWal, putTail, putWal } from '../repository/wal';
 import { namesIn, unlessAbsent } from '../system/files';
 
 export interface LocalWal {
@@ -32,6 +34,31 @@ export async function listLocalWal(system: WalFormat, folder: string): Promise<L
     if (isSegmentName(name) && (await holdsItsSegment(system, name, file.path))) segments.push({ ...file, name });
   }
   return { segments, histories: segments.length > 0 ? files.filter(({ name }) => isHistoryName(name)) : [] };
+}
+
+/**
+ * A segment that the server has not archived yet, and that the repository holds with other records: the server has
+ * another history. Archiving stops at the first such segment, so the oldest and the newest are enough to look at.
+ */
+export async function findOtherHistory(store: Store, folder: string): Promise<string | null> {
+  const { system } = store;
+  const status = new Set(await namesIn(join(folder, 'archive_status')));
+  const { segments } = await listLocalWal(system, folder);
+  const waiting = segments.filter(({ name, path }) => path.endsWith(name) && !status.has(`${name}.done`));
+  for (const { name, path } of new Set([...waiting.slice(0, 1), ...waiting.slice(-1)])) {
+    const stored = await getWal(store, name).catch((error: unknown) => {
+      if (isPgtideError(error, 'damaged')) return null;
+      throw error;
+    });
+    const bytes = stored && (await unlessAbsent(readFile(path)));
+    if (!stored || !bytes) continue;
+    const { segment } = parseSegmentName(name, system.segmentSize);
+    const { last } = (await scanSegment(system, segment, bytes, () => Promise.resolve(null))).summary;
+    // A record's header holds the checksum of all of it.
+    const length = last ? Number(last.lsn - segmentStart(segment, system.segmentSize)) + RECORD_HEADER : 0;
+    if (!bytes.subarray(0, length).equals(stored.bytes.subarray(0, length))) return name;
+  }
+  return null;
 }
 
 /** History files from before archiving began, or from while it was down, which every later restore needs. */

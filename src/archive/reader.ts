@@ -8,11 +8,16 @@ import { mapLimited } from '../system/async';
 import { unlessAbsent } from '../system/files';
 import { type Catalogue, lineTo, type Need, type Reading, type WalSource } from './catalogue';
 import type { Context } from './context';
-import { readSummary, saveSummary } from './summaries';
+import { readSummary, saveSummary, SUMMARY_VERSION } from './summaries';
 import { hashOf, type RawSegment, scanTask, unpackSegment } from './tasks';
 import { nameOn } from './trace';
 
 const KEPT_TRANSACTION_LISTS = 8;
+
+function remember<T>(recent: Map<string, T>, name: string, value: T): void {
+  recent.set(name, value);
+  if (recent.size > KEPT_TRANSACTION_LISTS) recent.delete(recent.keys().next().value as string);
+}
 
 /** A live server recycled the file, or streaming replaced it with a longer one. */
 export class WalWentAway extends PgtideError {
@@ -71,16 +76,18 @@ export class WalReader {
     return this.store.orFallback(async (from) => unpackSegment(from.system, await readRaw(from, source)).bytes);
   }
 
-  /** Reads the segments that are known only by their summaries. False if one is damaged: its scan then says so. */
+  /** Reads the segments that are known only by their summaries. False if one had to be scanned anew, which may change a plan. */
   async prove(names: string[]): Promise<boolean> {
     const pending = names.filter((name) => this.unproven.has(name));
+    let holds = true;
     await this.each(pending, 'Checking WAL', async (name) => {
       const source = this.catalogue.wal.get(name) as WalSource;
       const raw = await readRaw(this.store, source).catch(() => null);
-      if (raw && hashOf(raw.bytes) === this.unproven.get(name)) this.unproven.delete(name);
-      else await this.scan(name, false);
+      if (raw && hashOf(raw.bytes) === this.unproven.get(name)) return void this.unproven.delete(name);
+      holds = false;
+      await this.scan(name, false);
     });
-    return pending.every((name) => 'summary' in (this.catalogue.scans.get(name) ?? {}));
+    return holds && names.every((name) => 'summary' in (this.catalogue.scans.get(name) ?? {}));
   }
 
   private async fill({ names, transactions }: Need): Promise<void> {
@@ -95,7 +102,7 @@ export class WalReader {
       else if (!stored || (stored.orphaned && wal.has(this.before(name, 1)))) unread.push(name);
       else {
         scans.set(name, stored);
-        this.unproven.set(name, stored.hash);
+        this.unproven.set(name, stored.version === SUMMARY_VERSION ? stored.hash : '');
       }
     });
     await this.each(unread.sort(), 'Reading WAL', (name) => this.scan(name, transactions));
@@ -117,7 +124,7 @@ export class WalReader {
   }
 
   private async scan(name: string, transactions: boolean): Promise<void> {
-    const { wal, scans, system: format, transactions: lists } = this.catalogue;
+    const { wal, scans, system: format, transactions: lists, indexes } = this.catalogue;
     const source = wal.get(name) as WalSource;
     const { segment } = parseSegmentName(name, format.segmentSize);
     const hadSummary = this.unproven.delete(name);
@@ -131,8 +138,10 @@ export class WalReader {
         }
       });
       scans.set(name, result.scan);
-      if (transactions) lists.set(name, result.transactions);
-      if (lists.size > KEPT_TRANSACTION_LISTS) lists.delete(lists.keys().next().value as string);
+      if (transactions) {
+        remember(lists, name, result.transactions);
+        remember(indexes, name, result.index);
+      }
       if (source.kind === 'segment' && !hadSummary && !this.readOnly) await saveSummary(this.store, name, result.scan);
     } catch (error) {
       if (!isPgtideError(error, 'damaged')) throw error;

@@ -1,7 +1,7 @@
 import { type Line, timelineOfSegment, tipOf } from '../postgres/history';
 import { segmentOf } from '../postgres/lsn';
-import { fromIso, type Moment, toIso } from '../text/moment';
-import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
+import { type Moment, toIso } from '../text/moment';
+import { type Catalogue, consistentAt, lineTo, type Reading, scanOf } from './catalogue';
 import { findEras } from './eras';
 import { backupsOn, coveredUntil, nameOn, segmentsOfBackup, segmentsOn } from './trace';
 
@@ -60,7 +60,7 @@ function runsOn(catalogue: Catalogue, line: Line): Run[] {
     for (; present[index + 1] === last + 1 && (last < consistent || isWhole(last)); index++) last++;
     if (last < consistent) continue;
     const lacks = isWhole(last) ? last + 1 : last;
-    runs.push({ first, last, lacks, from: fromIso(backup.stoppedAt), resumesAt: present[index + 1] });
+    runs.push({ first, last, lacks, from: consistentAt(backup), resumesAt: present[index + 1] });
   }
   return runs;
 }

@@ -5,7 +5,10 @@ import type { Store } from '../repository/store';
 import type { Scan } from './catalogue';
 
 /** A segment's scan, with the hash of the stored object that it was made from. */
-export type StoredScan = Scan & { hash: string };
+export type StoredScan = Scan & { hash: string; version?: number };
+
+/** Rises when a summary learns of a new kind of event. An older one serves for looking, but a plan is not proved by it. */
+export const SUMMARY_VERSION = 2;
 
 const lsn = z.string().regex(LSN_PATTERN).transform(parseLsn);
 const number = z.number();
@@ -13,6 +16,7 @@ const position = z.object({ lsn, end: lsn });
 
 const schema = z.object({
   hash: z.string(),
+  version: number.optional(),
   closedAt: number.nullable(),
   orphaned: z.boolean(),
   follows: lsn.nullable(),
@@ -37,6 +41,11 @@ const schema = z.object({
         }),
         position.extend({ kind: z.literal('database-invalidated'), oid: number.nullable(), xid: number }),
         position.extend({ kind: z.literal('database-dropped'), oid: number, xid: number }),
+        position.extend({ kind: z.literal('database-copied'), oid: number, source: number }),
+        position.extend({ kind: z.literal(['database-moved', 'tablespace-dropped']), oid: number }),
+        position.extend({ kind: z.literal('prepared'), xid: number, gid: z.string() }),
+        position.extend({ kind: z.literal('prepared-ended'), xid: number }),
+        position.extend({ kind: z.literal(['origin', 'resource-manager']), id: number }),
       ]),
     ),
   }),
@@ -59,7 +68,9 @@ export async function readSummary(store: Store, name: string, readOnly = false):
 
 /** Best effort, since a repository may be full or read-only on the day it is needed. */
 export async function saveSummary(store: Store, name: string, scan: StoredScan): Promise<void> {
-  const text = JSON.stringify(scan, (_, value: unknown) => (typeof value === 'bigint' ? formatLsn(value) : value));
+  const text = JSON.stringify({ ...scan, version: SUMMARY_VERSION }, (_, value: unknown) =>
+    typeof value === 'bigint' ? formatLsn(value) : value,
+  );
   await store.putRecord(keyOf(name), JSON.parse(text) as object).catch(() => undefined);
 }
 

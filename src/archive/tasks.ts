@@ -1,6 +1,6 @@
 import { xxh3 } from '@node-rs/xxhash';
 import { scanSegment } from '../postgres/wal/scan';
-import type { TransactionEnd, WalFormat } from '../postgres/wal/types';
+import type { RecordIndex, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
 import { asBuffer, discard, type Task } from '../system/pool';
@@ -23,7 +23,7 @@ interface ScanInput {
   transactions: boolean;
 }
 
-type ScanOutput = { scan: StoredScan; transactions: TransactionEnd[] } | 'needs-earlier';
+type ScanOutput = { scan: StoredScan; transactions: TransactionEnd[]; index: RecordIndex } | 'needs-earlier';
 
 export function hashOf(bytes: Uint8Array): string {
   return xxh3.xxh64(bytes).toString(16);
@@ -48,14 +48,20 @@ async function scan({ format, segment, raw, earlier, transactions }: ScanInput, 
       return Promise.resolve(null);
     }
   };
-  const scanned = await scanSegment(format, segment, bytes, readEarlier, (frame, maxLength) =>
-    decompress(frame, 'A page image', maxLength),
+  const scanned = await scanSegment(
+    format,
+    segment,
+    bytes,
+    readEarlier,
+    (frame, maxLength) => decompress(frame, 'A page image', maxLength),
+    transactions,
   );
   if (lacking) return 'needs-earlier';
   const { summary, orphaned, follows } = scanned;
   return {
     scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes) },
     transactions: transactions ? scanned.transactions : [],
+    index: scanned.index,
   };
 }
 

@@ -55,20 +55,21 @@ export function lastKnownSegment(catalogue: Catalogue, line: Line): number {
   return Math.max(segmentsOn(catalogue, line).at(-1) ?? -1, ...segments);
 }
 
-/** Follows a line from a segment until `enough` says so, or the WAL ends or breaks. */
+/** Follows a line from a segment until `enough` says so, or the WAL ends or breaks. It goes on from `before`. */
 export function* follow(
   catalogue: Catalogue,
   line: Line,
   from: number,
   enough: (step: Step) => boolean,
+  before: Step[] = [],
 ): Reading<Trace> {
   const last = lastKnownSegment(catalogue, line);
-  const steps: Step[] = [];
+  const steps = [...before];
   for (let segment = from; ; segment++) {
     const name = nameOn(catalogue, line, segment);
     const broken = (why: 'gap' | 'damage', problem: string): Trace => ({ steps, stop: { why, name, problem } });
     if (!catalogue.scans.has(name)) {
-      const length = Math.max(Math.min(steps.length + 2, LARGEST_BATCH, last - segment + 1), 1);
+      const length = Math.max(Math.min(segment - from + 2, LARGEST_BATCH, last - segment + 1), 1);
       yield* needScans(
         catalogue,
         Array.from({ length }, (_, ahead) => nameOn(catalogue, line, segment + ahead)),
@@ -90,12 +91,27 @@ export function* follow(
   }
 }
 
+/** Goes on with a trace that stopped because it had enough. */
+export function* followOn(
+  catalogue: Catalogue,
+  line: Line,
+  trace: Trace,
+  enough: (step: Step) => boolean,
+): Reading<Trace> {
+  const last = trace.steps.at(-1);
+  if (trace.stop.why !== 'enough' || !last) return trace;
+  // An unfinished segment is followed again, which tells whether the WAL ends or breaks there.
+  if (last.summary.ending === 'open')
+    return yield* follow(catalogue, line, last.segment, () => false, trace.steps.slice(0, -1));
+  return yield* follow(catalogue, line, last.segment + 1, enough, trace.steps);
+}
+
 /** The last record of these steps. */
 export function lastRecord(steps: Step[]): { lsn: Lsn; end: Lsn } | null {
   return steps.findLast((step) => step.summary.last)?.summary.last ?? null;
 }
 
-/** Everything that was committed by this moment lies in this segment or before it. */
+/** Every commit that was durable by this moment lies in this segment or before it. An asynchronous one may lie later. */
 export function coveredUntil({ summary, closedAt }: Scan): Moment {
   return Math.max(summary.maxTime ?? 0, summary.ending === 'open' ? 0 : (closedAt ?? 0));
 }
@@ -103,6 +119,10 @@ export function coveredUntil({ summary, closedAt }: Scan): Moment {
 /** An abort changes nothing, so it is neither kept nor lost. */
 export function hasEffect(transaction: TransactionEnd): boolean {
   return transaction.kind !== 'abort';
+}
+
+export function isCommit({ kind }: TransactionEnd): boolean {
+  return kind === 'commit' || kind === 'commit-prepared';
 }
 
 /** The first match in these segments, or with `backwards` the last. */

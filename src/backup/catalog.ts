@@ -3,6 +3,7 @@ import { type BackupRecord, listBackups } from '../repository/backups';
 import { listPins } from '../repository/pins';
 import { openRepository } from '../repository/repository';
 import { listTimelineRecords, type TimelineRecord } from '../repository/timelines';
+import { verdictsOf, withoutFlawed } from './proof';
 
 /** A backup as `--json` and the workflow's result give it. */
 export type BackupInfo = Omit<BackupRecord, 'manifest' | 'limits' | 'superuser' | 'pgdata' | 'tablespaces' | 'full'>;
@@ -40,10 +41,12 @@ export function infoOf(backup: BackupRecord): BackupInfo {
   };
 }
 
-export async function describeBackups({ cluster }: Context, { system }: { system?: string }): Promise<BackupList> {
+export async function describeBackups({ cluster, job }: Context, { system }: { system?: string }): Promise<BackupList> {
   const store = await openStore(cluster, system);
   const [{ complete, damaged }, pins, recoveries, systems] = await Promise.all([
-    listBackups(store),
+    listBackups(store).then(async (listing) =>
+      withoutFlawed(listing, await verdictsOf(store, listing.complete, { job })),
+    ),
     listPins(store),
     listTimelineRecords(store),
     openRepository(cluster).then((repository) => repository.systems()),

@@ -1,9 +1,11 @@
 import { type Context, openSite, refreshAgent } from '../archive/context';
 import { connectLive } from '../archive/live';
-import { listLocalWal, storeHistories } from '../archive/local-wal';
+import { findOtherHistory, listLocalWal, storeHistories } from '../archive/local-wal';
 import { requireArchiving } from '../archive/settings';
+import { PgtideError } from '../errors';
 import { findPostmaster } from '../postgres/server';
 import { newBackupId } from '../repository/backups';
+import { OTHER_HISTORY_HINT } from '../repository/wal';
 import { requireNoRecovery } from '../restore/journal';
 import { requireCleanStop } from './source';
 
@@ -22,6 +24,11 @@ export async function checkArchiving(context: Context): Promise<{ id: string }> 
       if (!(await connection.value<boolean>('pg_is_in_recovery()'))) await requireArchiving(connection, cluster.name);
     }, job.signal);
   } else requireCleanStop(site);
+  const differing = await findOtherHistory(store, walFolder);
+  if (differing) {
+    const message = `No backup of this server would restore: ${store.storage.place} holds WAL segment ${differing} with other content than the server wrote.`;
+    throw new PgtideError('refused', message, OTHER_HISTORY_HINT);
+  }
   await storeHistories(store, await listLocalWal(store.system, walFolder));
   return { id: newBackupId() };
 }

@@ -11,11 +11,14 @@ import { damaged } from '../repository/damaged';
 import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { readHistory } from '../repository/timelines';
-import { listWalAround } from '../repository/wal';
+import { type Flaw, saveVerdict } from '../repository/verdicts';
+import { listWalAround, OTHER_HISTORY_HINT } from '../repository/wal';
+import { withoutFallback } from '../restore/files/contents';
 import { checkBackup } from '../restore/files/read';
 import { pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
 import { type BackupInfo, infoOf } from './catalog';
+import { proveBackup, verdictsOf } from './proof';
 
 export interface DraftName {
   id: string;
@@ -90,16 +93,35 @@ export async function awaitBackupWal({ cluster, job }: Context, name: DraftName)
   });
 }
 
-/** Writes `backup.json`, having seen that every part and every segment is there. Safe to repeat. */
-export async function publishDraft({ cluster }: Context, name: DraftName): Promise<BackupInfo> {
+const REMEDIES: Record<Flaw['cause'], string> = {
+  timing: 'Take the backup again, at a time when that does not happen.',
+  'other-history': OTHER_HISTORY_HINT,
+  settings: 'Change that setting, restart the server, and take the backup again.',
+  damage: "Check the server's disk, and take the backup again.",
+};
+
+/**
+ * Writes `backup.json`, having seen that every part is there and proved the backup from its WAL. Safe to repeat.
+ * `spoilt` means that starting again may cure it.
+ */
+export async function publishDraft({ cluster, job }: Context, name: DraftName): Promise<BackupInfo> {
   const site = await openSite(cluster);
   const { store } = site;
   let backup = await readBackup(store, name.id);
-  if (!backup) {
+  if (backup) await verdictsOf(store, [backup], { job });
+  else {
     backup = await readDraft(store, name);
     const [[lacking]] = await Promise.all([missingSegments(site, backup), checkBackup(store, backup)]);
     if (lacking) throw lacksWal(backup.id, lacking);
+    const verdict = await proveBackup(withoutFallback(store), backup, job);
+    if (verdict.flaw) {
+      const { cause, text } = verdict.flaw;
+      await store.remove([draftKey(name)]).catch(() => undefined);
+      const message = `Backup ${backup.id} would not restore, and is not kept. ${text}`;
+      throw new PgtideError(cause === 'timing' ? 'spoilt' : 'refused', message, REMEDIES[cause]);
+    }
     await publishBackup(store, backup);
+    await saveVerdict(store, verdict);
   }
   await Promise.all([store.remove([draftKey(name)]).catch(() => undefined), releaseLease(store, name.id)]);
   return infoOf(backup);

@@ -15,6 +15,7 @@ import { describeBadPages } from './bad-pages';
 import { type BackupKind, chooseParent } from './choose';
 import { type Copied, copyFiles } from './files/copy';
 import { finishBackup } from './files/finish';
+import { verdictsOf } from './proof';
 import { saveDraft, segmentsOf } from './publish';
 import { beginBackup, type Source } from './source';
 
@@ -102,6 +103,8 @@ export async function startBackup(
     const warnings: string[] = [];
     let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
     if (parent && (await damagedBackups(site.store)).has(parent.id)) parent = null;
+    // It would keep a flawed backup from ever expiring.
+    if (parent && (await verdictsOf(site.store, [parent], context)).get(parent.id)?.flaw) parent = null;
     await (parent && checkBackup(withoutFallback(site.store), parent))?.catch((error: unknown) => {
       if (!isPgtideError(error, 'damaged')) throw error;
       warnings.push(`This is a full backup, since the last one cannot be built on. ${messageOf(error)}`);

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import type { Context, Site } from '../archive/context';
 import { connectLive } from '../archive/live';
 import { PgtideError } from '../errors';
+import { LABEL_FILE } from '../postgres/backup-label';
 import { type Connection, SERVER_NOW } from '../postgres/connection';
 import { CONTROL_FILE, type Control, readControl } from '../postgres/control';
 import { type Lsn, parseLsn, segmentName, segmentOf } from '../postgres/lsn';
@@ -44,7 +45,7 @@ async function endOnline(connection: Connection, pgdata: string, standby: boolea
   );
   const files = [
     { path: CONTROL_FILE, data: control.bytes },
-    { path: 'backup_label', data: Buffer.from(stop.labelfile) },
+    { path: LABEL_FILE, data: Buffer.from(stop.labelfile) },
     ...(stop.map?.length ? [{ path: 'tablespace_map', data: stop.map }] : []),
   ];
   const timeline = parseInt(/\(file ([0-9A-F]{8})/.exec(stop.labelfile)?.[1] ?? '', 16);

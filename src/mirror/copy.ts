@@ -16,7 +16,7 @@ import { type CopyPlan, type Pair, planCopy, wholeBackups } from './plan';
 import { Transfer } from './transfer';
 
 /** The folders that have rules of their own. Any other holds small records, which are all copied. */
-const SPECIAL = ['wal', 'backups', 'summaries', 'leases', 'horizon', 'damage', 'expiring'];
+const SPECIAL = ['wal', 'backups', 'summaries', 'leases', 'horizon', 'damage', 'expiring', 'verdicts'];
 const MAX_PROBLEMS = 20;
 
 export interface CopyReport {

@@ -40,6 +40,7 @@ function merged({ source, mirror }: Pair): Inventory {
     ...mirror,
     backups: unionBy(({ id }) => id, source.backups, mirror.backups).sort(byAge),
     flaws: new Map([...source.flaws, ...mirror.flaws].filter(([id]) => !whole.has(id))),
+    refuted: new Map([...mirror.refuted, ...source.refuted]),
     folders: new Map([...mirror.folders, ...source.folders]),
     wal: unionBy(({ key }) => key, source.wal, mirror.wal),
     histories: new Map([...mirror.histories, ...source.histories]),

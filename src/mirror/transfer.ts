@@ -8,7 +8,8 @@ import { readManifest } from '../repository/format/manifest';
 import { checksumOf, indexKey, objectSizes, partKey } from '../repository/format/objects';
 import { readIndex } from '../repository/format/part-index';
 import { decodeRecord, type Store } from '../repository/store';
-import { unpackWal } from '../repository/wal';
+import { readVerdict, saveVerdict } from '../repository/verdicts';
+import { fileNameOf, unpackWal } from '../repository/wal';
 import { mapLimited } from '../system/async';
 import type { Job } from '../system/job';
 
@@ -71,7 +72,7 @@ export class Transfer {
 
   wal(key: string): Promise<boolean> {
     const { system } = this.from;
-    const name = key.slice(key.lastIndexOf('/') + 1, -'.zst'.length);
+    const name = fileNameOf({ key });
     return this.object(key, (content) => {
       unpackWal(system, name, content, (this.segment ??= Buffer.allocUnsafeSlow(system.segmentSize)));
     });
@@ -101,6 +102,8 @@ export class Transfer {
     await required(`${backupFolder(id)}manifest-${backup.manifest}.json`, checkSum(backup.manifest));
     await required(backupRecordKey(id));
     await readManifest(this.to, backup);
+    const verdict = await readVerdict(this.from, id);
+    if (verdict) await saveVerdict(this.to, verdict);
   }
 
   private async *checkedFrames(key: string, frames: Frame[]): AsyncGenerator<Buffer> {

@@ -4,6 +4,7 @@ import { type Archive, loadArchive, summariseArchive } from '../archive/load';
 import { WalReader } from '../archive/reader';
 import { type Coverage, findCoverage, type Frontier, type Gap } from '../archive/spans';
 import { type BackupList, infoOf } from '../backup/catalog';
+import { judgeArchive } from '../backup/proof';
 import { backupFolder, listBackups } from '../repository/backups';
 import { listPins } from '../repository/pins';
 import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../repository/reports';
@@ -53,7 +54,7 @@ async function lastStored(store: Store, ids: string[]): Promise<number | null> {
 /** Changes whenever anything does that coverage is made from. */
 async function stampOf(store: Store, frontier: Frontier | null): Promise<string> {
   const { complete, damaged, unfinished } = await listBackups(store);
-  const objects = (await Promise.all([store.list('wal/'), store.list('timelines/')])).flat();
+  const objects = (await Promise.all([store.list('wal/'), store.list('timelines/'), store.list('verdicts/')])).flat();
   const latest = objects.reduce((at, { modifiedAt }) => Math.max(at, modifiedAt), 0);
   const bytes = objects.reduce((sum, { size }) => sum + size, 0);
   const ids = [complete.map(({ id }) => id), damaged.map(({ id }) => id).sort(), unfinished.sort()];
@@ -69,7 +70,7 @@ async function chart(context: Context, store: RememberingStore, server: RunningS
 
   // The server has been asked already, and one that hangs must not hold this up.
   const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
-  const { reader } = archive;
+  const { reader } = await judgeArchive(archive, context);
   const { catalogue } = reader;
   if (frontier && at) catalogue.local = { timeline: frontier.timeline, reached: 0n, running: true, settledAt: at };
   if (known) carryOver(known.archive.reader.catalogue, catalogue);

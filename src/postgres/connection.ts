@@ -1,3 +1,4 @@
+import { Socket } from 'node:net';
 import { Client, type ClientConfig } from 'pg';
 import { hasCode, messageOf, PgtideError } from '../errors';
 
@@ -10,6 +11,25 @@ const TIMEOUTS = [
   'transaction_timeout',
   'max_parallel_workers_per_gather',
 ];
+
+/**
+ * Options for a database whose name is not UTF-8, which is all that the driver can send. A stand-in of the same length
+ * is replaced in the start-up packet, so this works only without TLS.
+ */
+export function byRawName(bytes: Buffer): Pick<ClientConfig, 'database' | 'stream'> {
+  const database = '?'.repeat(bytes.length);
+  const stream = (): Socket => {
+    const socket = new Socket();
+    const write = socket.write.bind(socket);
+    socket.write = (packet: Buffer, ...rest: unknown[]): boolean => {
+      socket.write = write;
+      bytes.copy(packet, packet.indexOf(`\0database\0${database}\0`) + '\0database\0'.length);
+      return write(packet, ...(rest as []));
+    };
+    return socket;
+  };
+  return { database, stream };
+}
 
 /** One connection to a server. A connection error keeps the server's SQLSTATE as `sqlState`. */
 export class Connection {

@@ -33,6 +33,7 @@ export interface Control {
   timeline: number;
   minRecovery: { lsn: Lsn; timeline: number };
   limits: Limits;
+  walLevelMinimal: boolean;
   pageSize: number;
   blocksPerFile: number;
   checksums: boolean;
@@ -64,6 +65,7 @@ export function parseControl(bytes: Buffer, version: Version): Control | null {
     timeline: bytes.readUInt32LE(at.redo + 8),
     minRecovery: { lsn: bytes.readBigUInt64LE(at.minRecovery), timeline: bytes.readUInt32LE(at.minRecovery + 8) },
     limits: Object.fromEntries(limits.map((name, index) => [name, bytes.readInt32LE(at.maxConnections + index * 4)])),
+    walLevelMinimal: bytes.readInt32LE(at.maxConnections - 8) === 0,
     pageSize: bytes.readUInt32LE(at.pageSize),
     blocksPerFile: bytes.readUInt32LE(at.pageSize + 4),
     checksums: bytes.readUInt32LE(at.checksums) === 1,

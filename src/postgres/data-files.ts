@@ -16,6 +16,8 @@ const PASSING_FILES = new Set([
 ]);
 
 const SERVER_FOLDER = /^(base|global|pg_(clog|commit_ts|logical|multixact|stat|tblspc|twophase|xact))(\/|$)/;
+/** Storage extensions keep these, and replay or the tables depend on them. */
+const EXTENSION_FOLDER = /^(pg_tde|pg_foreign_file|cstore_fdw|orioledb_\w+)$/;
 const DATABASE_FOLDER = /^(?:global|(?:base|pg_tblspc\/\d+\/PG_[^/]+)\/(\d+))$/;
 const RELATION_NAME = /^(\d+)(?:_(fsm|vm|init))?(?:\.(\d+))?$/;
 const TEMPORARY_RELATION = /^t\d+_\d+(_(fsm|vm|init))?(\.\d+)?$/;
@@ -48,6 +50,14 @@ export function isEmptiedFolder(path: string): boolean {
 /** True for a folder that holds the cluster's own data. */
 export function isServerFolder(path: string): boolean {
   return SERVER_FOLDER.test(path);
+}
+
+/** True for a path that is PostgreSQL's data. Configuration files, keys, logs and the administrator's own files are not. */
+export function isClusterData(path: string): boolean {
+  const [name = ''] = path.split('/', 1);
+  const isOwnFile =
+    ['PG_VERSION', 'postgresql.auto.conf', 'current_logfiles'].includes(name) || PASSING_FILES.has(name);
+  return isOwnFile || isEmptiedFolder(name) || isServerFolder(name) || EXTENSION_FOLDER.test(name);
 }
 
 /** Those of a folder's names that belong in a backup. Of an unlogged relation, that is the init fork alone. */

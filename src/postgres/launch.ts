@@ -69,3 +69,16 @@ export async function readLaunch(pgdata: string, known?: Pick<Launch, 'options' 
   const [walLink] = links.flatMap((link) => (link === null ? [] : resolve(pgdata, link)));
   return { bin: parsed ? dirname(parsed.program) : (known?.bin ?? null), options, log, config, walLink };
 }
+
+/** The arguments, less those that say where the data directory and the configuration files are. */
+export function withoutPaths(options: string[]): string[] {
+  const namesPath = (index: number): boolean =>
+    /(config|hba|ident)[_-]file=|data[_-]directory=/.test(options[index] ?? '') || options[index - 1] === '-D';
+  return options.filter((word, index) => !namesPath(index) && !(['-c', '-D'].includes(word) && namesPath(index + 1)));
+}
+
+/** A setting as the server would get it from its arguments or its files; undefined if neither gives it. */
+export function settingsOf({ options, config }: Launch): (name: string) => string | undefined {
+  const files = effectiveSettings(config);
+  return (name) => optionValue(options, name) ?? files.get(name);
+}

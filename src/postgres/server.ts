@@ -107,7 +107,12 @@ export async function spawnPostgres(bin: string, pgdata: string, options: string
   }
 }
 
-/** The last lines of a server's log that say something, indented for an error message. */
+/** Lines of a server's log, indented for an error message. */
+export function redactLog(lines: string[]): string {
+  return lines.map((line) => `  ${line.slice(0, 500).replace(/(password\s*=\s*)\S+/gi, '$1***')}`).join('\n');
+}
+
+/** The last lines of a server's log that say something. */
 export async function logTail(log: string, lines = 12): Promise<string> {
   const handle = await open(log, 'r').catch(() => null);
   if (!handle) return '';
@@ -116,11 +121,7 @@ export async function logTail(log: string, lines = 12): Promise<string> {
     const { buffer, bytesRead } = await handle.read(Buffer.alloc(16_384), 0, 16_384, position);
     const noise = /restored log file|the database system is (starting up|not yet accepting)|^$/;
     const said = buffer.toString('utf8', 0, bytesRead).split('\n');
-    return said
-      .filter((line) => !noise.test(line))
-      .slice(-lines)
-      .map((line) => `  ${line.slice(0, 500).replace(/(password\s*=\s*)\S+/gi, '$1***')}`)
-      .join('\n');
+    return redactLog(said.filter((line) => !noise.test(line)).slice(-lines));
   } finally {
     await handle.close();
   }

@@ -21,7 +21,15 @@ export interface Version {
   lsnTarget: boolean;
   control: ControlLayout;
   sql: Record<
-    'startBackup' | 'stopBackup' | 'switchWal' | 'flushLsn' | 'walFile' | 'replayLsn' | 'isPaused' | 'resume',
+    | 'startBackup'
+    | 'stopBackup'
+    | 'switchWal'
+    | 'flushLsn'
+    | 'insertLsn'
+    | 'walFile'
+    | 'replayLsn'
+    | 'isPaused'
+    | 'resume',
     string
   >;
 }
@@ -74,6 +82,7 @@ export function versionOf(major: number): Version {
         major < 10 ? 'pg_stop_backup(false)' : major < 15 ? 'pg_stop_backup(false, false)' : 'pg_backup_stop(false)',
       switchWal: `pg_switch_${wal}()`,
       flushLsn: `pg_current_${wal}_flush_${lsn}()`,
+      insertLsn: `pg_current_${wal}_insert_${lsn}()`,
       walFile: `pg_${wal}file_name(pg_current_${wal}_${lsn}())`,
       replayLsn: `pg_last_${wal}_replay_${lsn}()`,
       isPaused: `pg_is_${wal}_replay_paused()`,

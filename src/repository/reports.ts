@@ -4,6 +4,7 @@ import { isPgtideError } from '../errors';
 import { mapLimited } from '../system/async';
 import { backupId, listBackups } from './backups';
 import type { Store } from './store';
+import { verdictKey } from './verdicts';
 
 /** How many reports of each kind are read, and outlive expiry: two years of weekly runs. */
 const KEPT = 104;
@@ -106,12 +107,13 @@ export async function damagedBackups(store: Store): Promise<Set<string>> {
   return new Set([...marks.keys(), ...suspects.map(({ id }) => id)]);
 }
 
-/** For expiry: old reports, and the marks of backups that are gone. */
+/** For expiry: old reports, and what is left of backups that are gone. Without a mark, `verify` has yet to report one. */
 export async function outdatedReportKeys(store: Store): Promise<string[]> {
   const old = await Promise.all(
     [DRILLS, VERIFIES].map(async (folder) => (await keysIn(store, folder)).slice(0, -KEPT)),
   );
   const marks = await damageMarks(store);
-  const present = await store.folders('backups/');
-  return [...old.flat(), ...marks.flatMap(({ id, key }) => (present.includes(id) ? [] : [key]))];
+  const { complete, damaged } = marks.length > 0 ? await listBackups(store) : { complete: [], damaged: [] };
+  const gone = marks.filter(({ id }) => ![...complete, ...damaged].some((backup) => backup.id === id));
+  return [...old.flat(), ...gone.flatMap(({ id, key }) => [verdictKey(id), key])];
 }

@@ -19,6 +19,13 @@ export interface WalObject extends StoredObject {
 
 const HISTORIES = 'wal/history/';
 
+/** For a server whose WAL differs from what the repository holds under the same names. */
+export const OTHER_HISTORY_HINT = [
+  'Two servers, such as a cluster and a copy of it, archive to one place, or this one was put back from a disk snapshot.',
+  'On a copy, turn archiving off. To keep this server as it is, give it a new repository with "pgtide init --repository NEW_PLACE", and take a backup; the old backups stay where they are.',
+  'To give its data up, and return to the history that the repository holds, run "pgtide restore".',
+].join('\n');
+
 /** `name` is a file's whole name: as PostgreSQL gives it, or from `tailName`. */
 export function walKey(name: string): string {
   const kind = walKind(name);
@@ -56,7 +63,7 @@ export async function putWal(
   throw new PgtideError(
     'refused',
     `WAL file ${name} is already in ${store.storage.place} with different content, which was kept.`,
-    'Two servers, such as a cluster and a copy of it, archive to one place. Turn archiving off on the copy, or give it a repository of its own.',
+    OTHER_HISTORY_HINT,
   );
 }
 
@@ -92,8 +99,13 @@ export function putTail(store: Store, name: string, bytes: Buffer): Promise<'sto
   return putWal(store, tailName(name, bytes.length), bytes);
 }
 
+/** The whole name of a stored file. */
+export function fileNameOf({ key }: { key: string }): string {
+  return key.slice(key.lastIndexOf('/') + 1, -'.zst'.length);
+}
+
 function describe(object: StoredObject): WalObject[] {
-  const file = object.key.slice(object.key.lastIndexOf('/') + 1, -'.zst'.length);
+  const file = fileNameOf(object);
   const kind = walKind(file);
   if (!kind || walKey(file) !== object.key) return [];
   const name = kind === 'history' || kind === 'backup' ? file : file.slice(0, 24);
@@ -118,4 +130,14 @@ export async function listWalAround(store: Store, names: string[]): Promise<WalO
 /** Oldest timeline first. */
 export function listHistories(store: Store): Promise<WalObject[]> {
   return listBelow(store, HISTORIES);
+}
+
+/** A whole segment, or else the most of it that is stored. */
+export async function getMostOf(store: Store, name: string): Promise<{ bytes: Buffer; whole: boolean } | null> {
+  const file = await getWal(store, name);
+  if (file) return { bytes: file.bytes, whole: true };
+  const stored = (await listWal(store, name)).filter(({ kind }) => kind !== 'backup');
+  const best = stored.find(({ kind }) => kind !== 'tail') ?? stored.at(-1);
+  const part = best && (await getWal(store, fileNameOf(best)));
+  return part ? { bytes: part.bytes, whole: best.kind === 'segment' } : null;
 }

@@ -63,7 +63,7 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
       () => undefined,
     );
     // Once the lock-out is lifted, anyone may start the server and write on its timeline.
-    if (await isLockedOut(journal)) await disown(context, journal, 'failure').catch(() => undefined);
+    if (await isLockedOut(journal)) await disown(context, journal).catch(() => undefined);
     const again = (await mayHoldNewData(journal)) ? 'and' : 'or';
     const standing = to
       ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`

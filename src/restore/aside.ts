@@ -1,8 +1,12 @@
-import { access, constants, lstat, mkdir, realpath, rename, rm } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { existsSync } from 'node:fs';
+import { lstat, mkdir, realpath, rename, rm, rmdir, writeFile } from 'node:fs/promises';
+import { dirname, join, relative } from 'node:path';
 import { PgtideError } from '../errors';
+import { isClusterData } from '../postgres/data-files';
 import { findPostmaster } from '../postgres/server';
-import { isMountPoint, isWithin } from '../system/disk';
+import type { SavedConfig } from '../postgres/settings/collect';
+import { isReserved } from '../repository/format/paths';
+import { isMountPoint, isWithin, mayWriteTo, realPlace } from '../system/disk';
 import { namesIn, syncPath, unlessAbsent } from '../system/files';
 
 /**
@@ -15,6 +19,8 @@ export interface Move {
   /** Only names that start with this move; and these names do not. */
   only?: string;
   except?: string[];
+  /** If it is there, only PostgreSQL's data moves, and these names, which hold some of it. */
+  dataAnd?: string[];
   state: 'pending' | 'begun' | 'done' | 'returning';
   /** Whether anything was there to move. */
   held?: boolean;
@@ -33,9 +39,29 @@ function within(folder: string, id: string, only?: string): Move {
 /** What a move takes from a folder. `global` is first, since without `pg_control` the rest cannot be started. */
 export async function entriesOf(move: Move, folder: string): Promise<string[]> {
   const stays = (name: string): boolean =>
-    ['pgtide', 'lost+found', ...(move.except ?? [])].includes(name) || name.startsWith('pgtide-aside-');
+    isReserved('', name) ||
+    move.except?.includes(name) === true ||
+    (move.dataAnd !== undefined && !isClusterData(name) && !move.dataAnd.includes(name));
   const names = (await namesIn(folder)).filter((name) => !stays(name) && name.startsWith(move.only ?? ''));
   return names.sort((a, b) => Number(b === 'global') - Number(a === 'global'));
+}
+
+/** The names in a data directory that hold data under a name of the administrator's: a tablespace, or the target of a link. */
+export async function namesHoldingData(pgdata: string, locations: string[]): Promise<string[]> {
+  const real = await realPlace(pgdata);
+  const own = (await namesIn(real)).filter(isClusterData);
+  const places = await Promise.all([...locations, ...own.map((name) => join(real, name))].map(realPlace));
+  const inside = places.filter((place) => place !== real && isWithin(place, real));
+  return [...new Set(inside.map((place) => relative(real, place).split('/')[0] ?? ''))].filter(
+    (name) => !isClusterData(name),
+  );
+}
+
+/** What a recovery in place leaves as it is. */
+export async function namesToSpare(pgdata: string, holdingData: string[]): Promise<string[]> {
+  return (await namesIn(pgdata)).filter(
+    (name) => !isReserved('', name) && !isClusterData(name) && !holdingData.includes(name),
+  );
 }
 
 /**
@@ -61,15 +87,12 @@ export async function planMoves(
   locations: string[],
   major: number,
   id: string,
-  walLink?: string,
+  { walLink, dataAnd }: { walLink?: string; dataAnd?: string[] } = {},
 ): Promise<{ moves: Move[]; oldWal: string }> {
   const real = (await unlessAbsent(realpath(pgdata))) ?? pgdata;
-  const main: Move = { ...within(real, id), except: [] };
-  const writable = await access(dirname(real), constants.W_OK).then(
-    () => true,
-    () => false,
-  );
-  if (writable && !(await unlessAbsent(isMountPoint(real)))) main.to = `${real}.${asideName(id)}`;
+  const main: Move = { ...within(real, id), except: [], dataAnd };
+  if ((await mayWriteTo(dirname(real))) && !(await unlessAbsent(isMountPoint(real))))
+    main.to = `${real}.${asideName(id)}`;
   const moves = [main];
   let oldWal = join(main.to, walFolder);
 
@@ -106,6 +129,26 @@ export async function moveEntries(move: Move, from: string, to: string, globalLa
     await rename(join(from, name), join(to, name));
   }
   await Promise.all([syncPath(from), syncPath(to)]);
+}
+
+/** Copies of the configuration files that stay behind, so that a server can be started on what was set aside. */
+export async function copyConfigTo(folder: string, { pgdata, files }: SavedConfig): Promise<void> {
+  for (const { path, base64 } of existsSync(join(folder, 'global')) ? files : []) {
+    const copy = join(folder, relative(pgdata, path));
+    if (!isWithin(path, pgdata) || existsSync(copy)) continue;
+    await mkdir(dirname(copy), { recursive: true, mode: 0o700 });
+    await writeFile(copy, Buffer.from(base64, 'base64'), { mode: 0o600 });
+  }
+}
+
+/** Removes the folder of a move whose data has returned, unless someone has put files of their own there. */
+export async function removeEmptied(folder: string, { pgdata, files }: SavedConfig): Promise<void> {
+  const copies = files.flatMap(({ path }) =>
+    isWithin(path, pgdata) ? [relative(pgdata, path).split('/')[0] ?? ''] : [],
+  );
+  for (const name of copies.filter((name) => !isClusterData(name)))
+    await rm(join(folder, name), { recursive: true, force: true });
+  await rmdir(folder).catch(() => undefined);
 }
 
 /** Removes what a move would take. Only for files that a recovery itself restored. */

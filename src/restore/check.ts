@@ -1,16 +1,18 @@
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { messageOf, PgtideError } from '../errors';
-import { formatLsn, historyName, type Lsn, parseLsn, timelineOfName } from '../postgres/lsn';
-import { versionOf } from '../postgres/versions';
+import { formatLsn, historyName, isHistoryName, type Lsn, parseLsn, timelineOfName } from '../postgres/lsn';
 import { readHistory } from '../repository/timelines';
+import { namesIn } from '../system/files';
 import type { Job } from '../system/job';
 import { plural, printable } from '../text/format';
+import { tendDatabase } from './aftermath';
+import { connectLocked, databasesOf } from './connect';
 import type { Journal } from './journal';
-import { connectLocked } from './replay';
 import { walFolderOf } from './wal';
 
-const INVALID_DATABASE = -2;
+/** The states with which PostgreSQL says that a database's files or catalogs are unfit, and not that it will not answer. */
+const DAMAGE = /^(XX|3D|22023)/;
 
 /** Older versions open without complaint when the WAL runs out, so the position is checked whatever the server says. */
 export function requirePosition({ plan }: Journal, stoppedAt: Lsn): void {
@@ -26,62 +28,46 @@ export function requirePosition({ plan }: Journal, stoppedAt: Lsn): void {
   }
 }
 
-/** The new timeline's history file says where replay ended, even after the server has restarted. */
+/** The newest history file is the new timeline's, and says where replay ended, even after the server has restarted. */
 export async function readFork(journal: Journal): Promise<{ timeline: number; at: Lsn }> {
-  const { sql } = versionOf(journal.plan.system.major);
-  const file = await (await connectLocked(journal)).use((connection) => connection.value<string>(sql.walFile));
-  const timeline = timelineOfName(file);
-  const name = historyName(timeline);
-  const fork =
-    timeline > journal.plan.timeline && readHistory(name, await readFile(join(walFolderOf(journal), name))).at(-1);
+  const folder = walFolderOf(journal);
+  const name = (await namesIn(folder)).filter(isHistoryName).sort().at(-1) ?? historyName(journal.plan.timeline);
+  const timeline = timelineOfName(name);
+  const fork = timeline > journal.plan.timeline && readHistory(name, await readFile(join(folder, name))).at(-1);
   if (!fork) throw new PgtideError('failed', `The server opened on timeline ${timeline} without beginning a new one.`);
   return { timeline, at: fork.end };
 }
 
-/** 9.6 does not log hash indexes, so replay leaves them stale. */
-async function rebuildHashIndexes(journal: Journal, database: string): Promise<number> {
-  return (await connectLocked(journal, database)).use(async (connection) => {
-    const indexes = await connection.rows<{ name: string }>(
-      `SELECT c.oid::regclass::text AS name FROM pg_class c JOIN pg_am a ON a.oid = c.relam
-       WHERE a.amname = 'hash' AND c.relpersistence = 'p'`,
-    );
-    await connection.rows('SET default_transaction_read_only = off');
-    for (const { name } of indexes) await connection.rows(`REINDEX INDEX ${name}`);
-    return indexes.length;
-  });
+function showsDamage(error: unknown): boolean {
+  const { sqlState, code } = error as { sqlState?: string; code?: string };
+  // 58P01 is also what a missing library gives.
+  return DAMAGE.test(sqlState ?? code ?? '') || /could not (open|read) (file|block)/.test(messageOf(error));
 }
 
-async function countUnlogged(journal: Journal, database: string): Promise<number> {
-  const sql = `(SELECT count(*)::int FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r')`;
-  return (await connectLocked(journal, database)).use((connection) => connection.value<number>(sql));
-}
-
-/** Connects to every database. Gives notes for the operator. */
+/** Looks into every database, and gives notes for the operator. Damage fails it; being kept out is only a note. */
 export async function checkDatabases(journal: Journal, writable: boolean, job: Job): Promise<string[]> {
-  const only = journal.request.copy?.scratch?.onlyDatabases;
-  const databases = await (
-    await connectLocked(journal)
-  ).use((connection) =>
-    connection.rows<{ oid: number; name: string; limit: number }>(
-      'SELECT oid, datname AS name, datconnlimit AS "limit" FROM pg_database WHERE datallowconn ORDER BY datname',
-    ),
-  );
+  const { scratch } = journal.request.copy ?? {};
   const notes: string[] = [];
-  for (const { oid, name, limit } of databases) {
+  const unseen =
+    (what: string) =>
+    (error: unknown): undefined => {
+      job.signal.throwIfAborted();
+      if (scratch || showsDamage(error))
+        throw new PgtideError('failed', `${what} takes no connections. ${messageOf(error)}`);
+      notes.push(`${what} could not be checked, so look at it yourself. ${messageOf(error)}`);
+    };
+  for (const database of (await databasesOf(journal).catch(unseen('The recovered server'))) ?? []) {
     job.signal.throwIfAborted();
-    if (only && !only.includes(oid)) continue;
-    if (limit === INVALID_DATABASE) {
-      notes.push(`Database ${printable(name)} was being dropped at this moment, and is not usable.`);
-      continue;
+    if (scratch?.onlyDatabases && !scratch.onlyDatabases.includes(database.oid)) continue;
+    const what = `Database ${printable(database.name)}`;
+    if (database.isInvalid) notes.push(`${what} was being dropped at this moment, and is not usable.`);
+    else {
+      await connectLocked(journal, database)
+        .then((connection) =>
+          connection.use((open) => tendDatabase(journal, open, database, writable, notes), job.signal),
+        )
+        .catch(unseen(what));
     }
-    const unlogged = await countUnlogged(journal, name).catch((error: unknown) => {
-      throw new PgtideError('failed', `Database ${printable(name)} takes no connections. ${messageOf(error)}`);
-    });
-    if (unlogged > 0)
-      notes.push(`Database ${printable(name)} has ${plural(unlogged, 'unlogged table')}, which no recovery refills.`);
-    const rebuilt = writable && journal.plan.system.major < 10 ? await rebuildHashIndexes(journal, name) : 0;
-    if (rebuilt > 0)
-      notes.push(`Rebuilt ${plural(rebuilt, 'hash index', 'hash indexes')} in database ${printable(name)}.`);
   }
   return notes;
 }

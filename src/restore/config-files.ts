@@ -1,22 +1,20 @@
 import { existsSync } from 'node:fs';
-import { access, constants, mkdir, readFile, rename } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
-import type { Launch } from '../postgres/launch';
+import { mkdir, readFile, rename } from 'node:fs/promises';
+import { dirname, join, relative, resolve } from 'node:path';
+import { type Launch, withoutPaths } from '../postgres/launch';
 import { authLines } from '../postgres/settings/auth-syntax';
 import { collectConfig, type SavedConfig } from '../postgres/settings/collect';
 import { effectiveSettings, RECOVERY_SETTINGS, selfContained, settingsPaths } from '../postgres/settings/flatten';
 import { parseSetting, settingLine, withoutSettings } from '../postgres/settings/syntax';
-import { isWithin } from '../system/disk';
+import { isWithin, realPlace } from '../system/disk';
 import { unlessAbsent, writeDurably } from '../system/files';
 import { attempt } from '../system/run';
-import { type Journal, reached } from './journal';
+import { type Journal, reached, recoveryFolder } from './journal';
+import { overridesOf } from './overrides';
 
 export const AUTO_CONF = 'postgresql.auto.conf';
-/** The values of `unix_socket_directories` that a copy may be given. */
-export const COPY_SOCKETS = { both: '/tmp,/var/run/postgresql', tmp: '/tmp' };
 
 const ARCHIVING = ['archive_mode', 'archive_command'];
-const PATH_OPTION = /(config|hba|ident)[_-]file=|data[_-]directory=/;
 
 export function settingLines(settings: Record<string, string | number>): string {
   return Object.entries(settings)
@@ -69,22 +67,61 @@ export async function launchLeftBy(journal: Journal): Promise<Launch> {
   return mergeLaunch(pgdata, launch, { ...launch, config }, true);
 }
 
-/** Puts each file where it belongs. One outside the data directory stays if it is intact, and is else set aside. */
-async function writeInPlace({ id, pgdata, launch: { config, options }, bin, notes }: Journal): Promise<boolean> {
+/** The configuration in an unfinished copy, with the operator's edits and without pgtide's own lines. Null if it has none yet. */
+export async function configLeftInCopy(journal: Journal): Promise<SavedConfig | null> {
+  if (!reached(journal, 'configured')) return null;
+  const { pgdata, launch } = journal;
+  const config = await collectConfig({ pgdata, configFile: 'postgresql.conf', hbaFile: 'pg_hba.conf' });
+  const linesOf = (bytes?: Buffer | null): string[] => bytes?.toString('latin1').split('\n') ?? [];
+  const blocks = ['base', 'recovery', 'lockout'].map((name) =>
+    unlessAbsent(readFile(recoveryFolder(journal, `${name}.conf`))),
+  );
+  const written = new Set((await Promise.all(blocks)).flatMap(linesOf));
+  for (const line of linesOf(selfContained(launch.config)[AUTO_CONF])) written.delete(line);
+  const files = config.files.map(({ path, base64 }) => {
+    const lines = linesOf(Buffer.from(base64, 'base64')).filter(
+      (line) => path !== join(pgdata, AUTO_CONF) || !written.has(line),
+    );
+    return { path, base64: Buffer.from(lines.join('\n'), 'latin1').toString('base64') };
+  });
+  return config.unreadable.length > 0 ? null : { ...config, files };
+}
+
+/** True for a file that the recovery neither set aside nor restored. */
+function isOperators({ pgdata, spared = [] }: Journal, path: string): boolean {
+  return !isWithin(path, pgdata) || spared.includes(relative(pgdata, path).split('/')[0] ?? '');
+}
+
+/** Replaces a file. One that is not PostgreSQL's data is set aside first, since no rollback would bring it back. */
+async function replaceFile(journal: Journal, path: string, bytes: Buffer, why: string): Promise<void> {
+  const { id, notes } = journal;
+  const isTheOperators = isOperators(journal, path);
+  const there = await unlessAbsent(readFile(path));
+  if (there?.equals(bytes)) return;
+  // A link stays, and the file that it leads to is replaced.
+  const real = isTheOperators ? await realPlace(path) : path;
+  if (there?.length && isTheOperators) {
+    await rename(real, `${real}.pgtide-aside-${id}`);
+    notes.push(`${why} What it held is in ${real}.pgtide-aside-${id}.`);
+  }
+  await mkdir(dirname(real), { recursive: true, mode: 0o700 });
+  await writeDurably(real, bytes);
+}
+
+/** Puts each file where it belongs. One that was not set aside with the data stays, if it is intact. */
+async function writeInPlace(journal: Journal): Promise<boolean> {
+  const {
+    pgdata,
+    launch: { config, options },
+    bin,
+  } = journal;
   if (config.pgdata !== pgdata) return false;
   try {
     for (const folder of config.folders ?? []) await mkdir(folder, { recursive: true, mode: 0o700 });
     for (const { path, base64 } of config.files) {
-      const bytes = Buffer.from(base64, 'base64');
-      const there = await unlessAbsent(readFile(path));
-      if (there?.equals(bytes)) continue;
-      if (there?.length && !isWithin(resolve(path), pgdata)) {
-        if (isIntact(config, path, there)) continue;
-        await rename(path, `${path}.pgtide-aside-${id}`);
-        notes.push(`PostgreSQL could not have read ${path}. What it held is in ${path}.pgtide-aside-${id}.`);
-      }
-      await mkdir(dirname(path), { recursive: true, mode: 0o700 });
-      await writeDurably(path, bytes);
+      const there = isOperators(journal, path) ? await unlessAbsent(readFile(path)) : null;
+      if (there && isIntact(config, path, there)) continue;
+      await replaceFile(journal, path, Buffer.from(base64, 'base64'), `PostgreSQL could not have read ${path}.`);
     }
   } catch {
     return false;
@@ -93,63 +130,32 @@ async function writeInPlace({ id, pgdata, launch: { config, options }, bin, note
   return code !== 0 || resolve(stdout.trim()) === resolve(pgdata) || !existsSync(join(stdout.trim(), 'PG_VERSION'));
 }
 
-async function copySettings({ pgdata, launch, request: { copy } }: Journal): Promise<Record<string, string | number>> {
-  const source = effectiveSettings(launch.config);
-  const usable = (path: string, mode: number): Promise<boolean> =>
-    access(resolve(pgdata, path), mode).then(
-      () => true,
-      () => false,
-    );
-  const hasCertificate =
-    (await usable(source.get('ssl_cert_file') ?? 'server.crt', constants.R_OK)) &&
-    (await usable(source.get('ssl_key_file') ?? 'server.key', constants.R_OK));
-  const sockets = (await usable('/var/run/postgresql', constants.W_OK)) ? COPY_SOCKETS.both : COPY_SOCKETS.tmp;
-  return {
-    port: copy?.port ?? 5432,
-    listen_addresses: 'localhost',
-    unix_socket_directories: sockets,
-    archive_mode: 'off',
-    // A copy runs no command that the repository names, and so cannot unlock a key.
-    ...((!hasCertificate || !!source.get('ssl_passphrase_command')) && { ssl: 'off' }),
-    // A subscription would take changes from the publisher that the source is waiting for.
-    ...((launch.config.major ?? 10) >= 10 && { max_logical_replication_workers: 0 }),
-    ...(copy?.scratch && {
-      max_worker_processes: 0,
-      autovacuum: 'off',
-      shared_buffers: '128MB',
-      huge_pages: 'off',
-      fsync: 'off',
-      ssl: 'off',
-    }),
-  };
-}
-
 /**
  * Writes the configuration that the recovered server will run with, and gives the text of its `postgresql.auto.conf`.
  * If the files cannot go back where they were, they go into the data directory, and the journal's launch follows.
  */
 export async function writeConfigFiles(journal: Journal): Promise<string> {
   const { pgdata, launch, request } = journal;
+  const overrides = Buffer.from(settingLines(await overridesOf(journal, pgdata))).toString('latin1');
   if (!request.copy && (await writeInPlace(journal))) {
     const text = (await unlessAbsent(readFile(join(pgdata, AUTO_CONF), 'latin1'))) ?? '';
-    return `${withoutSettings(text, RECOVERY_SETTINGS).trimEnd()}\n`;
+    return `${withoutSettings(text, RECOVERY_SETTINGS).trimEnd()}\n${overrides}`;
   }
   const files = selfContained(launch.config);
   const source = effectiveSettings(launch.config);
-  const carried = [...ARCHIVING, 'unix_socket_directories'].flatMap((name) => {
+  const carried = (request.copy ? [] : [...ARCHIVING, 'unix_socket_directories']).flatMap((name) => {
     const value = source.get(name);
     return value === undefined ? [] : [[name, value] as const];
   });
-  const settings = request.copy ? await copySettings(journal) : Object.fromEntries(carried);
-  const auto = Buffer.concat([files[AUTO_CONF] ?? Buffer.alloc(0), Buffer.from(settingLines(settings))]);
+  const auto = Buffer.concat([
+    files[AUTO_CONF] ?? Buffer.alloc(0),
+    Buffer.from(settingLines(Object.fromEntries(carried))),
+    Buffer.from(overrides, 'latin1'),
+  ]);
   for (const [name, bytes] of Object.entries({ ...files, [AUTO_CONF]: auto }))
-    await writeDurably(join(pgdata, name), bytes);
+    await replaceFile(journal, join(pgdata, name), bytes, `${join(pgdata, name)} was replaced.`);
   if (!request.copy) {
-    const { options } = launch;
-    const namesPath = (index: number): boolean => PATH_OPTION.test(options[index] ?? '') || options[index - 1] === '-D';
-    launch.options = options.filter(
-      (word, index) => !namesPath(index) && !(['-c', '-D'].includes(word) && namesPath(index + 1)),
-    );
+    launch.options = withoutPaths(launch.options);
     journal.notes.push(
       `The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`,
     );

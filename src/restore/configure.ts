@@ -10,8 +10,7 @@ import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { AUTO_CONF, settingLines, writeConfigFiles } from './config-files';
 import { type Journal, recoveryFolder } from './journal';
-
-type Settings = Record<string, string | number>;
+import type { Settings } from './overrides';
 
 const LONGEST_SOCKET_DIR = 85;
 
@@ -26,6 +25,9 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
     ...(stop.at === 'consistency' && { recovery_target: 'immediate' }),
   };
   const target = standby ? {} : targets;
+  // A number needs that timeline's history file. Up to 11, the backup's own timeline is asked for by naming none.
+  const own = plan.timeline === plan.backup.timeline ? 'current' : plan.timeline;
+  const timeline = standby && followsNewest ? 'latest' : own;
   // Blanks come first and overrule postgresql.conf; one that followed the real target would be fatal.
   const others = ['', '_name', '_time', '_xid', ...(lsnTarget ? ['_lsn'] : [])].map(
     (suffix) => `recovery_target${suffix}`,
@@ -42,15 +44,25 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
       : { ...Object.fromEntries(unused.map((name) => [name, ''])), recovery_min_apply_delay: 0 }),
     restore_command: RESTORE_COMMAND,
     ...target,
-    recovery_target_inclusive: 'on',
-    recovery_target_timeline: standby && followsNewest ? 'latest' : plan.timeline,
+    recovery_target_inclusive: stop.at === 'xid' && stop.exclusive ? 'off' : 'on',
+    ...(timeline === 'current' && recoveryConf ? {} : { recovery_target_timeline: timeline }),
     recovery_target_action: request.inspect ? 'pause' : 'promote',
   };
 }
 
-/** A server that answers while it recovers needs limits as high as its primary's. One that does not needs none. */
-function standbySettings({ plan, request }: Journal): Settings {
-  return request.inspect || request.copy?.standby ? { hot_standby: 'on', ...plan.limits } : { hot_standby: 'off' };
+/** A server that answers while it recovers needs all limits as high as its primary's. Any other must hold what was prepared. */
+function standbySettings({ plan, request, needs }: Journal): Settings {
+  const { max_prepared_transactions: prepared = 0, max_locks_per_transaction: locks = 0 } = plan.limits;
+  return {
+    ...(request.inspect || request.copy?.standby
+      ? { hot_standby: 'on', ...plan.limits }
+      : {
+          hot_standby: 'off',
+          ...(!request.copy &&
+            prepared > 0 && { max_prepared_transactions: prepared, max_locks_per_transaction: locks }),
+        }),
+    ...(needs?.inPlaceTablespaces && { allow_in_place_tablespaces: 'on' }),
+  };
 }
 
 /** In force while users are locked out, from the file as well, so that a reboot does not let them in. Pure. */
@@ -60,6 +72,9 @@ export function lockoutSettings(journal: Journal): Settings {
     unix_socket_directories: `"${(journal.socketDir ?? '').replaceAll('"', '""')}"`,
     unix_socket_permissions: '0700',
     ...(journal.request.inspect ? { default_transaction_read_only: 'on' } : { listen_addresses: '' }),
+    // Until it has been checked, nothing in the server reaches out, or takes changes from a publisher.
+    max_worker_processes: 0,
+    ...(journal.plan.system.major >= 10 && { max_logical_replication_workers: 0 }),
     ...standbySettings(journal),
   };
 }
@@ -79,7 +94,13 @@ export async function installRecoveryAgent(
   const { pgdata, plan, request } = journal;
   const alongside = request.copy ? undefined : (await readAgentSettings(pgdata).catch(() => null))?.alongside;
   const expected = replaying ? plan.wal.archived : undefined;
-  await installAgent(pgdata, { ...agentSettings(context.cluster, store, !request.copy), alongside, expected });
+  const onlyExpected = replaying && !request.copy?.standby ? true : undefined;
+  await installAgent(pgdata, {
+    ...agentSettings(context.cluster, store, !request.copy),
+    alongside,
+    expected,
+    onlyExpected,
+  });
   await clearSpool(pgdata);
 }
 

@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
-import { access, constants, realpath } from 'node:fs/promises';
+import { realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
 import { findBinaries, majorOfBinaries } from '../postgres/binaries';
-import { diskOf, isWithin, realPlace } from '../system/disk';
+import { diskOf, isWithin, mayWriteTo, realPlace } from '../system/disk';
 import { namesIn } from '../system/files';
 import { formatBytes, shellQuote } from '../text/format';
 import type { OpenBackup } from './files/read';
@@ -27,12 +27,11 @@ export async function tablespacesOf(pgdata: string): Promise<string[]> {
 export async function requireWritable(folder: string): Promise<void> {
   let existing = folder;
   while (!existsSync(existing)) existing = dirname(existing);
-  await access(existing, constants.W_OK | constants.X_OK).catch(() => {
-    throw refused(
-      `The user who runs PostgreSQL may not write to ${existing}.`,
-      `Create ${folder} and give it to that user.`,
-    );
-  });
+  if (await mayWriteTo(existing)) return;
+  throw refused(
+    `The user who runs PostgreSQL may not write to ${existing}.`,
+    `Create ${folder} and give it to that user.`,
+  );
 }
 
 /** `named` is the folder that the user gave, which is never passed over for another. */

@@ -10,8 +10,10 @@ import { unlessAbsent, writeDurably } from '../system/files';
 import type { Job } from '../system/job';
 import { tryLock } from '../system/lock';
 import type { Move } from './aside';
+import type { Needs } from './needs';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
+import type { SequenceSurvey } from './sequences';
 
 /** What has been done so far, in order. */
 const PHASES = [
@@ -55,6 +57,12 @@ export interface Journal {
   /** The old data, and where it is set aside. `oldWal` is where its WAL then lies. */
   moves: Move[];
   oldWal: string | null;
+  /** The names in the data directory that are not PostgreSQL's data. They stay as they are. */
+  spared?: string[];
+  needs?: Needs;
+  sequences?: SequenceSurvey;
+  /** The running server's, for logging in if the backup's own has gone by the target. */
+  superusers?: string[];
   /** A WAL folder whose link was lost with the data directory, and is made again. */
   walLink?: string;
   /** The folder of the socket that only pgtide can reach, while users are locked out. */
@@ -64,6 +72,9 @@ export interface Journal {
   newTimeline?: number;
   /** Whether the data that a rollback displaces had been opened for writes, and is therefore kept. */
   keepUndone?: boolean;
+  /** The timeline that a rollback gives up; and whether it has begun to put the old data on a higher one. */
+  abandons?: number;
+  promoting?: boolean;
   /** Set before the old data is removed. */
   freeing?: boolean;
   notes: string[];
@@ -73,6 +84,11 @@ const FORMAT = 1;
 
 export function reached(journal: Journal, phase: Phase): boolean {
   return PHASES.indexOf(journal.phase) >= PHASES.indexOf(phase);
+}
+
+/** False only for a running server's own latest moment, of which nothing is left out. */
+export function mayLoseCommits({ plan, previous }: Journal): boolean {
+  return plan.target.kind !== 'latest' || plan.timeline !== plan.liveTimeline || !previous?.running;
 }
 
 /** A folder for one recovery's own files. */

@@ -16,13 +16,18 @@ import { unlessAbsent } from '../system/files';
 import { entriesOf } from './aside';
 import { cautionsOf } from './cautions';
 import { chooseBinaries, placeTablespaces, requireRoom, requireWritable } from './destination';
-import { openBackup } from './files/read';
-import { type Journal, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
+import { openBackup, type OpenBackup } from './files/read';
+import { type Journal, mayLoseCommits, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
+import { needsOf } from './needs';
 import type { Plan } from './plan/types';
+import { rehearseStart } from './rehearsal';
 import type { RecoveryRequest } from './request';
 import { type Proof, provePlan } from './resolve';
+import { requireMovable } from './rights';
+import { surveySequences } from './sequences';
 import { abandonedIn, settleCopy, settleInPlace } from './settle';
 import { requireWalSpared } from './spared';
+import { surveyLive } from './survey';
 import { stageWal } from './wal';
 
 /** What a recovery would do. It holds no secret, so it may be printed and may pass through Temporal. */
@@ -55,20 +60,23 @@ async function orphanedWalFolder(pgdata: string, plan: Plan, saved: Launch): Pro
   return segments.length > 0 ? realpath(saved.walLink) : undefined;
 }
 
-/** Every check that can be made before anything is touched. Writes nothing but summaries of WAL. */
-async function draftJournal(
-  context: Context,
-  id: string,
-  request: RecoveryRequest,
-  proof: Proof = {},
-): Promise<{ journal: Journal; archive: Archive; replaces: Journal | null }> {
+interface Draft {
+  journal: Journal;
+  archive: Archive;
+  backup: OpenBackup;
+  /** How the backup's server was configured. */
+  saved: Launch;
+  replaces: Journal | null;
+}
+
+/** Plans, and decides where everything goes. Writes nothing but summaries of WAL and verdicts. */
+async function draftJournal(context: Context, id: string, request: RecoveryRequest, proof: Proof = {}): Promise<Draft> {
   const { cluster } = context;
   const pgdata = destinationOf(context, request);
   const store = await openStore(cluster, request.system);
   const { plan, archive } = await provePlan(context, store, request, proof);
   const backup = await openBackup(store, plan.backup);
-  const saved = launchSchema.safeParse(backup.config).data;
-  if (!saved) throw damaged(`Backup ${plan.backup.id}`, 'its saved configuration cannot be read');
+  const saved = savedLaunch(backup, plan);
   const walLink = request.copy ? undefined : await orphanedWalFolder(pgdata, plan, saved);
   if (walLink && !proof.walLink) return draftJournal(context, id, request, { ...proof, proven: plan, walLink });
 
@@ -87,8 +95,45 @@ async function draftJournal(
   const journal: Journal = { ...draft, ...setting };
   const reuses = setting.request.delta || setting.moves.some(({ state }) => state === 'done');
   await requireRoom(journal, backup, (folder) => (reuses ? sizeOf(folder) : Promise.resolve(0)));
-  plan.warnings.push(...(await cautionsOf(journal, saved)));
-  return { journal, archive, replaces: abandoned };
+  return { journal, archive, backup, saved, replaces: abandoned };
+}
+
+export function savedLaunch({ config }: OpenBackup, plan: Plan): Launch {
+  const saved = launchSchema.safeParse(config).data;
+  if (saved) return saved;
+  throw damaged(`Backup ${plan.backup.id}`, 'its saved configuration cannot be read');
+}
+
+/** Proves all that the recovery will need of this host, and completes the journal. Changes nothing. */
+async function rehearse(context: Context, { journal, archive, backup, saved }: Draft): Promise<void> {
+  const { plan, request } = journal;
+  journal.needs = await needsOf(plan, backup, archive.reader);
+  plan.warnings.push(...(await rehearseStart(context, journal, backup)));
+  if (request.advanceSequences || (!request.copy && mayLoseCommits(journal)))
+    journal.sequences = await surveySequences(journal, archive.reader, context.job);
+  const live = !request.copy || request.advanceSequences ? await surveyLive(context, journal) : null;
+  journal.superusers = live?.superusers;
+  if (journal.sequences && live)
+    journal.sequences.files = Object.fromEntries(
+      live.sequences.map(({ database, oid, file }) => [`${database}/${oid}`, file]),
+    );
+  plan.warnings.push(...(await cautionsOf(journal, saved, live)));
+}
+
+/** Between the question and the answer, a mark may be made anew, or the cluster recovered by someone else. */
+function requireAsShown({ plan, request: { shown } }: Journal): void {
+  if (!shown) return;
+  const { target, liveTimeline, backup, firstLost } = plan;
+  const sameCut =
+    target.kind === 'immediate'
+      ? backup.id === shown.backup
+      : shown.firstLost === null || firstLost?.lsn === shown.firstLost;
+  if (sameCut && liveTimeline === shown.liveTimeline) return;
+  throw new PgtideError(
+    'refused',
+    'The plan has changed since it was shown, so nothing was changed.',
+    'Run the command again.',
+  );
 }
 
 async function previewOf({
@@ -109,7 +154,10 @@ export async function previewRecovery(
   context: Context,
   { id, request, ...proof }: { id: string; request: RecoveryRequest } & Pick<Proof, 'readOnly' | 'trusting'>,
 ): Promise<Preview> {
-  return previewOf((await draftJournal(context, id, request, proof)).journal);
+  const draft = await draftJournal(context, id, request, proof);
+  await requireMovable(draft.journal);
+  await rehearse(context, draft);
+  return previewOf(draft.journal);
 }
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
@@ -137,7 +185,10 @@ export async function beginRecovery(
     drafted = await draftJournal(context, id, request, { proven: drafted.journal.plan });
   }
   const { journal, archive, replaces } = drafted;
+  requireAsShown(journal);
   for (const folder of [pgdata, ...Object.values(journal.tablespaces)]) await requireWritable(folder);
+  await requireMovable(journal);
+  await rehearse(context, drafted);
   await holdLease(archive.reader.store, leaseOf(journal));
   await requireWalSpared(archive.reader.store, journal);
   await mkdir(pgdata, { recursive: true, mode: 0o700 });

@@ -2,15 +2,14 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { lastFetched } from '../archive/agent/install';
 import { isPgtideError, PgtideError } from '../errors';
-import { Connection } from '../postgres/connection';
 import { findControl } from '../postgres/control';
 import { isSegmentName, parseLsn, parseSegmentName, segmentOf } from '../postgres/lsn';
 import { findPostmaster, spawnPostgres, stopPostgres } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
 import { pollUntil } from '../system/async';
 import type { Job } from '../system/job';
-import { ownUserName } from '../system/user';
 import { lockoutSettings, makeSocketDir } from './configure';
+import { connectLocked } from './connect';
 import { type Journal, recoveryFolder } from './journal';
 
 /** Recovery resumes where it was, so a server that was killed or lost the repository for a while gets further tries. */
@@ -37,30 +36,6 @@ export async function startLocked(journal: Journal, job: Job): Promise<void> {
   await spawnPostgres(bin, pgdata, [...launch.options, ...options], recoveryLog(journal));
 }
 
-/** Connects through the private socket, as a superuser. Any role or database may be missing at the target. */
-export async function connectLocked(journal: Journal, database?: string): Promise<Connection> {
-  const postmaster = await findPostmaster(journal.pgdata);
-  if (!postmaster) throw new PgtideError('unavailable', `The server in ${journal.pgdata} is not running.`);
-  let refusal: unknown;
-  for (const user of new Set([journal.plan.backup.superuser ?? 'postgres', 'postgres', ownUserName() ?? 'postgres'])) {
-    for (const name of database === undefined ? ['postgres', 'template1'] : [database]) {
-      try {
-        return await Connection.open({
-          host: journal.socketDir,
-          port: postmaster.port,
-          user,
-          database: name,
-          ssl: false,
-        });
-      } catch (error) {
-        if (!/^(28|3D|42|55)/.test((error as { sqlState?: string }).sqlState ?? '')) throw error;
-        refusal ??= error;
-      }
-    }
-  }
-  throw new PgtideError('failed', (refusal as Error).message);
-}
-
 interface Standing {
   recovering: boolean;
   paused: boolean;
@@ -73,7 +48,8 @@ async function standing(journal: Journal, resume: boolean): Promise<Standing | n
   const { sql } = versionOf(plan.system.major);
   // Every refused connection is a line in the server's log, so look before knocking.
   const status = (await findPostmaster(pgdata))?.status;
-  const answers = request.inspect || request.copy?.standby || (await findControl(pgdata))?.state === 'production';
+  const isOpen = (await findControl(pgdata))?.state === 'production';
+  const answers = request.inspect || request.copy?.standby || isOpen;
   if (!answers || (status !== 'ready' && status !== '')) return null;
   try {
     return await (
@@ -87,8 +63,10 @@ async function standing(journal: Journal, resume: boolean): Promise<Standing | n
       return now;
     });
   } catch (error) {
-    if (isPgtideError(error, 'failed', 'refused')) throw error;
-    return null;
+    if (!isPgtideError(error, 'failed', 'refused')) return null;
+    // It refuses pgtide, but so it answers; and where it stopped is in its history file.
+    if (isOpen && !request.copy?.scratch) return { recovering: false, paused: false, replayed: null };
+    throw error;
   }
 }
 

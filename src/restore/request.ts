@@ -9,6 +9,8 @@ export interface CopyOptions {
   standby?: boolean;
   /** Leave the copy ready to recover, for someone else to start. */
   noStart?: boolean;
+  /** Let extensions run their background workers, which may reach out to the source. */
+  backgroundWorkers?: boolean;
   /** A disposable copy, in which nothing runs in the background, with only these databases' files if any are named. */
   scratch?: { onlyDatabases?: number[] };
 }
@@ -25,4 +27,10 @@ export interface RecoveryRequest extends Goal {
   inspect?: boolean;
   delta?: boolean;
   reason?: string;
+  /** Settings for the recovered server, which overrule its configuration files. */
+  settings?: Record<string, string>;
+  /** Move each sequence past the values that it gave out after the target, before users are let in. */
+  advanceSequences?: boolean;
+  /** Of the plan that the operator said yes to. Another plan is refused. */
+  shown?: { liveTimeline: number; backup: string; firstLost: string | null };
 }

@@ -2,8 +2,10 @@ import { join } from 'node:path';
 import type { Context } from '../archive/context';
 import type { Catalogue } from '../archive/catalogue';
 import { type Archive, loadArchive } from '../archive/load';
-import { isPgtideError, messageOf } from '../errors';
+import { applyVerdicts, verdictsOf } from '../backup/proof';
+import { isPgtideError, messageOf, PgtideError } from '../errors';
 import { versionOf } from '../postgres/versions';
+import type { BackupRecord } from '../repository/backups';
 import { damagedBackups } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { checkBackup } from './files/read';
@@ -41,6 +43,14 @@ export interface Proof {
   walLink?: string;
 }
 
+function flawedBackup(id: string, flaw: string): PgtideError {
+  return new PgtideError(
+    'refused',
+    `Backup ${id} would not restore correctly. ${flaw}`,
+    'Leave --backup out, and another is chosen. To salvage what this one holds all the same, restore it with --allow-flawed.',
+  );
+}
+
 /** Plans from a backup that is not known to be damaged or, if none will do, from one that is. */
 async function planAround({ reader }: Archive, goal: Goal, suspects: Set<string>): Promise<Plan> {
   const plan = await reader.settle((catalogue) => planRecovery(catalogue, goal));
@@ -60,7 +70,7 @@ async function planAround({ reader }: Archive, goal: Goal, suspects: Set<string>
 }
 
 /**
- * Plans, and proves the plan: each segment is read, and the backup's objects are looked for. What turns out to be damaged
+ * Plans, and proves the plan: each segment is read, and the backup's objects are tried. What turns out to be damaged
  * is planned around.
  */
 export async function provePlan(
@@ -74,23 +84,52 @@ export async function provePlan(
   const { reader, listing } = archive;
   const suspects = await damagedBackups(store);
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
+  const flaws = new Map<string, string>();
+  const judge = async (backups: BackupRecord[], prove?: (backup: BackupRecord) => boolean): Promise<void> => {
+    const verdicts = await verdictsOf(store, backups, { job: context.job, readOnly, prove });
+    for (const { id, flaw } of verdicts.values()) {
+      unjudged.delete(id);
+      if (!flaw) continue;
+      if (id === goal.backup && !goal.allowFlawed) throw flawedBackup(id, flaw.text);
+      if (id === goal.backup) verdicts.delete(id);
+      flaws.set(id, flaw.text);
+    }
+    applyVerdicts(archive, verdicts);
+  };
+  // One that an earlier release made is proved only if it is chosen, or if the choice depends on the age of its data.
+  const unjudged = new Set(listing.complete.map(({ id }) => id));
+  await judge(listing.complete, ({ source }) => source === 'standby');
   warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.catalogue)));
   const known = new Set(proven ? archivedNames(proven) : []);
   let damage: unknown;
   for (;;) {
     const plan = await planAround(archive, goal, suspects).catch((error: unknown) => {
-      throw damage ?? error;
+      const [id, flaw] = [...flaws].at(-1) ?? [];
+      const isUnreachable = isPgtideError(error, 'unreachable-target');
+      if (damage || !id || !isUnreachable) throw damage ?? error;
+      throw new PgtideError(error.code, `${error.message}\nBackup ${id} is passed over. ${flaw}`, error.hint);
     });
+    if (unjudged.delete(plan.backup.id)) {
+      await judge([plan.backup]);
+      if (flaws.has(plan.backup.id)) continue;
+    }
     try {
-      if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup);
+      if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup, 'readable');
     } catch (error) {
       if (!isPgtideError(error, 'damaged') || goal.backup !== undefined) throw error;
       damage ??= error;
       warnings.push(`Backup ${plan.backup.id} is passed over. ${messageOf(error)}`);
-      reader.catalogue.backups = reader.catalogue.backups.filter((backup) => backup !== plan.backup);
+      reader.catalogue.backups = reader.catalogue.backups.filter(({ id }) => id !== plan.backup.id);
       continue;
     }
     if (trusting || (await reader.prove(archivedNames(plan).filter((name) => !known.has(name))))) {
+      // An older backup would not have been chosen anyway.
+      for (const [id, flaw] of flaws) {
+        if (id >= plan.backup.id)
+          warnings.push(
+            `Backup ${id} is ${id === plan.backup.id ? 'flawed, and is used as asked' : 'passed over'}. ${flaw}`,
+          );
+      }
       return { plan: { ...plan, warnings: [...warnings, ...plan.warnings] }, archive };
     }
   }

@@ -9,11 +9,13 @@ import { releaseLease } from '../repository/leases';
 import { pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
 import { type Lock, processStamp, tryLock } from '../system/lock';
+import { preparedIn } from './aftermath';
 import { removeSocketDir } from './configure';
+import { connectLocked, usableDatabases } from './connect';
 import { type Journal, reached, readJournals } from './journal';
 import type { Goal, Plan } from './plan/types';
 import { beginRecovery } from './prepare';
-import { connectLocked, recoveryLog, startLocked, watchReplay } from './replay';
+import { recoveryLog, startLocked, watchReplay } from './replay';
 import { makeScratchFolder, requireHeadroom, scratchFolders } from './scratch-folder';
 import { recoverySteps } from './steps';
 
@@ -122,21 +124,18 @@ export async function sweepScratch(context: Context, { id: own }: { id?: string 
 
 /** Transactions that were prepared at the target would hold their locks for ever. */
 async function rollBackPrepared(journal: Journal): Promise<void> {
-  const only = journal.request.copy?.scratch?.onlyDatabases;
-  const prepared = await (
-    await connectLocked(journal)
-  ).use((connection) =>
-    connection.rows<{ gid: string; name: string; oid: number }>(
-      `SELECT gid, datname AS name, d.oid FROM pg_prepared_xacts JOIN pg_database d ON datname = database
-       WHERE datallowconn`,
-    ),
-  );
-  for (const { gid, name } of prepared.filter(({ oid }) => !only || only.includes(oid))) {
+  if (
+    !(await (
+      await connectLocked(journal)
+    ).use((connection) => connection.value('EXISTS (SELECT FROM pg_prepared_xacts)')))
+  )
+    return;
+  for (const database of await usableDatabases(journal)) {
     await (
-      await connectLocked(journal, name)
+      await connectLocked(journal, database)
     ).use(async (connection) => {
       await connection.rows('SET default_transaction_read_only = off');
-      await connection.rows(`ROLLBACK PREPARED ${escapeLiteral(gid)}`);
+      for (const gid of await preparedIn(connection)) await connection.rows(`ROLLBACK PREPARED ${escapeLiteral(gid)}`);
     });
   }
 }

@@ -8,8 +8,18 @@ import { findPostmaster } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
 import { realPlace } from '../system/disk';
 import { freePort, isPortFree } from '../system/ports';
-import { entriesOf, isStillAside, isTouched, type Move, planMoves, planTablespaceMoves, planWalMove } from './aside';
-import { launchLeftBy, mergeLaunch } from './config-files';
+import {
+  entriesOf,
+  isStillAside,
+  isTouched,
+  type Move,
+  namesHoldingData,
+  namesToSpare,
+  planMoves,
+  planTablespaceMoves,
+  planWalMove,
+} from './aside';
+import { configLeftInCopy, launchLeftBy, mergeLaunch } from './config-files';
 import { holdsVersion, inUse, requireApart, tablespacesOf } from './destination';
 import { currentJournal, type Journal, mayHoldNewData, reached, readJournals, unfinishedRecovery } from './journal';
 import type { Plan } from './plan/types';
@@ -26,7 +36,7 @@ export async function abandonedIn(pgdata: string): Promise<Journal | null> {
   return (await isStillAside(journal.moves)) && !(await mayHoldNewData(journal)) ? journal : null;
 }
 
-type Setting = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'request'>;
+type Setting = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'request' | 'spared'>;
 type Draft = Omit<Journal, keyof Setting>;
 
 /** `saved` is from the backup. What an abandoned copy left in the folder is removed; anything else there is refused. */
@@ -55,7 +65,8 @@ export async function settleCopy(
   if (!noStart && !abandoned && !(await isPortFree(port))) {
     throw new PgtideError('refused', `Port ${port} is taken.`, 'Name another with --port, or leave it out.');
   }
-  const launch = { ...saved, options: [], log: null };
+  const config = (leftovers.length > 0 && abandoned && (await configLeftInCopy(abandoned))) || saved.config;
+  const launch = { ...saved, config, options: [], log: null };
   return {
     launch,
     previous: null,
@@ -80,6 +91,10 @@ async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryR
     `${pgdata} holds another cluster (system ${present}) than the backups (system ${plan.system.systemId}).`,
     `To set it aside and replace it all the same, pass --system ${plan.system.systemId}${request.delta ? ', without --delta' : ''}.`,
   );
+}
+
+async function holdsSameSystem(pgdata: string, { system }: RecoveryRequest): Promise<boolean> {
+  return system === undefined || ((await findControl(pgdata))?.system.systemId ?? system) === system;
 }
 
 /** Decides what is set aside where, and which configuration the recovered server gets. */
@@ -108,16 +123,27 @@ export async function settleInPlace(
   // Replay fills a tablespace that the backup lacks, and must not find the files of a later time there.
   const backedUp = await Promise.all(plan.backup.tablespaces.map(({ oid }) => realPlace(tablespaces[oid] ?? '/')));
   const unknown = [...linked, ...locations].filter((location) => !backedUp.includes(location));
+  // Another cluster's configuration and keys go aside with it.
+  const dataAnd = (await holdsSameSystem(pgdata, request))
+    ? await namesHoldingData(pgdata, [...linked, ...locations])
+    : undefined;
+  const spared = inherited.length > 0 ? abandoned?.spared : dataAnd && (await namesToSpare(pgdata, dataAnd));
   const fresh = delta
     ? { moves: [walMove, ...planTablespaceMoves(unknown, major, id)], oldWal: walMove.to }
-    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id, walLink);
+    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id, { walLink, dataAnd });
   const moves: Move[] = [
     ...fresh.moves.map((move) => inherited.find(({ from }) => from === move.from) ?? move),
     ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
   ];
 
   const oldWal = inherited.length > 0 ? (abandoned?.oldWal ?? null) : fresh.oldWal;
-  return { ...(await settleLaunch(draft, request, saved, abandoned)), moves, oldWal, request: { ...request, delta } };
+  return {
+    ...(await settleLaunch(draft, request, saved, abandoned)),
+    moves,
+    oldWal,
+    spared,
+    request: { ...request, delta },
+  };
 }
 
 /** How the recovered server is to be started, and how the old one was. */
@@ -137,10 +163,8 @@ async function settleLaunch(
   // A rollback starts a server that an earlier recovery stopped, and never one that is locked.
   const stoppedEarlier = abandoned?.phase !== 'planned' && abandoned?.previous?.running === true;
   const running = !isLeftover && (stoppedEarlier || (await findPostmaster(pgdata)) !== null);
-  const sameSystem =
-    request.system === undefined || ((await findControl(pgdata))?.system.systemId ?? request.system) === request.system;
   return {
-    launch: mergeLaunch(pgdata, saved, present, sameSystem),
+    launch: mergeLaunch(pgdata, saved, present, await holdsSameSystem(pgdata, request)),
     previous: { launch: present, bin: present.bin ?? bin, running },
   };
 }

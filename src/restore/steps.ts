@@ -15,7 +15,7 @@ import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { plural } from '../text/format';
-import { entriesOf, isTouched, keptFolders, moveEntries, removeEntries } from './aside';
+import { copyConfigTo, entriesOf, isTouched, keptFolders, moveEntries, removeEntries } from './aside';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
 import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
 import { placeTablespaces } from './destination';
@@ -32,10 +32,12 @@ import {
   saveJournal,
   withRecoveryLock,
 } from './journal';
+import { needsOf } from './needs';
 import type { Plan } from './plan/types';
 import { leaseOf } from './prepare';
 import { startLocked, watchReplay } from './replay';
 import { provePlan } from './resolve';
+import { finishSurvey } from './sequences';
 import { claimTimeline } from './timeline';
 import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './wal';
 
@@ -136,6 +138,7 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
       `The old server's last WAL could not be archived, and is kept with the old data. ${messageOf(error)}`,
     ),
   );
+  await finishSurvey(journal, store);
   if (request.target.kind !== 'latest') return;
   const goal = { ...request, backup: plan.backup.id, timeline: request.timeline ?? plan.liveTimeline };
   const final = await provePlan(context, store, goal, { proven: plan, walLink: journal.walLink });
@@ -143,6 +146,7 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
   if (parseLsn(final.plan.endLsn) < parseLsn(plan.endLsn)) return;
   journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
   journal.tablespaces = placeTablespaces(journal.plan, request);
+  journal.needs = await needsOf(journal.plan, await openBackup(store, plan.backup), final.archive.reader);
   await stageWal(journal, final.archive);
 });
 
@@ -173,6 +177,7 @@ const setDataAside = step('planned', 'set-aside', async (journal, context) => {
     // Only once the journal says that the data is touched, and before the data loses its WAL.
     if (request.delta) await removeControlFile(pgdata);
     await (leftover ? removeEntries(move) : moveEntries(move, move.from, move.to));
+    if (!leftover && move.dataAnd && journal.previous) await copyConfigTo(move.to, journal.previous.launch.config);
     move.state = 'done';
   }
   if (journal.walLink && !existsSync(walFolderOf(journal))) await symlink(journal.walLink, walFolderOf(journal));
@@ -192,6 +197,7 @@ const restoreData = step('set-aside', 'restored', async (journal, { pool, job },
     tablespaces,
     delta: request.delta ?? false,
     onlyDatabases,
+    spared: journal.spared,
     scratch,
   };
   await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));

@@ -24,13 +24,30 @@ export async function disclaimerOf(journal: Journal, kind: TimelineRecord['kind'
   const { id, plan, request, newTimeline } = journal;
   if (request.copy || !reached(journal, 'startable')) return null;
   const histories = (await namesIn(walFolderOf(journal))).filter((name) => name.endsWith('.history'));
-  const abandons = newTimeline ?? Math.max(0, ...histories.map((name) => parseInt(name, 16)));
+  const abandons = Math.max(newTimeline ?? 0, ...histories.map((name) => parseInt(name, 16)));
   if (abandons <= Math.max(plan.timeline, plan.liveTimeline)) return null;
   return { recovery: id, kind, at: toIso(now()), timeline: plan.liveTimeline, abandons, reason: null };
 }
 
-/** Records that the timeline from before a recovery is the live one, so that no later plan follows the recovery's. */
-export async function disown(context: Context, journal: Journal, kind: TimelineRecord['kind']): Promise<void> {
-  const record = await disclaimerOf(journal, kind);
+/** Records that the timeline from before a failed recovery is the live one, so that no later plan follows the recovery's. */
+export async function disown(context: Context, journal: Journal): Promise<void> {
+  const record = await disclaimerOf(journal, 'failure');
   if (record) await recordTimeline(await openStore(context.cluster, journal.plan.system.systemId), record);
+}
+
+/** Records a rollback. `timeline` is the one that the old data goes on with. */
+export async function recordRollback(
+  context: Context,
+  { id, plan, abandons }: Journal,
+  timeline: number,
+): Promise<void> {
+  const record = {
+    recovery: id,
+    kind: 'rollback',
+    at: toIso(now()),
+    timeline,
+    abandons: abandons ?? null,
+    reason: null,
+  } as const;
+  await recordTimeline(await openStore(context.cluster, plan.system.systemId), record);
 }

@@ -1,13 +1,23 @@
 import { existsSync } from 'node:fs';
-import { rm, rmdir } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { clearSpool, installAgent, readAgentSettings } from '../archive/agent/install';
 import { agentSettings, type Context, openSite, openStore, pgdataOf } from '../archive/context';
 import { salvageWal } from '../archive/local-wal';
 import { startCluster, stopCluster } from '../archive/service';
 import { messageOf, PgtideError, isPgtideError } from '../errors';
 import { findControl } from '../postgres/control';
+import type { SavedConfig } from '../postgres/settings/collect';
 import { releaseLease } from '../repository/leases';
-import { isStillAside, isTouched, keptFolders, moveEntries, requireIdle, undoneFolder } from './aside';
+import {
+  copyConfigTo,
+  isStillAside,
+  isTouched,
+  keptFolders,
+  moveEntries,
+  removeEmptied,
+  requireIdle,
+  undoneFolder,
+} from './aside';
 import { removeSocketDir } from './configure';
 import {
   currentJournal,
@@ -19,8 +29,9 @@ import {
   unfinishedRecovery,
   withRecoveryLock,
 } from './journal';
+import { beginTimelineAbove, endPromotion } from './new-timeline';
 import { type RecoveryName, type RecoveryState, stateOf } from './steps';
-import { disown } from './timeline';
+import { disclaimerOf, recordRollback } from './timeline';
 import { walFolderOf } from './wal';
 
 export interface Rollback {
@@ -67,17 +78,38 @@ async function requireUndoable(journal: Journal): Promise<void> {
 }
 
 /** Each move first clears its folder of the recovered data, and then returns; the journal says how far it came. */
-async function putBack(journal: Journal): Promise<void> {
+async function putBack(journal: Journal, old: SavedConfig): Promise<void> {
   for (const move of journal.moves) {
     if (move.state === 'done') await moveEntries(move, move.from, undoneFolder(move));
+    if (move.state === 'done' && move.dataAnd) await copyConfigTo(undoneFolder(move), journal.launch.config);
     if (move.state !== 'pending') move.state = 'returning';
     await saveJournal(journal);
   }
   for (const move of journal.moves.toReversed()) {
     await moveEntries(move, move.to, move.from, true);
-    await rmdir(move.to).catch(() => undefined);
+    await removeEmptied(move.to, move.dataAnd ? old : { ...old, files: [] });
     if (!journal.keepUndone) await rm(undoneFolder(move), { recursive: true, force: true });
   }
+}
+
+/** Never fails a rollback, and gives notes instead. */
+async function leaveAbandonedTimeline(context: Context, journal: Journal): Promise<string[]> {
+  const { abandons, plan } = journal;
+  if (abandons === undefined) return [];
+  let why = '';
+  const timeline = await beginTimelineAbove(journal, abandons, context.job).catch((error: unknown) => {
+    why = ` ${messageOf(error)}`;
+    return null;
+  });
+  const notes = [
+    timeline
+      ? `The old data goes on with timeline ${timeline}, so that standbys and other tools do not follow the abandoned timeline ${abandons}.`
+      : `The old data stays on timeline ${plan.liveTimeline}.${why} Other tools than pgtide follow the abandoned timeline ${abandons}, unless you set recovery_target_timeline = ${plan.liveTimeline}.`,
+  ];
+  await recordRollback(context, journal, timeline ?? plan.liveTimeline).catch((error: unknown) =>
+    notes.push(`The rollback could not be recorded in the repository; take a backup soon. ${messageOf(error)}`),
+  );
+  return notes;
 }
 
 async function describeEarlier(pgdata: string): Promise<string[]> {
@@ -107,6 +139,7 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     if (journal.phase === 'undoing' && isTouched(journal.moves)) {
       // Since the last attempt, a reboot may have started the recovered server, and let users write to it.
       await stopCluster(context);
+      await endPromotion(journal);
       journal.keepUndone ||= replaced;
     }
     if (!reached(journal, 'undoing')) {
@@ -118,18 +151,17 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
         const salvage = async (): Promise<void> =>
           salvageWal(await openStore(cluster, journal.plan.system.systemId), walFolderOf(journal));
         await salvage().catch(note("The recovered server's last WAL could not be archived."));
-        await disown(context, journal, 'rollback').catch(
-          note('The rollback could not be recorded in the repository; take a backup soon.'),
-        );
+        journal.abandons = (await disclaimerOf(journal, 'rollback'))?.abandons ?? undefined;
       }
       await saveJournal(Object.assign(journal, { phase: 'undoing' }));
     }
     if (journal.phase === 'undoing') {
-      await putBack(journal).catch((error: unknown) => {
+      await putBack(journal, journal.previous.launch.config).catch((error: unknown) => {
         if (isPgtideError(error)) throw error;
         const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
         throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
       });
+      notes.push(...(await leaveAbandonedTimeline(context, journal)));
       await removeSocketDir(journal);
       await restoreAgent(context).catch(note('The WAL agent could not be set up for the old data; run "pgtide init".'));
       await openStore(cluster, journal.plan.system.systemId).then(
@@ -157,7 +189,7 @@ async function restoreAgent({ cluster }: Context): Promise<void> {
   await clearSpool(pgdata);
   const settings = await readAgentSettings(pgdata).catch(() => null);
   if (settings && settings.system.systemId === (await findControl(pgdata))?.system.systemId) {
-    return installAgent(pgdata, { ...settings, expected: undefined });
+    return installAgent(pgdata, { ...settings, expected: undefined, onlyExpected: undefined });
   }
   await installAgent(pgdata, agentSettings(cluster, (await openSite(cluster)).store, true));
 }

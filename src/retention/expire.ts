@@ -8,6 +8,7 @@ import type { Repository } from '../repository/repository';
 import { ifRoom } from '../repository/storage/full';
 import type { StoredObject } from '../repository/storage/storage';
 import { Store } from '../repository/store';
+import { verdictKey } from '../repository/verdicts';
 import type { Job } from '../system/job';
 import { type Inventory, recordObject, takeInventory } from './inventory';
 import { spentNoticeKeys, withNotice } from './notice';
@@ -50,12 +51,18 @@ interface Survey {
   plan: RetentionPlan;
 }
 
-async function survey(stores: Store[], rules: Rules, job: Job, earlier: Survey[] = []): Promise<Survey[]> {
+async function survey(
+  stores: Store[],
+  rules: Rules,
+  job: Job,
+  readOnly: boolean,
+  earlier: Survey[] = [],
+): Promise<Survey[]> {
   const inventories: Inventory[] = [];
   for (const [at, store] of stores.entries()) {
     job.signal.throwIfAborted();
     job.progress({ doing: 'Listing backups and WAL' });
-    inventories.push(await takeInventory(store, rules.now, earlier[at]?.plan.remove));
+    inventories.push(await takeInventory(store, rules.now, earlier[at]?.plan.remove, readOnly));
   }
   const plans = planRetention(inventories[0]!, inventories.slice(1), rules);
   return stores.map((store, at) => ({ store, inventory: inventories[at]!, plan: plans.get(store.system.systemId)! }));
@@ -92,7 +99,7 @@ async function removeBackups({ store, inventory, plan }: Survey, job: Job): Prom
     if (hasCopy || !recordObject(inventory, backup.id)) await reinstate(store, backup);
   }
   // From here on they are debris, which no later run can take for a backup.
-  for (const { id } of plan.remove) await store.remove([backupRecordKey(id), withdrawnKey(id)]);
+  for (const { id } of plan.remove) await store.remove([verdictKey(id), backupRecordKey(id), withdrawnKey(id)]);
   for (const id of doomedFolders(plan)) {
     job.signal.throwIfAborted();
     job.progress({ doing: `Removing backup ${id}` });
@@ -182,11 +189,11 @@ export async function expire(
   // With no fallback: what the other repository holds is no reason to let go of anything here.
   const stores = [live.system, ...others].map((system) => new Store(repository.storage, repository.key, system));
   const rules = { policy, timezone, now };
-  const first = await survey(stores, rules, job);
+  const first = await survey(stores, rules, job, dryRun);
   if (dryRun) return report(first, true, 0);
 
   for (const { store, plan } of first) for (const backup of plan.remove) await withdraw(store, backup);
-  const second = await survey(stores, rules, job, first);
+  const second = await survey(stores, rules, job, false, first);
   for (const [index, system] of second.entries()) {
     system.plan = agreed(first[index]!.plan, system.plan);
     await removeBackups(system, job);

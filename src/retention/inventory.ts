@@ -1,3 +1,4 @@
+import { verdictsOf } from '../backup/proof';
 import { isPgtideError } from '../errors';
 import { type HistoryEntry, parseHistory } from '../postgres/history';
 import type { WalFormat } from '../postgres/wal/types';
@@ -20,6 +21,8 @@ export interface Inventory {
   backups: BackupRecord[];
   /** What is wrong with a backup's own objects, by id. */
   flaws: Map<string, string>;
+  /** Why PostgreSQL would not restore a backup, by id. Its objects still serve those that build on it. */
+  refuted: Map<string, string>;
   /** The backups whose record cannot be read. */
   unreadable: string[];
   /** The objects in each backup's folder, finished or not, by id. */
@@ -65,7 +68,12 @@ export async function readHistories(store: Store, wal: WalObject[]): Promise<Inv
  * Reads in the reverse of the order in which things are written: a job that has given up its lease shows as a backup,
  * and a backup that shows has its objects and its WAL in the listings. `withdrawn` are those that the caller withdrew.
  */
-export async function takeInventory(store: Store, now: number, withdrawn: BackupRecord[] = []): Promise<Inventory> {
+export async function takeInventory(
+  store: Store,
+  now: number,
+  withdrawn: BackupRecord[] = [],
+  readOnly = false,
+): Promise<Inventory> {
   const leases = await activeLeases(store, now);
   const pins = await listPins(store);
   const { complete, unfinished, damaged } = await listBackups(store);
@@ -87,10 +95,34 @@ export async function takeInventory(store: Store, now: number, withdrawn: Backup
     checkObjects(store, backup, folders.get(backup.id) ?? []).catch((error) => flaws.set(backup.id, damageIn(error))),
   );
 
+  const verdicts = [
+    ...(await verdictsOf(store, complete, { readOnly })).values(),
+    ...(
+      await verdictsOf(
+        store,
+        backups.filter((backup) => !complete.includes(backup)),
+        { readOnly: true },
+      )
+    ).values(),
+  ];
+  const refuted = new Map(verdicts.flatMap(({ id, flaw }) => (flaw ? [[id, flaw.text] as const] : [])));
+
   const summaries = await store.list('summaries/');
   const wal = await listWal(store);
   const histories = await readHistories(store, wal);
-  return { system: store.system, backups, flaws, unreadable, folders, wal, summaries, histories, pins, leases };
+  return {
+    system: store.system,
+    backups,
+    flaws,
+    refuted,
+    unreadable,
+    folders,
+    wal,
+    summaries,
+    histories,
+    pins,
+    leases,
+  };
 }
 
 /** A backup's `backup.json`, unless it is unfinished or withdrawn. */

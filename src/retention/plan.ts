@@ -36,9 +36,9 @@ type Standing = 'live' | 'spared' | 'retired';
 
 type Keep = (backup: BackupRecord, reason: string) => void;
 
-/** Adds missing WAL and faulty ancestors to the flaws that the inventory found. */
+/** Adds verdicts, missing WAL and faulty ancestors to the flaws that the inventory found. */
 function flawsOf(inventory: Inventory): Map<string, string> {
-  const flaws = new Map(inventory.flaws);
+  const flaws = new Map([...inventory.refuted, ...inventory.flaws]);
   const hasOwnWal = ownWalCheck(inventory);
   const known = new Set(inventory.backups.map(({ id }) => id));
   for (const backup of inventory.backups.filter(({ id }) => !flaws.has(id))) {

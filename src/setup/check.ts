@@ -12,8 +12,8 @@ import { findPostmaster } from '../postgres/server';
 import { effectiveSettings } from '../postgres/settings/flatten';
 import type { Version } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
-import { COPY_SOCKETS } from '../restore/config-files';
 import { readJournals } from '../restore/journal';
+import { COPY_SOCKETS } from '../restore/overrides';
 import { unlessAbsent } from '../system/files';
 import { attempt } from '../system/run';
 import { printable } from '../text/format';
@@ -57,10 +57,15 @@ async function leftByCopy(pgdata: string, connection: Connection): Promise<Check
   const fences = {
     listen_addresses: 'localhost',
     max_logical_replication_workers: '0',
+    max_worker_processes: '0',
     ssl: 'off',
     ...(Object.values(COPY_SOCKETS).includes(sockets) && { unix_socket_directories: sockets }),
   };
-  const defaults: Record<string, string> = { ...fences, max_logical_replication_workers: '4' };
+  const defaults: Record<string, string> = {
+    ...fences,
+    max_logical_replication_workers: '4',
+    max_worker_processes: '8',
+  };
   const present = await connection.settings(Object.keys(fences));
   const statements = Object.entries(fences).flatMap(([name, value]) => {
     const was = source.get(name) ?? defaults[name] ?? value;

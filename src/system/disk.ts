@@ -1,10 +1,17 @@
-import { lstat, readFile, realpath, stat, statfs } from 'node:fs/promises';
+import { access, constants, lstat, readFile, realpath, stat, statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { mapLimited } from './async';
 import { namesIn, unlessAbsent } from './files';
 
 export function isWithin(path: string, folder: string): boolean {
   return `${path}/`.startsWith(folder.endsWith('/') ? folder : `${folder}/`);
+}
+
+export function mayWriteTo(folder: string): Promise<boolean> {
+  return access(folder, constants.W_OK | constants.X_OK).then(
+    () => true,
+    () => false,
+  );
 }
 
 /** As `realpath`, for a path whose last parts need not exist yet. */

@@ -30,3 +30,9 @@ export function printable(text: string): string {
 export function shellQuote(word: string): string {
   return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
 }
+
+/** The first few items, and how many more there are. */
+export function listSome(items: string[], most = 5): string {
+  const more = items.length - most;
+  return more > 1 ? `${items.slice(0, most).join(', ')} and ${more.toLocaleString('en-US')} more` : items.join(', ');
+}

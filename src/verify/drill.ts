@@ -4,7 +4,7 @@ import { isPgtideError, messageOf } from '../errors';
 import { abridged, type DrillReport, markDamaged, recordDrill } from '../repository/reports';
 import type { Journal } from '../restore/journal';
 import type { Plan } from '../restore/plan/types';
-import { connectLocked } from '../restore/replay';
+import { connectLocked } from '../restore/connect';
 import { recoverScratch, type ScratchOrder, scratchPlan, useScratch } from '../restore/scratch';
 import { plural, printable } from '../text/format';
 import { runAmcheck } from './amcheck';

@@ -1,6 +1,7 @@
 import { type Context, openStore } from '../archive/context';
 import { loadArchive } from '../archive/load';
 import { findCoverage, type Span } from '../archive/spans';
+import { judgeArchive } from '../backup/proof';
 import { PgtideError } from '../errors';
 import { planRecovery } from '../restore/plan/planner';
 import type { Goal } from '../restore/plan/types';
@@ -25,7 +26,7 @@ export function momentAt(spans: Span[], fraction: number): { timeline: number; t
 
 /** A random moment of those that `status` promises. A copy cannot replay a CREATE TABLESPACE, so none past one. */
 export async function chooseMoment(context: Context, { system }: { system?: string }): Promise<Goal> {
-  const { reader } = await loadArchive(context, await openStore(context.cluster, system));
+  const { reader } = await judgeArchive(await loadArchive(context, await openStore(context.cluster, system)), context);
   const moment = momentAt((await reader.answer(findCoverage(reader.catalogue))).spans, Math.random());
   if (!moment) {
     throw new PgtideError('unreachable-target', 'No moment can be recovered.', 'Take a backup with "pgtide backup".');

@@ -1,19 +1,24 @@
 import type { Context } from '../archive/context';
 import type { Coverage } from '../archive/spans';
-import { type BackupRecord, listBackups, readBackup } from '../repository/backups';
+import { proveBackup } from '../backup/proof';
+import { type BackupRecord, backupRecordKey, listBackups, readBackup } from '../repository/backups';
+import { listPins } from '../repository/pins';
 import { clearDamage, markDamaged } from '../repository/reports';
 import { SYSTEM_RECORD } from '../repository/repository';
 import type { Store } from '../repository/store';
+import { listVerdicts, saveVerdict, verdictKey } from '../repository/verdicts';
 import { listWal } from '../repository/wal';
 import { verifyBackup } from '../restore/files/read';
 import { damageIn, readHistories } from '../retention/inventory';
 import { summarisedSegment } from '../retention/plan-wal';
 import { ownWalCheck } from '../retention/timelines';
+import { withdrawnKey } from '../retention/withdrawal';
 import { mapLimited } from '../system/async';
+import type { Job } from '../system/job';
 import { formatMoment } from '../text/moment';
 import { coverageWithout, describeGap, readAllWal } from './wal';
 
-export interface Verdict {
+export interface Outcome {
   findings: string[];
   notes: string[];
   backups: number;
@@ -23,21 +28,21 @@ export interface Verdict {
 
 const COPY_TAKES_MS = 60_000;
 
-/** Reads the small objects beside backups and WAL. A summary is derived data, so a damaged one is only noted. */
-async function readRecords({ job }: Context, store: Store, verdict: Verdict): Promise<void> {
+/** Reads the small objects beside backups and WAL. Summaries are derived data, so a damaged one is only noted. */
+async function readRecords({ job }: Context, store: Store, outcome: Outcome): Promise<void> {
   const folders = (await store.folders('')).filter((folder) => folder !== 'wal' && folder !== 'backups');
   const objects = await mapLimited([SYSTEM_RECORD, ...folders.map((name) => `${name}/`)], 4, (key) => store.list(key));
   if (objects[0]?.length === 0)
-    verdict.findings.push(`${store.path(SYSTEM_RECORD)} is missing. "pgtide init" writes it anew.`);
+    outcome.findings.push(`${store.path(SYSTEM_RECORD)} is missing. "pgtide init" writes it anew.`);
   job.progress({ doing: 'Verifying records' });
   await mapLimited(objects.flat(), 16, async ({ key, size }) => {
     job.signal.throwIfAborted();
-    verdict.bytes += size;
+    outcome.bytes += size;
     try {
       await (key.endsWith('.json') ? store.getRecord(key, () => null) : store.get(key));
     } catch (error) {
-      if (key.startsWith('summaries/')) verdict.notes.push(`${damageIn(error)} Its segment is read in its place.`);
-      else verdict.findings.push(damageIn(error));
+      if (key.startsWith('summaries/')) outcome.notes.push(`${damageIn(error)} Its segment is read in its place.`);
+      else outcome.findings.push(damageIn(error));
     }
   });
 }
@@ -50,13 +55,38 @@ async function needing(store: Store, backups: BackupRecord[], broken: Set<string
   return backups.filter((backup) => !hasOwnWal(backup));
 }
 
+/** Gives the backup's flaw, if it has one, and replaces the stored verdict. Lost WAL is reported by the other checks. */
+async function proveAgain(store: Store, backup: BackupRecord, job: Job): Promise<string[]> {
+  const verdict = await proveBackup(store, backup, job).catch((error: unknown) => void damageIn(error));
+  if (verdict) await saveVerdict(store, verdict).catch(() => undefined);
+  return verdict?.flaw ? [verdict.flaw.text] : [];
+}
+
+/** Backups that were published or pinned, and that something other than expiry has removed. `source` may pin one that is yet to be copied. */
+async function findRemoved(store: Store, source?: Store): Promise<string[]> {
+  const pins = await listPins(store);
+  const findings: string[] = [];
+  for (const id of new Set([...(await listVerdicts(store)), ...(source ? [] : pins)])) {
+    const isThere = async (key: string): Promise<boolean> => (await store.list(key)).length > 0;
+    // Expiry removes the verdict before the record, so the verdict is looked for again afterwards.
+    if ((await isThere(backupRecordKey(id))) || (await isThere(withdrawnKey(id)))) continue;
+    if (!pins.includes(id) && !(await isThere(verdictKey(id)))) continue;
+    await markDamaged(store, id).catch(() => undefined);
+    const forget = `${pins.includes(id) ? `"pgtide unpin ${id}" and then ` : ''}"pgtide expire"`;
+    findings.push(
+      `Backup ${id} was complete, and has gone, though expiry did not remove it. If it cannot be put back, ${forget} will forget it.`,
+    );
+  }
+  return findings;
+}
+
 /** Gives the ids of the damaged ones. Each is marked at once, so that a cancelled run loses nothing that it found. */
 async function readBackups(
   { pool, job }: Context,
   store: Store,
   backups: BackupRecord[],
   broken: Set<string>,
-  verdict: Verdict,
+  outcome: Outcome,
 ): Promise<Set<string>> {
   // Retention sees that a segment is missing, but learns only from a mark that one is damaged.
   const stranded = broken.size > 0 ? await needing(store, backups, broken) : [];
@@ -67,15 +97,16 @@ async function readBackups(
     const findings = await verifyBackup(store, backup, pool, job);
     // Expiry removes the record first.
     if (findings.length > 0 && !(await readBackup(store, id).catch(damageIn))) continue;
-    verdict.backups++;
-    verdict.bytes += backup.storedBytes;
-    if (findings.length > 0) {
+    outcome.backups++;
+    outcome.bytes += backup.storedBytes;
+    const reasons = findings.length > 0 ? findings : await proveAgain(store, backup, job);
+    if (reasons.length > 0) {
       damaged.add(id);
-      verdict.findings.push(`Backup ${id} cannot be restored. ${findings.join(' ')}`);
+      outcome.findings.push(`Backup ${id} cannot be restored. ${reasons.join(' ')}`);
     }
     const isSound = findings.length === 0 && !stranded.includes(backup);
     await (isSound ? clearDamage(store, id) : markDamaged(store, id, checkedUntil)).catch(() =>
-      verdict.notes.push(`What was found of backup ${id} could not be recorded, so later jobs do not know of it.`),
+      outcome.notes.push(`What was found of backup ${id} could not be recorded, so later jobs do not know of it.`),
     );
   }
   return damaged;
@@ -124,24 +155,25 @@ function describeSpans(coverage: Coverage | null): string {
 }
 
 /** Reads all that one repository holds of one database system. `store` has no fallback; a mirror has a `source`. */
-export async function verifySystem(context: Context, store: Store, source?: Store): Promise<Verdict> {
-  const verdict: Verdict = { findings: [], notes: [], backups: 0, walFiles: 0, bytes: 0 };
+export async function verifySystem(context: Context, store: Store, source?: Store): Promise<Outcome> {
+  const outcome: Outcome = { findings: [], notes: [], backups: 0, walFiles: 0, bytes: 0 };
   const listing = await listBackups(store);
-  verdict.findings.push(...listing.damaged.map(({ id, problem }) => `Backup ${id} cannot be restored. ${problem}`));
+  outcome.findings.push(...listing.damaged.map(({ id, problem }) => `Backup ${id} cannot be restored. ${problem}`));
   const { findings, files, bytes, broken } = await readAllWal(context, store);
-  const backups = await readBackups(context, store, listing.complete, broken, verdict);
-  Object.assign(verdict, {
-    findings: [...verdict.findings, ...findings],
+  const backups = await readBackups(context, store, listing.complete, broken, outcome);
+  Object.assign(outcome, {
+    findings: [...outcome.findings, ...findings],
     walFiles: files,
-    bytes: verdict.bytes + bytes,
+    bytes: outcome.bytes + bytes,
   });
-  await readRecords(context, store, verdict);
+  outcome.findings.push(...(await findRemoved(store, source)));
+  await readRecords(context, store, outcome);
 
   // A listing that is made during expiry or archiving may show a hole that the next does not.
   const holes = await checkContinuity(context, store, broken, source);
   const again = holes.length > 0 ? await checkContinuity(context, store, broken, source) : [];
-  verdict.findings.push(...holes.filter((hole) => again.includes(hole)));
-  if (verdict.findings.length > 0)
-    verdict.notes.unshift(describeSpans(await coverageWithout(context, store, { segments: broken, backups })));
-  return verdict;
+  outcome.findings.push(...holes.filter((hole) => again.includes(hole)));
+  if (outcome.findings.length > 0)
+    outcome.notes.unshift(describeSpans(await coverageWithout(context, store, { segments: broken, backups })));
+  return outcome;
 }

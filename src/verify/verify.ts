@@ -19,11 +19,11 @@ async function verifyRepository(
   const systems = await alone.systems();
   const totals = { place: storage.place, backups: 0, walFiles: 0, bytes: 0 };
   for (const system of systems.filter(({ systemId }) => systemId === (only ?? systemId)).reverse()) {
-    const verdict = await verifySystem(context, alone.store(system), source?.store(system));
+    const outcome = await verifySystem(context, alone.store(system), source?.store(system));
     const prefix = (source ? IN_MIRROR : '') + (systems.length > 1 ? `System ${system.systemId}: ` : '');
     for (const kind of ['findings', 'notes'] as const)
-      report[kind].push(...abridged(verdict[kind]).map((sentence) => prefix + sentence));
-    for (const count of ['backups', 'walFiles', 'bytes'] as const) totals[count] += verdict[count];
+      report[kind].push(...abridged(outcome[kind]).map((sentence) => prefix + sentence));
+    for (const count of ['backups', 'walFiles', 'bytes'] as const) totals[count] += outcome[count];
   }
   report.repositories.push(totals);
 }

@@ -1,16 +1,17 @@
 import type { Context } from '../archive/context';
 import { loadArchive } from '../archive/load';
 import { type Coverage, findCoverage } from '../archive/spans';
+import { judgeArchive } from '../backup/proof';
 import { isPgtideError } from '../errors';
 import type { Store } from '../repository/store';
 import { readHistory } from '../repository/timelines';
-import { getWal, listWal, type WalObject } from '../repository/wal';
+import { fileNameOf, getWal, listWal, type WalObject } from '../repository/wal';
 import { damageIn } from '../retention/inventory';
 import { mapLimited } from '../system/async';
 import { plural } from '../text/format';
 import { formatMoment } from '../text/moment';
 
-export interface WalVerdict {
+export interface WalOutcome {
   findings: string[];
   files: number;
   bytes: number;
@@ -19,28 +20,28 @@ export interface WalVerdict {
 }
 
 /** Reads every archived file as `wal-fetch` would. One that expiry takes away meanwhile is no finding. */
-export async function readAllWal({ job }: Context, store: Store): Promise<WalVerdict> {
+export async function readAllWal({ job }: Context, store: Store): Promise<WalOutcome> {
   const objects = await listWal(store);
   const { segmentSize } = store.system;
   const totalBytes = objects.reduce((sum, { size }) => sum + size, 0);
-  const verdict: WalVerdict = { findings: [], files: objects.length, bytes: 0, broken: new Set() };
+  const outcome: WalOutcome = { findings: [], files: objects.length, bytes: 0, broken: new Set() };
   const spare: Buffer[] = [];
   const read = async ({ key, kind, name, size }: WalObject): Promise<void> => {
     job.signal.throwIfAborted();
     const into = spare.pop() ?? Buffer.allocUnsafeSlow(segmentSize);
     try {
-      const file = await getWal(store, key.slice(key.lastIndexOf('/') + 1, -'.zst'.length), into);
+      const file = await getWal(store, fileNameOf({ key }), into);
       if (file && kind === 'history') readHistory(name, file.bytes);
     } catch (error) {
-      verdict.findings.push(damageIn(error));
-      if (kind === 'segment') verdict.broken.add(name);
+      outcome.findings.push(damageIn(error));
+      if (kind === 'segment') outcome.broken.add(name);
     }
     spare.push(into);
-    job.progress({ doing: 'Verifying WAL', doneBytes: (verdict.bytes += size), totalBytes });
+    job.progress({ doing: 'Verifying WAL', doneBytes: (outcome.bytes += size), totalBytes });
   };
   await mapLimited(objects, segmentSize > 2 ** 26 ? 1 : 4, read);
-  verdict.findings.sort();
-  return verdict;
+  outcome.findings.sort();
+  return outcome;
 }
 
 /** What can be recovered without these segments and backups. Null if a damaged history file or record hides that. */
@@ -50,7 +51,7 @@ export async function coverageWithout(
   lost: { segments: Set<string>; backups: Set<string> },
 ): Promise<Coverage | null> {
   try {
-    const { reader } = await loadArchive(context, store);
+    const { reader } = await judgeArchive(await loadArchive(context, store), { prove: () => false });
     const { catalogue } = reader;
     for (const name of lost.segments) catalogue.wal.delete(name);
     catalogue.backups = catalogue.backups.filter(({ id }) => !lost.backups.has(id));

@@ -22,7 +22,7 @@ function inSession(summary: string, taskQueue: string, patience = 10_000): Activ
 function mayStartAgain(error: unknown, starts: number): boolean {
   const { code } = causeOf(error);
   if (code === 'busy') return starts > 1 && starts < MOST_STARTS_WHILE_BUSY;
-  return (code === 'unavailable' || code === 'session-lost') && starts < MOST_STARTS;
+  return ['unavailable', 'session-lost', 'spoilt'].includes(code) && starts < MOST_STARTS;
 }
 
 function requireValid({ cluster, kind, label = '' }: Partial<BackupInput>): void {
@@ -34,14 +34,19 @@ function requireValid({ cluster, kind, label = '' }: Partial<BackupInput>): void
   );
 }
 
-/** Start, copy and stop. If the connection or its process dies, all three begin again, and unchanged parts are kept. */
-async function copy({ cluster, ...options }: BackupInput, id: string, firstQueue: string): Promise<string> {
+/** If the connection or its process dies, or the proof finds the copy spoilt, all begins again. Unchanged parts are kept. */
+async function take({ cluster, ...options }: BackupInput, id: string, firstQueue: string): Promise<BackupInfo> {
   for (let starts = 1, queue = firstQueue; ; starts++) {
+    let draft: string | undefined;
     try {
       const { kind } = await inSession('Start the backup', queue).startBackup(cluster, id, options);
       await inSession(kind === 'full' ? 'Copy all files' : 'Copy the pages that changed', queue).copyFiles(id);
-      return (await inSession('Stop the backup', queue).stopBackup(id)).draft;
+      ({ draft } = await inSession('Stop the backup', queue).stopBackup(id));
+      await step('Wait for the last WAL segment').awaitBackupWal(cluster, { id, draft });
+      return await step('Prove and publish the backup').publishBackup(cluster, { id, draft });
     } catch (error) {
+      // The last two steps have had their own retries.
+      if (draft !== undefined && causeOf(error).code !== 'spoilt') throw error;
       if (isCancellation(error)) await cleanUp(() => inSession('Close the connection', queue, 2000).closeBackup(id));
       if (!mayStartAgain(error, starts)) throw error;
     }
@@ -50,7 +55,7 @@ async function copy({ cluster, ...options }: BackupInput, id: string, firstQueue
   }
 }
 
-/** A base backup. It is listed as complete only once every file and all of its WAL are durable. */
+/** A base backup. It is listed as complete only once every file is durable, and its WAL has proved it. */
 export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
   requireValid({ ...input });
   const { cluster } = input;
@@ -60,9 +65,7 @@ export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
   try {
     const { id, queue } = await step('Check archiving', IMPATIENT).checkArchiving(cluster);
     begun = { id };
-    const draft = await copy(input, id, queue);
-    await step('Wait for the last WAL segment').awaitBackupWal(cluster, { id, draft });
-    backup = await step('Publish the backup').publishBackup(cluster, { id, draft });
+    backup = await take(input, id, queue);
   } catch (error) {
     const unfinished = begun;
     if (unfinished)

@@ -23,6 +23,8 @@ interface WalRecord {
   time?: number;
   transaction?: Pick<TransactionEnd, 'kind' | 'xid'>;
   event?: object;
+  /** Written by a transaction. */
+  isOwned?: boolean;
   /** A switch, and when it happened. */
   closedAt?: number;
 }
@@ -126,6 +128,7 @@ export class World {
   readonly damaged = new Set<string>();
   readonly primary = new Primary(this, 1);
   local: Catalogue['local'] = null;
+  replaying?: number;
 
   constructor(readonly major = 18) {}
 
@@ -143,7 +146,14 @@ export class World {
     const { backups, histories, records, local, major } = this;
     const catalogue: Catalogue = {
       ...{ system: { major, systemId: '7', segmentSize: SIZE }, backups, histories, records, local },
-      ...{ wal: new Map(), horizons: new Map(), scans: new Map(), transactions: new Map() },
+      ...{
+        wal: new Map(),
+        horizons: new Map(),
+        scans: new Map(),
+        transactions: new Map(),
+        indexes: new Map(),
+        replaying: this.replaying,
+      },
     };
     for (const { timeline, first, records: written } of this.primaries) {
       const segments = new Map<number, WalRecord[]>();
@@ -155,6 +165,13 @@ export class World {
         catalogue.wal.set(name, { kind: scan.closedAt ? 'segment' : 'local', file: name, size: 1000 });
         catalogue.scans.set(name, this.damaged.has(name) ? { problem: 'its checksum does not match' } : scan);
         catalogue.transactions.set(name, transactions);
+        const offset = (lsn: bigint) => Number(lsn) - segment * SIZE;
+        const index = own.flatMap(({ lsn, end, transaction, isOwned }) => [
+          offset(lsn),
+          offset(end),
+          transaction || isOwned ? 1 : 0,
+        ]);
+        catalogue.indexes.set(name, Int32Array.from(index));
       }
     }
     return catalogue;

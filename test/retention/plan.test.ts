@@ -23,6 +23,7 @@ class Model {
     system: { major: 18, systemId: '1', segmentSize: SIZE },
     backups: [],
     flaws: new Map(),
+    refuted: new Map(),
     unreadable: [],
     folders: new Map(),
     wal: [],

@@ -1,7 +1,7 @@
 import { isSegmentName, parseSegmentName, segmentName } from '../../postgres/lsn';
 import type { AgentSettings } from './settings';
 
-type Plan = Pick<AgentSettings, 'expected' | 'system'>;
+type Plan = Pick<AgentSettings, 'expected' | 'onlyExpected' | 'system'>;
 
 /** The timelines on which the plan found this segment. */
 function timelinesWith({ expected = [] }: Plan, segment: number): number[] {
@@ -13,6 +13,10 @@ export function isExpected(plan: Plan, name: string): boolean {
   return isSegmentName(name) && timelinesWith(plan, segment).includes(timeline);
 }
 
+export function isWithheld(plan: Plan, name: string): boolean {
+  return plan.onlyExpected === true && isSegmentName(name) && !isExpected(plan, name);
+}
+
 /** What recovery asks for after `name`: along the plan's timelines and, where it is silent, straight on. */
 export function namesAfter(plan: Plan, name: string, count: number): string[] {
   const { segmentSize } = plan.system;
@@ -21,5 +25,5 @@ export function namesAfter(plan: Plan, name: string, count: number): string[] {
     segment += 1;
     timeline = Math.max(timeline, ...timelinesWith(plan, segment));
     return segmentName(timeline, segment, segmentSize);
-  });
+  }).filter((next) => !isWithheld(plan, next));
 }

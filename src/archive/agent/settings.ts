@@ -25,6 +25,8 @@ export interface AgentSettings {
   alongside?: boolean;
   /** Segment numbers, both ends included, that a recovery's plan found in the repository. */
   expected?: { timeline: number; from: number; to: number }[];
+  /** Serve no other segment: replay reads ahead, and nothing past the target may fail it. */
+  onlyExpected?: boolean;
 }
 
 export const REINSTALL = 'Run "pgtide init" to install the WAL agent again; during a recovery, run the restore again.';

@@ -4,7 +4,7 @@ import { isPgtideError, messageOf, toErrorData } from '../../errors';
 import { damaged } from '../../repository/damaged';
 import type { Store } from '../../repository/store';
 import { fetchFile } from '../fetch';
-import { isExpected } from './expected';
+import { isExpected, isWithheld } from './expected';
 import type { Spool } from './layout';
 import { forgetDeadPrefetcher } from './prefetch';
 import { type AgentSettings, openStore, requireSystem } from './settings';
@@ -12,8 +12,9 @@ import { guardTablespaces, needsGuard } from './tablespaces';
 
 const RETRY_SECONDS = 20;
 
-/** True once the file is at `path`; false only if it is proven absent and the plan does not count on it. */
+/** True once the file is at `path`; false only if the plan leaves it out, or it is proven absent and not counted on. */
 export async function walFetch(settings: AgentSettings, spool: Spool, name: string, path: string): Promise<boolean> {
+  if (isWithheld(settings, name)) return false;
   // The spool only makes things faster.
   await mkdir(spool.folder, { recursive: true, mode: 0o700 })
     .then(() => forgetDeadPrefetcher(spool))

@@ -4,7 +4,7 @@ import { relationFile } from '../../postgres/data-files';
 import type { Place, RepositoryKey } from '../../repository/cipher';
 import { FRAME_TARGET, MAX_FRAME, sealFrame } from '../../repository/format/frames';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/format/pages';
-import { modesOf } from '../../repository/format/paths';
+import { fileModeOf, modesOf } from '../../repository/format/paths';
 import { readFully } from '../../repository/format/read-fully';
 import { padTarEntry, TAR_END, writeTarHeader } from '../../repository/format/tar';
 import type { Task } from '../../system/pool';
@@ -121,8 +121,10 @@ class Packer {
   }
 
   private header({ folder, mtimeMs }: Slice, name: string, size: number): void {
-    const modes = modesOf(this.settings.groupAccess);
-    const [type, mode] = folder ? (['directory', modes.folder] as const) : (['file', modes.file] as const);
+    const { groupAccess } = this.settings;
+    const [type, mode] = folder
+      ? (['directory', modesOf(groupAccess).folder] as const)
+      : (['file', fileModeOf(name, groupAccess)] as const);
     this.end = writeTarHeader(tar, this.end, { name, type, size, mode, mtimeMs });
   }
 

@@ -7,7 +7,7 @@ import { findClient } from '../../postgres/clients';
 import { stopPostgres } from '../../postgres/server';
 import type { Journal } from '../../restore/journal';
 import type { Commit } from '../../restore/plan/types';
-import { connectLocked } from '../../restore/replay';
+import { connectLocked, nameBytes } from '../../restore/connect';
 import { useScratch } from '../../restore/scratch';
 import { scratchFolders } from '../../restore/scratch-folder';
 import { diskOf } from '../../system/disk';
@@ -15,7 +15,7 @@ import { unlessAbsent } from '../../system/files';
 import type { Job } from '../../system/job';
 import { runTethered } from '../../system/tether';
 import { formatBytes } from '../../text/format';
-import { connectionValue, qualifiedName, quoted } from '../names';
+import { qualifiedName, quoted } from '../names';
 import type { RescueRequest } from './plan';
 import { findSubject, type Subject, warningsOf } from './subject';
 
@@ -47,9 +47,14 @@ async function dumpArguments(journal: Journal, { database, named, schemas, famil
       `SELECT session_user AS "user", current_setting('port') AS port, current_setting('server_encoding') AS encoding`,
     ),
   );
-  const connection = Object.entries({ ...login, host: journal.socketDir ?? '', dbname: database })
-    .map(([key, value]) => `${key}=${connectionValue(value)}`)
-    .join(' ');
+  // Only a URL can carry a name that is not UTF-8.
+  const escaped = (text: string | Buffer): string => Buffer.from(text).toString('hex').replace(/../g, '%$&');
+  const parameters = Object.entries({
+    ...login,
+    host: journal.socketDir ?? '',
+    dbname: await nameBytes(journal, database),
+  });
+  const connection = `postgresql://?${parameters.map(([key, value]) => `${key}=${escaped(value)}`).join('&')}`;
   // Within double quotes, nothing in a pattern has a meaning.
   const patterns =
     named.length > 0

@@ -1,6 +1,6 @@
 import { PgtideError } from '../../errors';
 import type { Journal } from '../../restore/journal';
-import { connectLocked } from '../../restore/replay';
+import { connectLocked, usableDatabases } from '../../restore/connect';
 import { plural, printable } from '../../text/format';
 import { findName, qualifiedName } from '../names';
 import type { RescueRequest } from './plan';
@@ -15,17 +15,12 @@ export interface Subject {
   family: Table[];
 }
 
-const DATABASES = 'SELECT datname AS name FROM pg_database WHERE datallowconn AND datconnlimit <> -2';
 const SCHEMAS = `SELECT nspname AS name FROM pg_namespace WHERE nspname !~ '^pg_|^information_schema$' ORDER BY 1`;
 const NAMES_SHOWN = 3;
 
-async function namesFrom(journal: Journal, sql: string, database?: string): Promise<string[]> {
-  const rows = await (await connectLocked(journal, database)).use((login) => login.rows<{ name: string }>(sql));
-  return rows.map(({ name }) => name);
-}
-
 async function findSchemas(journal: Journal, database: string, wanted: string[]): Promise<string[]> {
-  const known = await namesFrom(journal, SCHEMAS, database);
+  const rows = await (await connectLocked(journal, database)).use((login) => login.rows<{ name: string }>(SCHEMAS));
+  const known = rows.map(({ name }) => name);
   return wanted.map((text) => {
     const name = findName(known, text);
     if (name !== undefined) return name;
@@ -36,7 +31,7 @@ async function findSchemas(journal: Journal, database: string, wanted: string[])
 
 /** Looks the request's names up in the recovered copy. */
 export async function findSubject(journal: Journal, request: RescueRequest): Promise<Subject> {
-  const names = await namesFrom(journal, DATABASES);
+  const names = (await usableDatabases(journal)).map(({ name }) => name);
   const searched = request.database === undefined ? names : [findName(names, request.database) ?? request.database];
   let all: Table[] = [];
   for (const name of searched) all = all.concat(await (await connectLocked(journal, name)).use(listTables));

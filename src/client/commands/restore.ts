@@ -4,6 +4,7 @@ import { Command, InvalidArgumentError, Option } from 'commander';
 import { newRequestId } from '../../activities/signing';
 import { PgtideError } from '../../errors';
 import { giveFolder } from '../../owner/account';
+import { RECOVERY_SETTINGS } from '../../postgres/settings/flatten';
 import type { RecoveryRequest } from '../../restore/request';
 import type { RecoveryState } from '../../restore/steps';
 import { describeTarget } from '../../text/target';
@@ -26,6 +27,10 @@ interface Flags extends TargetFlags {
   inspect?: boolean;
   delta?: boolean;
   reason?: string;
+  set?: Record<string, string>;
+  advanceSequences?: boolean;
+  backgroundWorkers?: boolean;
+  allowFlawed?: boolean;
   detach?: boolean;
 }
 
@@ -36,16 +41,41 @@ function addMapping(text: string, mappings: Record<string, string> = {}): Record
   return { ...mappings, [resolve(text.slice(0, at))]: path(text.slice(at + 1)) };
 }
 
+/** pgtide's own steps depend on these. */
+const NOT_TO_BE_SET = /^(data_directory|(config|hba|ident)_file|archive_(mode|command|library)|hot_standby|include.*)$/;
+
+function addSetting(text: string, settings: Record<string, string> = {}): Record<string, string> {
+  const [, given, value] = /^([a-z_]\w*(?:\.\w+)?)\s*=\s*([^\0\r\n]*)$/i.exec(text) ?? [];
+  if (given === undefined || value === undefined) throw new InvalidArgumentError('It must be NAME=VALUE, on one line.');
+  const name = given.toLowerCase();
+  if (NOT_TO_BE_SET.test(name) || RECOVERY_SETTINGS.includes(name))
+    throw new InvalidArgumentError(`pgtide sets ${name} itself.`);
+  return { ...settings, [name]: value.replace(/^'(.*)'$/, '$1') };
+}
+
 async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest> {
   const { to, port, standby, start, system, bin, inspect, delta, reason, tablespace: tablespaces } = flags;
+  const { set: settings, advanceSequences, backgroundWorkers, allowFlawed } = flags;
   const goal = await goalOf(flags);
-  if (to === undefined && (port !== undefined || standby || !start)) {
-    throw new PgtideError('usage', '--port, --standby and --no-start are for a copy.', 'Add --to DIR.');
+  if (allowFlawed && goal.backup === undefined) throw new PgtideError('usage', '--allow-flawed goes with --backup ID.');
+  if (advanceSequences && (standby || !start))
+    throw new PgtideError(
+      'usage',
+      '--advance-sequences needs a server that pgtide opens for writes.',
+      'Leave out --standby and --no-start.',
+    );
+  if (to === undefined && (port !== undefined || standby || !start || backgroundWorkers)) {
+    throw new PgtideError(
+      'usage',
+      '--port, --standby, --no-start and --background-workers are for a copy.',
+      'Add --to DIR.',
+    );
   }
   if (standby && goal.target.kind !== 'latest')
     throw new PgtideError('usage', 'A standby follows the archive, so it takes no target.');
-  const copy = to === undefined ? undefined : { to, port, standby, noStart: start ? undefined : true };
-  return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason };
+  const copy =
+    to === undefined ? undefined : { to, port, standby, noStart: start ? undefined : true, backgroundWorkers };
+  return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason, settings, advanceSequences, allowFlawed };
 }
 
 /** Shows the plan and asks, before anything is touched. */
@@ -103,10 +133,14 @@ export function restoreCommand(): Command {
     .addOption(inPlace('--inspect', 'hold at the target, read-only, until "accept" or "rollback"'))
     .addOption(inPlace('--delta', 'rewrite only the pages that differ; this gives up "rollback"'))
     .option('--reason <text>', 'recorded with the new timeline')
+    .option('--advance-sequences', 'move each sequence past the ids that were given out after the target')
+    .option('--set <name=value>', 'give the recovered server this setting; may be repeated', addSetting)
+    .option('--allow-flawed', 'with --backup: use it even though it would not restore correctly')
     .option('--to <dir>', 'recover a copy into this new or empty folder', path)
     .option('--port <number>', "the copy's port (default: a free one)", wholeNumber(1, 65_535))
     .option('--tablespace <old=new>', 'put a tablespace elsewhere; may be repeated', addMapping)
     .option('--standby', 'make the copy a standby that follows the archive')
+    .option('--background-workers', 'let extensions such as pg_cron run on the copy')
     .option('--no-start', 'leave the copy ready to recover, but do not start it')
     .option('--detach', 'start it and return')
     .action(action(restore));

@@ -155,7 +155,9 @@ export class Catalog {
     history: History,
   ): Promise<Heap<Row>> {
     const file = named ?? table.oid;
-    const heap = new Heap(table, database, file, this.major, this.outcomes);
+    const parse = (tuple: Buffer, major: number): Row =>
+      table.parse(tuple, major, this.databases.find(database)[0]?.encoding);
+    const heap = new Heap(database === SHARED ? table : { ...table, parse }, database, file, this.major, this.outcomes);
     const { edits, isWhole } = await history(database, file);
     for (let part = 0, more = !isWhole; more; part++) {
       const bytes = await this.stored(database, part === 0 ? `${file}` : `${file}.${part}`);

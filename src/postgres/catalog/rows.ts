@@ -1,4 +1,4 @@
-import { readText } from '../wal/record';
+import { decodeName } from '../encoding';
 import { columnsAt } from './page';
 
 /** OIDs below this one belong to PostgreSQL itself. */
@@ -7,7 +7,7 @@ export const FIRST_USER_OID = 16_384;
 /** How to read the rows of one system catalogue. Only leading columns of fixed width are needed. */
 export interface CatalogTable<Row> {
   oid: number;
-  parse: (tuple: Buffer, major: number) => Row;
+  parse: (tuple: Buffer, major: number, encoding?: number) => Row;
   /** What a row can be looked up by. */
   keys: (row: Row) => number[];
 }
@@ -20,6 +20,7 @@ export interface NamedRow {
 export interface DatabaseRow extends NamedRow {
   /** A DROP DATABASE has begun on it. */
   isInvalid: boolean;
+  encoding: number;
 }
 
 export interface ClassRow extends NamedRow {
@@ -46,9 +47,11 @@ function nameAt(tuple: Buffer, major: number): number {
   return columnsAt(tuple) + (major >= 12 ? 4 : 0);
 }
 
-function named(tuple: Buffer, major: number): NamedRow {
+function named(tuple: Buffer, major: number, encoding?: number): NamedRow {
   const at = nameAt(tuple, major);
-  return { oid: tuple.readUInt32LE(at - 4), name: readText(tuple, at, 64) };
+  const field = tuple.subarray(at, at + 64);
+  const end = field.indexOf(0);
+  return { oid: tuple.readUInt32LE(at - 4), name: decodeName(end < 0 ? field : field.subarray(0, end), encoding) };
 }
 
 /** Takes the columns of a `pg_database` row. DROP DATABASE begins by setting `datconnlimit` to -2. */
@@ -63,10 +66,11 @@ export function fileKey(file: number): number {
 
 export const PG_DATABASE: CatalogTable<DatabaseRow> = {
   oid: 1262,
-  parse: (tuple, major) => ({
-    ...named(tuple, major),
-    isInvalid: isInvalidDatabase(tuple.subarray(columnsAt(tuple)), major),
-  }),
+  parse(tuple, major) {
+    const encoding = tuple.readInt32LE(nameAt(tuple, major) + 68);
+    const isInvalid = isInvalidDatabase(tuple.subarray(columnsAt(tuple)), major);
+    return { ...named(tuple, major, encoding), isInvalid, encoding };
+  },
   keys: ({ oid }) => [oid],
 };
 
@@ -80,11 +84,11 @@ export const PG_INHERITS: CatalogTable<InheritsRow> = {
 
 export const PG_CLASS: CatalogTable<ClassRow> = {
   oid: 1259,
-  parse(tuple, major) {
+  parse(tuple, major, encoding) {
     const at = nameAt(tuple, major);
     const toastAt = at + (major >= 18 ? 108 : 104);
     return {
-      ...named(tuple, major),
+      ...named(tuple, major, encoding),
       schema: tuple.readUInt32LE(at + 64),
       file: tuple.readUInt32LE(at + 84),
       tablespace: tuple.readUInt32LE(at + 88),

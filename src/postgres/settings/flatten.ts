@@ -44,7 +44,7 @@ const OF_THE_SOURCE = new Set([
 
 // Extensions name theirs alike, as in `pgaudit.log_directory`.
 const WRITTEN_PATH = /(^|\.)(log_directory|log_filename|stats_temp_directory)$/;
-const READ_PATH = /^(ssl_\w+_(file|dir)|krb_server_keyfile)$/;
+export const READ_PATH = /^(ssl_\w+_(file|dir)|krb_server_keyfile)$/;
 
 /** Files that include each other many times over could otherwise swell without end. */
 const MOST_INCLUDED_BYTES = 16 * 2 ** 20;
@@ -100,6 +100,19 @@ export function settingsPaths(saved: SavedConfig): Set<string> {
     saved,
   );
   return paths;
+}
+
+/** The files that the configuration needs, and that are not among its own. */
+export function missingIncludes(saved: SavedConfig): string[] {
+  const source = sourceOf(saved);
+  const missing = new Set<string>();
+  const read: Source['read'] = (path, optional) => {
+    const text = source.read(path, optional);
+    if (text === null && !optional) missing.add(path);
+    return text;
+  };
+  settingsFiles({ ...source, read }, saved);
+  return [...missing];
 }
 
 function forCopy(line: string, pgdata: string): string[] {

@@ -14,6 +14,9 @@ const LIMITS = [
   'max_locks_per_transaction',
 ];
 
+/** Stands for "do not replicate", and takes up no origin's state. */
+const NO_ORIGIN = 0xffff;
+
 type Invalidation = Extract<WalEvent, { kind: 'database-invalidated' }>;
 
 /** The time on a record of the XLOG manager, if it has one. A checkpoint's is when it began, in whole seconds. */
@@ -25,10 +28,13 @@ export function stampOf(record: WalRecord): Moment | null {
   return record.decode().i64(record.mainLength - 24) * 1e6;
 }
 
+function isDatabaseDrop({ info, major }: WalRecord): boolean {
+  return info === (major >= 15 ? 0x20 : 0x10);
+}
+
 /** The database that a record of the database manager drops, or null. Moving one logs a drop too, but with no xid. */
 export function droppedDatabase(record: WalRecord): number | null {
-  const isDrop = record.info === (record.major >= 15 ? 0x20 : 0x10) && record.xid !== 0;
-  return isDrop ? record.decode().u32(0) : null;
+  return isDatabaseDrop(record) && record.xid !== 0 ? record.decode().u32(0) : null;
 }
 
 /** Collects the events of one segment. */
@@ -39,6 +45,7 @@ export class EventFinder {
    * follows at once, supplies it. That delete also proves an update that could not be read to be an invalidation.
    */
   private readonly awaitingDelete = new Map<string, Invalidation>();
+  private readonly used = { origin: new Set([0, NO_ORIGIN]), 'resource-manager': new Set<number>() };
 
   constructor(
     private readonly reader: RecordReader,
@@ -59,10 +66,28 @@ export class EventFinder {
     } else if (manager === RM.tablespace && info === 0) {
       const path = readText(record.decode().main(), 4);
       this.events.push({ ...this.reader.where(), kind: 'tablespace-created', oid: record.u32(0), path });
+    } else if (manager === RM.tablespace) {
+      this.events.push({ ...this.reader.where(), kind: 'tablespace-dropped', oid: record.decode().u32(0) });
     } else if (manager === RM.database) {
-      const oid = droppedDatabase(record);
-      if (oid !== null) this.dropped(oid, record.xid);
+      this.databaseChanged(record.decode());
+    } else if (manager === RM.origin && info === 0) {
+      this.uses('origin', record.decode().u16(8));
+    } else if (manager >= RM.firstCustom) {
+      this.uses('resource-manager', manager);
     }
+  }
+
+  uses(kind: 'origin' | 'resource-manager', id: number): void {
+    if (this.used[kind].has(id)) return;
+    this.used[kind].add(id);
+    this.events.push({ ...this.reader.where(), kind, id });
+  }
+
+  private databaseChanged(record: WalRecord): void {
+    const [where, oid] = [this.reader.where(), record.u32(0)];
+    if (record.info === 0) this.events.push({ ...where, kind: 'database-copied', oid, source: record.u32(8) });
+    else if (droppedDatabase(record) !== null) this.dropped(oid, record.xid);
+    else if (isDatabaseDrop(record)) this.events.push({ ...where, kind: 'database-moved', oid });
   }
 
   private parametersChanged(record: WalRecord): void {

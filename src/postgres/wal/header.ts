@@ -21,6 +21,12 @@ const MAGICS: Record<number, number> = {
   18: 0xd118,
 };
 
+/** The server reports an insert position past a page's header, where no record ends. This gives the end before it. */
+export function withoutPageHeader(lsn: Lsn, segmentSize: number): Lsn {
+  const inPage = lsn % 8192n;
+  return inPage <= (lsn % BigInt(segmentSize) === inPage ? LONG_HEADER : SHORT_HEADER) ? lsn - inPage : lsn;
+}
+
 export interface SegmentHeader {
   systemId: string;
   segmentSize: number;

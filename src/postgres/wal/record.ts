@@ -4,21 +4,36 @@ export const RECORD_HEADER = 24;
 export const MAX_RECORD = 2 ** 30;
 
 /** Resource managers. */
-export const RM = { xlog: 0, transaction: 1, storage: 2, database: 4, tablespace: 5, relmap: 7, heap2: 9, heap: 10 };
+export const RM = {
+  xlog: 0,
+  transaction: 1,
+  storage: 2,
+  database: 4,
+  tablespace: 5,
+  relmap: 7,
+  heap2: 9,
+  heap: 10,
+  sequence: 15,
+  origin: 19,
+  /** From here on they belong to extensions. */
+  firstCustom: 128,
+};
 /** Record types of two of them. Those of the heap are in `info & 0x70`. */
 export const XLOG = {
   shutdown: 0x00,
   checkpoint: 0x10,
   switch: 0x40,
+  backupEnd: 0x50,
   parameters: 0x60,
   mark: 0x70,
+  fullPageWrites: 0x80,
   endOfRecovery: 0x90,
   hintImage: 0xa0,
   image: 0xb0,
 };
 export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40, inPlace: 0x70 };
 
-const POSTGRES_EPOCH = 946_684_800e6;
+export const POSTGRES_EPOCH = 946_684_800e6;
 const MAX_BLOCK_ID = 32;
 
 export function align8(offset: number): number {
@@ -61,6 +76,8 @@ export class WalRecord {
   /** Set by `decode`, as are the blocks and the main data. */
   blockCount = 0;
   mainLength = 0;
+  /** The replication origin whose change this is; 0 for the server's own. */
+  origin = 0;
   private mainAt = 0;
   private readonly blocks = Array.from({ length: MAX_BLOCK_ID + 1 }, () => new BlockReference());
 
@@ -81,7 +98,7 @@ export class WalRecord {
     const end = this.at + this.length;
     let at = this.at + RECORD_HEADER;
     let payload = 0;
-    this.blockCount = this.mainLength = 0;
+    this.blockCount = this.mainLength = this.origin = 0;
     while (end - at > payload) {
       const id = view.getUint8(at++);
       if (id >= 254) {
@@ -91,6 +108,7 @@ export class WalRecord {
         break;
       }
       if (id >= 252) {
+        if (id === 253) this.origin = view.getUint16(at, true);
         at += id === 253 ? 2 : 4;
         continue;
       }

@@ -5,12 +5,14 @@ import type { Unzstd } from './image';
 import { type Earlier, findLead } from './lead';
 import { RecordReader } from './reader';
 import { RM } from './record';
-import { endedXid, endKind, endTime } from './transaction';
-import type { RecordPosition, SegmentSummary, TransactionEnd, WalFormat } from './types';
+import { endedXid, endKind, endTime, gidOf } from './transaction';
+import type { RecordIndex, RecordPosition, SegmentSummary, TransactionEnd, WalEvent, WalFormat } from './types';
 
 export interface SegmentScan {
   summary: SegmentSummary;
   transactions: TransactionEnd[];
+  /** Empty unless it was asked for. */
+  index: RecordIndex;
   /** A record ends here whose beginning `earlier` could not give. It is left out. */
   orphaned: boolean;
   /**
@@ -30,9 +32,10 @@ export async function scanSegment(
   bytes: Buffer,
   earlier: Earlier,
   unzstd?: Unzstd,
+  withIndex = false,
 ): Promise<SegmentScan> {
   const lead = await findLead(format, segment, bytes, earlier);
-  return summarize(new RecordReader(format, segment, bytes, lead), unzstd);
+  return summarize(new RecordReader(format, segment, bytes, lead), unzstd, withIndex);
 }
 
 /** How many leading bytes are valid WAL: through the last whole record, or all of them if the segment is finished. */
@@ -42,11 +45,23 @@ export function validLength(format: WalFormat, segment: number, bytes: Buffer): 
   return Math.min(reader.ending === 'open' ? reader.end : format.segmentSize, bytes.length);
 }
 
-function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
+/** The two-phase transactions that only begin, or only end, among these. */
+function unpaired(transactions: TransactionEnd[]): WalEvent[] {
+  const events = new Map<number, WalEvent>();
+  for (const { kind, lsn, end, xid, gid = '' } of transactions) {
+    if (kind === 'prepare') events.set(xid, { kind: 'prepared', lsn, end, xid, gid });
+    else if (kind.endsWith('-prepared') && !events.delete(xid))
+      events.set(xid, { kind: 'prepared-ended', lsn, end, xid });
+  }
+  return [...events.values()];
+}
+
+function summarize(reader: RecordReader, unzstd: Unzstd | undefined, withIndex: boolean): SegmentScan {
   const { record } = reader;
   const finder = new EventFinder(reader, unzstd);
   const transactions: TransactionEnd[] = [];
   const stamps: Moment[] = [];
+  const index: number[] = [];
   let first: RecordPosition | null = null;
   let lastStart = 0;
   let lastEnd = 0;
@@ -57,13 +72,17 @@ function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
         if (kind) {
           const xid = endedXid(record.decode(), kind);
           const [lsn, end] = [reader.lsnAt(reader.start), reader.lsnAt(reader.end)];
-          transactions.push({ lsn, end, kind, xid, time: endTime(record, kind) });
+          const transaction: TransactionEnd = { lsn, end, kind, xid, time: endTime(record, kind) };
+          if (kind === 'prepare') transaction.gid = gidOf(record.main(), record.major);
+          transactions.push(transaction);
+          if (record.origin !== 0) finder.uses('origin', record.origin);
         }
       } else {
         const stamp = record.manager === RM.xlog ? stampOf(record) : null;
         if (stamp !== null) stamps.push(stamp);
         finder.visit(record);
       }
+      if (withIndex) index.push(reader.start, reader.end, record.xid === 0 ? 0 : 1);
       first ??= reader.where();
       lastStart = reader.start;
       lastEnd = reader.end;
@@ -84,9 +103,9 @@ function summarize(reader: RecordReader, unzstd?: Unzstd): SegmentScan {
     transactions: overall,
     minTime: stamps.length > 0 ? stamps.reduce((a, b) => Math.min(a, b)) : null,
     maxTime: stamps.length > 0 ? stamps.reduce((a, b) => Math.max(a, b)) : null,
-    events: finder.events,
+    events: [...finder.events, ...unpaired(transactions)].sort((a, b) => Number(a.lsn - b.lsn)),
   };
-  return { summary, transactions, orphaned: reader.orphaned, follows: reader.follows };
+  return { summary, transactions, index: Int32Array.from(index), orphaned: reader.orphaned, follows: reader.follows };
 }
 
 function rangeOf(transactions: TransactionEnd[]): SegmentSummary['transactions'] {

@@ -1,4 +1,4 @@
-import type { WalRecord } from './record';
+import { readText, type WalRecord } from './record';
 import type { TransactionEnd } from './types';
 
 const KINDS = ['commit', 'prepare', 'abort', 'commit-prepared', 'abort-prepared'] as const;
@@ -10,6 +10,8 @@ const FILES = 0x04;
 const STATISTICS = 0x100;
 const INVALIDATIONS = 0x08;
 const PREPARED_XID = 0x10;
+
+const LONGEST_GID = 200;
 
 /** For a record of the transaction manager; undefined if it does not end a transaction. */
 export function endKind(record: WalRecord): TransactionEnd['kind'] | undefined {
@@ -38,6 +40,11 @@ export function endedXid(record: WalRecord, kind: TransactionEnd['kind']): numbe
 
 export function endTime(record: WalRecord, kind: TransactionEnd['kind']): number {
   return record.time(kind === 'prepare' ? 16 : 0);
+}
+
+/** Reads the main data of a PREPARE record, or a file of `pg_twophase`, which holds the same. */
+export function gidOf(state: Buffer, major: number): string {
+  return readText(state, major >= 15 ? 72 : major >= 11 ? 64 : 48, LONGEST_GID);
 }
 
 /** Appends to `out` the count and then the xids of the subtransactions that a decoded commit or abort ends too. */

@@ -23,7 +23,12 @@ export interface TransactionEnd extends RecordPosition {
   kind: 'commit' | 'abort' | 'prepare' | 'commit-prepared' | 'abort-prepared';
   xid: number;
   time: Moment;
+  /** The name that PREPARE TRANSACTION gave it. */
+  gid?: string;
 }
+
+/** Where a segment's records lie: for each its start, its end, and 1 if a transaction wrote it. Offsets in the segment. */
+export type RecordIndex = Int32Array;
 
 /** The settings that a hot standby must have at least as high as its primary. */
 export type Limits = Record<string, number>;
@@ -33,10 +38,20 @@ export type WalEvent = RecordPosition &
   (
     | { kind: 'mark'; name: string; time: Moment }
     | { kind: 'tablespace-created'; oid: number; path: string }
+    | { kind: 'tablespace-dropped'; oid: number }
     | { kind: 'parameters'; limits: Limits; walLevelMinimal: boolean }
     /** The in-place update of `pg_database` by which DROP DATABASE first does harm. `oid` is null if unreadable. */
     | { kind: 'database-invalidated'; oid: number | null; xid: number }
     | { kind: 'database-dropped'; oid: number; xid: number }
+    /** Replay copies the files of `source`, as it finds them. Moving a database copies it from itself. */
+    | { kind: 'database-copied'; oid: number; source: number }
+    /** The old folder of a moved database is removed. This follows the commit. */
+    | { kind: 'database-moved'; oid: number }
+    /** Two-phase transactions whose other record lies in another segment. */
+    | { kind: 'prepared'; xid: number; gid: string }
+    | { kind: 'prepared-ended'; xid: number }
+    /** The first use in the segment of a replication origin, or of an extension's resource manager. */
+    | { kind: 'origin' | 'resource-manager'; id: number }
   );
 
 /**

@@ -1,4 +1,4 @@
-import { WAL_FOLDERS } from '../../postgres/data-files';
+import { isClusterData, WAL_FOLDERS } from '../../postgres/data-files';
 
 /** PostgreSQL's own limit. */
 export const MAX_PATH = 1024;
@@ -22,4 +22,9 @@ export function tablespaceLink(oid: number): string {
 
 export function modesOf(groupAccess: boolean): { folder: number; file: number } {
   return groupAccess ? { folder: 0o750, file: 0o640 } : { folder: 0o700, file: 0o600 };
+}
+
+/** A backup holds no modes. A file that is not data may be a key, which the server refuses if the group can read it. */
+export function fileModeOf(path: string, groupAccess: boolean): number {
+  return modesOf(groupAccess && isClusterData(path)).file;
 }

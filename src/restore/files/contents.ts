@@ -53,10 +53,12 @@ export class Contents {
     return index;
   }
 
-  async files(): Promise<{ path: string; size: number }[]> {
+  async files(prefix = ''): Promise<{ path: string; size: number }[]> {
     const files: { path: string; size: number }[] = [];
     for (const part of this.manifest.parts) {
-      for (const { path, size } of (await this.index(part)).files) files.push({ path, size });
+      if (part.last < prefix || part.first.slice(0, prefix.length) > prefix) continue;
+      for (const { path, size } of (await this.index(part)).files)
+        if (path.startsWith(prefix)) files.push({ path, size });
     }
     return files;
   }

@@ -75,8 +75,13 @@ export async function removeControlFile(pgdata: string): Promise<void> {
   await syncPath(folder);
 }
 
-/** Durably removes all that is neither in the tree nor among `files`, but spares the folders in `spare`. */
-export async function removeStrays(tree: Tree, files: Set<string>, spare: string[]): Promise<void> {
+/** Durably removes all that is neither in the tree nor among `files`, but spares the folders in `spare`, and `names`. */
+export async function removeStrays(
+  tree: Tree,
+  files: Set<string>,
+  spare: string[],
+  names: string[] = [],
+): Promise<void> {
   const { pgdata, links } = tree;
   const folders = new Set(tree.folders);
   // A tablespace, or the target of a linked WAL folder, may lie inside the data directory.
@@ -94,7 +99,8 @@ export async function removeStrays(tree: Tree, files: Set<string>, spare: string
       const name = bytes.toString();
       const path = folder === '' ? name : `${folder}/${name}`;
       if (folders.has(path) || links.has(path) || WAL_FOLDERS.includes(path) || isReserved(folder, name)) continue;
-      if (files.has(path) || spared.some((other) => `${other}/`.startsWith(`${real}/${name}/`))) continue;
+      if (files.has(path) || names.includes(path) || spared.some((other) => `${other}/`.startsWith(`${real}/${name}/`)))
+        continue;
       await rm(Buffer.concat([Buffer.from(`${real}/`), bytes]), { recursive: true, force: true });
       removed = true;
     }

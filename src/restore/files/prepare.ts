@@ -1,6 +1,7 @@
 import { clipExtents } from '../../repository/format/extents';
 import { copyHashes, pageCount, type Run } from '../../repository/format/pages';
 import type { FileEntry } from '../../repository/format/part-index';
+import { fileModeOf } from '../../repository/format/paths';
 import { mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
 import { type Wanted, whole } from './batches';
@@ -12,7 +13,7 @@ const RANGES_PER_CALL = 32;
 export interface Target {
   pgdata: string;
   secret: Uint8Array;
-  fileMode: number;
+  groupAccess: boolean;
   delta: boolean;
   /** True for a file that gets its length but none of its pages. */
   isHollow: (path: string) => boolean;
@@ -53,11 +54,16 @@ export async function prepareFiles(
   pool: Pool,
   signal: AbortSignal,
 ): Promise<Wanted[]> {
-  const { pgdata, fileMode: mode, delta, isHollow } = target;
-  const toMake = files.map(({ path, size }) => ({ path, size, reuse: delta && !isHollow(path) }));
+  const { pgdata, groupAccess, delta, isHollow } = target;
+  const toMake = files.map(({ path, size }) => ({
+    path,
+    size,
+    mode: fileModeOf(path, groupAccess),
+    reuse: delta && !isHollow(path),
+  }));
   // One call at a time: threads that create files in the same folder only wait for each other.
   const reused = (
-    await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, mode, files: some }))
+    await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, files: some }))
   ).flat();
   const fresh = files.filter(({ path }, row) => !reused[row] && !isHollow(path));
   const old = files.filter((_, row) => reused[row]);

@@ -1,5 +1,6 @@
 import { isPgtideError, PgtideError } from '../../errors';
 import type { BackupRecord } from '../../repository/backups';
+import { damaged } from '../../repository/damaged';
 import { checkSize, objectSizes, partKey } from '../../repository/format/objects';
 import { type PartIndex, partsOf } from '../../repository/format/part-index';
 import type { Store } from '../../repository/store';
@@ -17,7 +18,9 @@ const MAX_IN_MEMORY = 64 * 2 ** 20;
 export interface OpenBackup {
   /** What `finishBackup` was given. It comes from the repository, so check its shape. */
   config: unknown;
-  files(): Promise<{ path: string; size: number }[]>;
+  folders: string[];
+  /** Those whose paths begin with `prefix`. */
+  files(prefix?: string): Promise<{ path: string; size: number }[]>;
   /** A small file's bytes; null if the backup lacks it. */
   read(path: string): Promise<Buffer | null>;
 }
@@ -44,7 +47,8 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
     }
     return null;
   };
-  return { config: contents.manifest.config, files: () => contents.files(), read };
+  const { config, folders } = contents.manifest;
+  return { config, folders, files: (prefix) => contents.files(prefix), read };
 }
 
 /** Gives a function that throws unless an index's parts are all there at their size. It lists each backup once. */
@@ -61,11 +65,28 @@ function partChecker(store: Store): (index: PartIndex) => Promise<void> {
   };
 }
 
-/** Throws unless the manifest and the indexes are sound and every part that they need is there. Reads no part. */
-export async function checkBackup(store: Store, backup: BackupRecord): Promise<void> {
+/**
+ * Throws unless the manifest and the indexes are sound and every part that they need is there. A listing also shows
+ * parts that cannot be had, such as those in a cold storage class, so with `readable` a byte of each is read.
+ */
+export async function checkBackup(
+  store: Store,
+  backup: BackupRecord,
+  parts: 'listed' | 'readable' = 'listed',
+): Promise<void> {
   const contents = await Contents.open(store, backup);
   const checkParts = partChecker(store);
-  await mapLimited(contents.manifest.parts, 4, async (part) => checkParts(await contents.index(part)));
+  const keys = new Set<string>();
+  await mapLimited(contents.manifest.parts, 4, async (part) => {
+    const index = await contents.index(part);
+    await checkParts(index);
+    for (const needed of partsOf(index)) keys.add(partKey(needed));
+  });
+  await mapLimited(parts === 'readable' ? [...keys] : [], 16, (key) =>
+    store.orFallback(async (from) => {
+      if (!(await from.storage.read(from.path(key), { offset: 0, length: 1 }))) throw damaged(key, 'it is missing');
+    }),
+  );
 }
 
 /**

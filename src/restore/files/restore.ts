@@ -37,6 +37,8 @@ export interface RestoreOptions {
   delta: boolean;
   /** The relations of any other database become sparse files of zeros. Those that `initdb` made are always restored. */
   onlyDatabases?: number[];
+  /** Names in the data directory that are neither written nor removed, with all that lies below them. */
+  spared?: string[];
   /** A folder of this recovery's own, for notes of finished parts. */
   scratch: string;
 }
@@ -56,23 +58,28 @@ export function isOtherDatabase(path: string, onlyDatabases: number[]): boolean 
   return relation !== null && relation.database >= FIRST_USER_OID && !onlyDatabases.includes(relation.database);
 }
 
+function isRestored(path: string, { spared = [] }: RestoreOptions): boolean {
+  return !NOT_RESTORED.includes(path) && !spared.includes(path.split('/', 1)[0] ?? '');
+}
+
 async function layOut(options: RestoreOptions, contents: Contents): Promise<void> {
-  const { pgdata, delta, scratch } = options;
-  const { folders, groupAccess } = contents.manifest;
+  const { pgdata, delta, scratch, spared } = options;
+  const { groupAccess } = contents.manifest;
+  const folders = contents.manifest.folders.filter((folder) => isRestored(folder, options));
   const tree: Tree = { pgdata: resolve(pgdata), mode: modesOf(groupAccess).folder, folders, links: linksOf(options) };
   // Every index is read, and so found sound, before anything is removed.
   const paths = delta ? (await contents.files()).map(({ path }) => path) : [];
   if (delta) await removeControlFile(pgdata);
   await makeTree(tree, delta);
   await mkdir(scratch, { recursive: true, mode: 0o700 });
-  if (delta) await removeStrays(tree, new Set(paths.filter((path) => !NOT_RESTORED.includes(path))), [scratch]);
+  if (delta) await removeStrays(tree, new Set(paths.filter((path) => isRestored(path, options))), [scratch], spared);
 }
 
 async function restoreParts(options: RestoreOptions, contents: Contents, pool: Pool, job: Job): Promise<number> {
   const { store, backup, pgdata, delta, onlyDatabases, scratch } = options;
   const { secret, manifest } = contents;
   const isHollow = (path: string): boolean => onlyDatabases !== undefined && isOtherDatabase(path, onlyDatabases);
-  const target: Target = { pgdata, secret, fileMode: modesOf(manifest.groupAccess).file, delta, isHollow };
+  const target: Target = { pgdata, secret, groupAccess: manifest.groupAccess, delta, isHollow };
   const syncer = new Syncer(resolve(pgdata));
   let [doneBytes, writtenBytes] = [0, 0];
   const advance = (bytes: number): void =>
@@ -83,7 +90,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
   await relay(parts, { limit: PARTS_AT_ONCE, signal: job.signal }, async (part, { handOver, signal }) => {
     // Parts run side by side, since threads that write to one file, or create files in one folder, wait for each other.
     handOver();
-    const files = (await contents.index(part)).files.filter(({ path }) => !NOT_RESTORED.includes(path));
+    const files = (await contents.index(part)).files.filter(({ path }) => isRestored(path, options));
     const paths = files.map(({ path }) => path);
     const note = join(scratch, `restored-${checksumOf(JSON.stringify([backup.manifest, part.name, onlyDatabases]))}`);
     if (await noteHolds(note, pgdata, paths)) return advance(part.bytes);

@@ -37,15 +37,16 @@ function withFile<T>(path: string, flags: number, work: (fd: number) => T): T {
 interface FileToMake {
   path: string;
   size: number;
+  mode: number;
   /** Keep what the file already holds. */
   reuse: boolean;
 }
 
 /** Makes each file at its final length. Tells for each whether it has content from before. */
-export const makeFiles: Task<{ pgdata: string; mode: number; files: FileToMake[] }, boolean[]> = {
+export const makeFiles: Task<{ pgdata: string; files: FileToMake[] }, boolean[]> = {
   name: 'makeFiles',
-  run: ({ pgdata, mode, files }) =>
-    files.map(({ path, size, reuse }) => {
+  run: ({ pgdata, files }) =>
+    files.map(({ path, size, mode, reuse }) => {
       const full = `${pgdata}/${path}`;
       const before = lstatSync(full, { throwIfNoEntry: false });
       // Writing through a link, hard or symbolic, would change somebody else's file.

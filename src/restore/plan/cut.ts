@@ -1,8 +1,11 @@
-import type { Catalogue, Reading } from '../../archive/catalogue';
+import { type Catalogue, consistentAt, type Reading, recordsOf } from '../../archive/catalogue';
 import {
   coveredUntil,
   findTransaction,
   follow,
+  followOn,
+  hasEffect,
+  isCommit,
   lastRecord,
   segmentsOfBackup,
   type Step,
@@ -10,7 +13,8 @@ import {
 } from '../../archive/trace';
 import { type Line, tipOf } from '../../postgres/history';
 import { type Lsn, parseLsn, segmentOf } from '../../postgres/lsn';
-import type { RecordPosition } from '../../postgres/wal/types';
+import { withoutPageHeader } from '../../postgres/wal/header';
+import type { RecordPosition, TransactionEnd } from '../../postgres/wal/types';
 import type { BackupRecord } from '../../repository/backups';
 import { fromIso, type Moment } from '../../text/moment';
 import type { Target } from '../../text/target';
@@ -19,11 +23,9 @@ import type { Found } from './search';
 /** Where a target cuts the WAL: transactions that end before `until` are kept. */
 export interface Cut {
   until: Lsn;
-  /** The record to stop after, where the target names one. Otherwise replay stops after the last transaction kept. */
+  /** The record to stop after, where the target names one. Otherwise `chooseStop` finds one. */
   record?: RecordPosition;
 }
-
-const LONG_PAGE_HEADER = 40n;
 
 /** The last moment that a time target includes. */
 export function momentOf({ time, exclusive }: Extract<Target, { kind: 'time' }>): Moment {
@@ -46,6 +48,45 @@ function isSettled({ local, system }: Catalogue, line: Line, { steps, stop }: Tr
   if (stop.why !== 'end' || !local?.settledAt || local.reached === 0n) return false;
   const reached = (steps.at(-1)?.segment ?? -1) >= segmentOf(local.reached - 1n, system.segmentSize);
   return reached && local.timeline === tipOf(line).timeline && moment <= local.settledAt;
+}
+
+/** As in PostgreSQL, an inclusive target takes in the first record that starts at the position or after it. */
+function* recordFrom(catalogue: Catalogue, steps: Step[], lsn: Lsn): Reading<RecordPosition | null> {
+  const step = steps.find(({ summary }) => (summary.last?.lsn ?? -1n) >= lsn);
+  for (const record of step ? yield* recordsOf(catalogue, step.name) : []) if (record.lsn >= lsn) return record;
+  return null;
+}
+
+/**
+ * Only a commit dated after the moment ends the search: the times of files and checkpoints say nothing of asynchronous
+ * commits. A PREPARE or an abort that is dated later is left out too, unless something that is kept follows it.
+ */
+function* cutAtTime(
+  catalogue: Catalogue,
+  line: Line,
+  start: Trace,
+  moment: Moment,
+): Reading<{ trace: Trace; until: Lsn; isPassed: boolean }> {
+  const hasLater = ({ summary }: Step): boolean => (summary.transactions?.maxTime ?? 0) > moment;
+  const namesOf = (steps: Step[]): string[] => steps.map(({ name }) => name);
+  const isLater = ({ time }: TransactionEnd): boolean => time > moment;
+  let trace = start;
+  let first: TransactionEnd | null;
+  for (let searched = 0; ; trace = yield* followOn(catalogue, line, trace, hasLater)) {
+    const names = namesOf(trace.steps.slice(searched).filter(hasLater));
+    first = yield* findTransaction(catalogue, names, (end) => isCommit(end) && isLater(end));
+    searched = trace.steps.length;
+    if (first || trace.stop.why !== 'enough') break;
+  }
+  const limit = first?.lsn ?? lastRecord(trace.steps)?.end ?? 0n;
+  const isKept = (end: TransactionEnd): boolean => hasEffect(end) && !isLater(end) && end.lsn < limit;
+  const kept = yield* findTransaction(catalogue, namesOf(trace.steps), isKept, true);
+  const next = yield* findTransaction(
+    catalogue,
+    namesOf(trace.steps.filter(hasLater)),
+    (end) => isLater(end) && end.lsn > (kept?.lsn ?? 0n),
+  );
+  return { trace, until: next?.lsn ?? limit, isPassed: first !== null };
 }
 
 /** Follows the WAL from a backup to the target. No cut means that the WAL falls short of one or the other. */
@@ -81,15 +122,15 @@ export function* findCut(
     }
     case 'lsn': {
       const lsn = parseLsn(target.lsn);
-      // The server reports an insert position past a page's header, where no record ends.
-      const slack = lsn % 8192n <= LONG_PAGE_HEADER ? lsn % 8192n : 0n;
-      const cut = { until: target.exclusive ? lsn : lsn + 1n };
-      // A record that starts at the position counts, and may open the next segment.
-      const trace = yield* until((step) => reaches(step, target.exclusive ? lsn - slack : cut.until));
+      const before = withoutPageHeader(lsn, catalogue.system.segmentSize);
+      const trace = yield* until((step) =>
+        target.exclusive ? reaches(step, before) : (step.summary.last?.lsn ?? -1n) >= lsn,
+      );
+      const last = target.exclusive ? null : yield* recordFrom(catalogue, trace.steps, lsn);
+      const cut = { until: last ? last.lsn + 1n : lsn };
       const end = lastRecord(trace.steps)?.end ?? 0n;
-      return trace.stop.why === 'end' && end >= lsn - slack && end >= consistent
-        ? { trace, cut }
-        : ifEnough(trace, cut);
+      const endsThere = trace.stop.why === 'end' && end >= before && end >= consistent;
+      return endsThere ? { trace, cut } : ifEnough(trace, cut);
     }
     case 'name':
     case 'xid': {
@@ -103,18 +144,14 @@ export function* findCut(
     }
     case 'time': {
       const moment = momentOf(target);
-      const trace = yield* until((step) => coveredUntil(step) >= moment);
-      const end = lastRecord(trace.steps)?.end ?? 0n;
+      const { trace, isPassed, ...cut } = yield* cutAtTime(catalogue, line, yield* until(() => true), moment);
       // The very end of a backup is always there to be had, however old its last record is.
       const covered =
-        trace.stop.why === 'enough' ||
+        isPassed ||
+        trace.steps.some((step) => coveredUntil(step) >= moment) ||
         isSettled(catalogue, line, trace, moment) ||
-        moment === fromIso(backup.stoppedAt);
-      if (!covered || end < consistent) return { trace, cut: null };
-      const later = trace.steps.filter(({ summary }) => (summary.transactions?.maxTime ?? 0) > moment);
-      const names = later.map(({ name }) => name);
-      const first = yield* findTransaction(catalogue, names, ({ time }) => time > moment);
-      return { trace, cut: { until: first?.lsn ?? end } };
+        moment === consistentAt(backup);
+      return { trace, cut: covered && (lastRecord(trace.steps)?.end ?? 0n) >= consistent ? cut : null };
     }
   }
 }

@@ -1,24 +1,13 @@
-import type { Catalogue, Reading } from '../../archive/catalogue';
-import { findTransaction, follow, hasEffect, lastRecord, nameOn, type Step, type Trace } from '../../archive/trace';
-import { type Line, lineHolds, tipOf } from '../../postgres/history';
+import { type Catalogue, lineTo, type Reading } from '../../archive/catalogue';
+import { findTransaction, followOn, hasEffect, lastRecord, type Step } from '../../archive/trace';
+import { lineHolds, tipOf } from '../../postgres/history';
 import { formatLsn, type Lsn, parseLsn, segmentName, segmentOf } from '../../postgres/lsn';
-import { versionOf } from '../../postgres/versions';
-import type { RecordPosition, TransactionEnd, WalEvent } from '../../postgres/wal/types';
-import type { BackupRecord } from '../../repository/backups';
+import type { TransactionEnd, WalEvent } from '../../postgres/wal/types';
 import { toIso } from '../../text/moment';
-import type { Target } from '../../text/target';
-import type { Cut } from './cut';
+import { clockWarnings } from './clock';
 import { unreachable } from './refusal';
-import type { Commit, Plan, Stop } from './types';
-
-interface Choice {
-  target: Target;
-  line: Line;
-  backup: BackupRecord;
-  trace: Trace;
-  cut: Cut;
-  liveTimeline: number;
-}
+import { chooseStop } from './stop';
+import type { Choice, Commit, Plan } from './types';
 
 const LOOK_AHEAD_SEGMENTS = 64;
 /** Replay keeps up to `max_wal_size` of fetched segments, which is this by default. */
@@ -37,47 +26,33 @@ function* firstFrom(
 ): Reading<{ lost: TransactionEnd | null; doubt?: string }> {
   const isLost = (transaction: TransactionEnd): boolean => transaction.lsn >= cut.until && hasEffect(transaction);
   const horizon = (trace.steps.at(-1) as Step).segment + LOOK_AHEAD_SEGMENTS;
-  for (let { steps, stop } = trace; ;) {
-    const names = steps.filter(({ summary }) => (summary.last?.lsn ?? 0n) >= cut.until).map(({ name }) => name);
+  for (let [seen, ahead] = [0, trace]; ;) {
+    const { steps, stop } = ahead;
+    const names = steps
+      .slice(seen)
+      .filter(({ summary }) => (summary.last?.lsn ?? 0n) >= cut.until)
+      .map(({ name }) => name);
     const lost = yield* findTransaction(catalogue, names, isLost);
     if (lost || stop.why === 'end') return { lost };
     if ('name' in stop) return { lost, doubt: `After the target, WAL segment ${stop.name} ${stop.problem}` };
-    const { segment } = steps.at(-1) as Step;
-    if (segment >= horizon)
+    if ((steps.at(-1) as Step).segment >= horizon)
       return { lost, doubt: `Only ${LOOK_AHEAD_SEGMENTS} WAL segments after the target were read` };
     const enough = (step: Step): boolean => step.summary.transactions !== null || step.segment >= horizon;
-    ({ steps, stop } = yield* follow(catalogue, line, segment + 1, enough));
+    [seen, ahead] = [steps.length, yield* followOn(catalogue, line, ahead, enough)];
   }
 }
 
-/** What to tell PostgreSQL, and the position that replay must then reach. */
-function* chooseStop(
+/** The time of the recovery that began the live timeline, if it parted from this line between the same two transactions. */
+function repeatedRecovery(
   catalogue: Catalogue,
-  choice: Choice,
-  names: string[],
-  kept: TransactionEnd | null,
-): Reading<[Stop, Lsn]> {
-  const { backup, cut, trace, line } = choice;
-  const consistent = parseLsn(backup.stopLsn);
-  const beyond = (record: RecordPosition | null): record is RecordPosition =>
-    record !== null && record.end > consistent;
-  if (versionOf(catalogue.system.major).lsnTarget) {
-    const record = cut.record ?? kept;
-    if (beyond(record)) return [{ at: 'lsn', lsn: formatLsn(record.lsn) }, record.end];
-  } else if (choice.target.kind === 'latest' && kept?.kind !== 'commit' && beyond(kept)) {
-    // No target stops after a PREPARE TRANSACTION.
-    return [{ at: 'end' }, cut.until];
-  } else {
-    const decides = ({ lsn, kind }: TransactionEnd): boolean =>
-      lsn < cut.until && kind !== 'abort' && kind !== 'prepare';
-    const commit = yield* findTransaction(catalogue, names, decides, true);
-    if (commit && beyond(commit)) return [{ at: 'xid', xid: commit.xid }, commit.end];
-  }
-  // Replay that is consistent before it begins notices a target only on reading one more record.
-  const next = nameOn(catalogue, line, (trace.steps.at(-1) as Step).segment + 1);
-  const more =
-    backup.source === 'primary' || beyond(lastRecord(trace.steps)) || catalogue.wal.get(next)?.kind === 'segment';
-  return [{ at: more ? 'consistency' : 'end' }, consistent];
+  { line, liveTimeline }: Choice,
+  from: Lsn,
+  until?: Lsn,
+): string | undefined {
+  const record = catalogue.records.findLast(({ kind, timeline }) => kind === 'recovery' && timeline === liveTimeline);
+  const parent = lineTo(catalogue, liveTimeline).at(-2);
+  if (!record || !parent?.end || !lineHolds(line, parent.timeline, from)) return undefined;
+  return from <= parent.end && parent.end <= (until ?? parent.end) ? record.at : undefined;
 }
 
 function walOf(steps: Step[]): Plan['wal'] {
@@ -89,6 +64,12 @@ function walOf(steps: Step[]): Plan['wal'] {
     else wal.archived.push({ timeline, from: segment, to: segment });
   }
   return wal;
+}
+
+/** Every segment that replay reads, in order. */
+export function replayedNames(plan: Plan): string[] {
+  const names = [...archivedNames(plan), ...plan.wal.unarchived.map(({ name }) => name)];
+  return names.sort((a, b) => (a.slice(8) < b.slice(8) ? -1 : 1));
 }
 
 /** The segments that `wal-fetch` must find. */
@@ -126,7 +107,7 @@ function warningsOf(
       `The data directory has written on timeline ${local.timeline}, which this leaves out. --timeline ${local.timeline} follows it.`,
     );
   }
-  const last = events.findLast((event) => 'xid' in event);
+  const last = events.findLast((event) => event.kind === 'database-invalidated' || event.kind === 'database-dropped');
   if (last && (last.kind === 'database-invalidated' || last.xid === lost?.xid)) {
     warnings.push(
       `A DROP DATABASE is under way at this moment, and has spoilt its database. To keep that, use --before ${last.xid || 'XID'}.`,
@@ -146,8 +127,8 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
 
   const names = trace.steps.filter(({ summary }) => (summary.first?.lsn ?? 0n) < cut.until).map(({ name }) => name);
   const kept = yield* findTransaction(catalogue, names, (end) => end.lsn < cut.until && hasEffect(end), true);
-  const [stop, end] = yield* chooseStop(catalogue, choice, names, kept);
-  const steps = trace.steps.filter(({ segment }) => segment <= segmentOf(end - 1n, system.segmentSize));
+  const { stop, end, readsTo = end } = yield* chooseStop(catalogue, choice, { kept, lost });
+  const steps = trace.steps.filter(({ segment }) => segment <= segmentOf(readsTo - 1n, system.segmentSize));
   const events = steps.flatMap(({ summary }) => summary.events).filter(({ lsn }) => lsn >= start && lsn < end);
 
   const limits = { ...backup.limits };
@@ -192,8 +173,10 @@ export function* describePlan(catalogue: Catalogue, choice: Choice): Reading<Pla
     ),
     diskBytes:
       backup.databaseBytes + Math.min(walBytes, WAL_ROOM) + (wal.unarchived.length * 2 + 2) * system.segmentSize,
+    repeats: repeatedRecovery(catalogue, choice, kept?.end ?? consistent, lost?.lsn),
     warnings: [
       ...warningsOf(catalogue, choice, events, lost),
+      ...(yield* clockWarnings(catalogue, choice, kept, lost)),
       ...(doubt ? [`${doubt}, so later commits may be lost unseen.`] : []),
     ],
   };

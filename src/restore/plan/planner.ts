@@ -1,14 +1,14 @@
-import { type Catalogue, lineTo, type Reading } from '../../archive/catalogue';
+import { type Catalogue, consistentAt, lineTo, type Reading } from '../../archive/catalogue';
 import { type Eras, findEras, timelineAt } from '../../archive/eras';
 import { backupsOn } from '../../archive/trace';
 import { lineHolds, type Line } from '../../postgres/history';
 import { historyName, parseLsn } from '../../postgres/lsn';
 import type { BackupRecord } from '../../repository/backups';
 import { printable } from '../../text/format';
-import { fromIso } from '../../text/moment';
+import { requireCoherent } from './coherence';
 import { findCut, momentOf } from './cut';
 import { describePlan } from './describe';
-import { endOfBackup, fallsShort, unreachable } from './refusal';
+import { endOfBackup, fallsShort, twoBranches, unreachable } from './refusal';
 import { findRecord, type Found, searchTransaction } from './search';
 import type { Goal, Plan } from './types';
 
@@ -37,9 +37,13 @@ function candidateTimelines(catalogue: Catalogue, goal: Goal, eras: Eras): numbe
     );
   }
   const backup = namedBackup(catalogue, goal);
+  const moment = target.kind === 'time' ? momentOf(target) : target.kind === 'latest' ? Infinity : -Infinity;
+  const contest = eras.contests.find(({ since }) => since <= moment);
+  if (contest) throw twoBranches(target, contest);
   if (target.kind === 'time') return [timelineAt(eras, momentOf(target))];
   if (target.kind === 'immediate' && backup) return [backup.timeline];
-  return [...new Set(eras.eras.map((era) => era.timeline).reverse())];
+  const contested = eras.contests.flatMap(({ branches }) => branches.map((branch) => branch.timeline));
+  return [...new Set([...eras.eras.map((era) => era.timeline).reverse(), ...contested])];
 }
 
 /** The backups of a line that ended no later than the target, newest first. */
@@ -57,7 +61,7 @@ function candidateBackups(catalogue: Catalogue, goal: Goal, line: Line, found: F
   const position = target.kind === 'lsn' ? parseLsn(target.lsn) + LAST_RECORD : found?.record.end;
   const inTime = backups.filter((backup) =>
     target.kind === 'time'
-      ? fromIso(backup.stoppedAt) <= momentOf(target)
+      ? consistentAt(backup) <= momentOf(target)
       : position === undefined || parseLsn(backup.stopLsn) <= position,
   );
   return inTime.reverse();
@@ -109,7 +113,12 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
   const found =
     target.kind === 'xid' || target.kind === 'name' ? yield* findRecord(catalogue, timelines, target) : null;
   const timeline = found?.timeline ?? timelines[0] ?? 1;
-  if (timeline > 1 && !catalogue.histories.has(timeline)) {
+  // PostgreSQL needs no history to stay on a backup's own timeline.
+  if (
+    timeline > 1 &&
+    !catalogue.histories.has(timeline) &&
+    !catalogue.backups.some((one) => one.timeline === timeline)
+  ) {
     const hint = 'Copy it from the WAL folder of the server or a standby, and store it with "pgtide wal-push".';
     throw unreachable(target, `the history file ${historyName(timeline)} is missing`, hint);
   }
@@ -127,7 +136,8 @@ export function* planRecovery(catalogue: Catalogue, goal: Goal): Reading<Plan> {
       liveTimeline: timelineAt(eras, Infinity),
     });
     if (!plan) continue;
-    return { ...plan, warnings: [...plan.warnings, ...(yield* timelineWarnings(catalogue, goal, eras, line, found))] };
+    plan.warnings.push(...(yield* timelineWarnings(catalogue, goal, eras, line, found)));
+    return requireCoherent(plan);
   }
   const first = (namedBackup(catalogue, goal) ?? backupsOn(catalogue, line)[0]) as BackupRecord;
   const which = goal.backup ? 'that backup' : 'the first backup';

@@ -1,18 +1,33 @@
-import type { Catalogue } from '../../archive/catalogue';
+import { type Catalogue, consistentAt } from '../../archive/catalogue';
+import type { Contest } from '../../archive/eras';
 import { backupsOn, coveredUntil, lastRecord, type Trace } from '../../archive/trace';
 import { PgtideError } from '../../errors';
 import { type Line, tipOf } from '../../postgres/history';
 import { formatLsn, parseLsn } from '../../postgres/lsn';
 import type { BackupRecord } from '../../repository/backups';
 import { describeTarget, type Target } from '../../text/target';
-import { formatMoment, fromIso } from '../../text/moment';
+import { formatMoment } from '../../text/moment';
 
 export function unreachable(target: Target, reason: string, hint: string): PgtideError {
   return new PgtideError('unreachable-target', `Cannot recover to ${describeTarget(target)}: ${reason}.`, hint);
 }
 
 export function endOfBackup(backup: BackupRecord): string {
-  return `${formatMoment(backup.stoppedAt, 'exact')}, the end of a backup: --backup ${backup.id} --immediate`;
+  return `${formatMoment(consistentAt(backup), 'exact')}, the end of a backup: --backup ${backup.id} --immediate`;
+}
+
+export function twoBranches(target: Target, { since, branches }: Contest): PgtideError {
+  const choices = branches.map(
+    ({ timeline, lastCommit }) =>
+      `  --timeline ${timeline}    last commit: transaction ${lastCommit.xid} at ${formatMoment(lastCommit.time)}`,
+  );
+  return unreachable(
+    target,
+    `from ${formatMoment(since)} on, two servers committed on different timelines, and nothing shows which was the real primary`,
+    ['After a failover it is the higher one; if a test copy archived here, it is the lower. Choose:', ...choices].join(
+      '\n',
+    ),
+  );
 }
 
 /** The last moment that a trace reaches, with the flags that ask for it. */
@@ -20,7 +35,7 @@ function reachOf(line: Line, backup: BackupRecord, { steps }: Trace): string | n
   const last = lastRecord(steps);
   if (!last || last.end < parseLsn(backup.stopLsn)) return null;
   if (last.end === parseLsn(backup.stopLsn)) return endOfBackup(backup);
-  const moment = steps.reduce((latest, step) => Math.max(latest, coveredUntil(step)), fromIso(backup.stoppedAt));
+  const moment = steps.reduce((latest, step) => Math.max(latest, coveredUntil(step)), consistentAt(backup));
   return `${formatMoment(moment, 'exact')}: --lsn ${formatLsn(last.lsn)} --timeline ${tipOf(line).timeline}`;
 }
 

@@ -1,12 +1,27 @@
+import type { DatedBackup } from '../../archive/catalogue';
+import type { Trace } from '../../archive/trace';
+import type { Line } from '../../postgres/history';
 import type { Limits, WalFormat } from '../../postgres/wal/types';
-import type { BackupRecord } from '../../repository/backups';
 import type { Target } from '../../text/target';
+import type { Cut } from './cut';
 
 export interface Goal {
   target: Target;
   /** These override what the planner would choose. */
   timeline?: number;
   backup?: string;
+  /** Use `backup` even if its proof found a flaw. */
+  allowFlawed?: boolean;
+}
+
+/** A way to a target, from which a plan is made. */
+export interface Choice {
+  target: Target;
+  line: Line;
+  backup: DatedBackup;
+  trace: Trace;
+  cut: Cut;
+  liveTimeline: number;
 }
 
 export interface Commit {
@@ -18,15 +33,16 @@ export interface Commit {
 }
 
 /**
- * What PostgreSQL is told. It is always a position, never a time: replay stops after that record or that commit, at
+ * What PostgreSQL is told. It is always a position, never a time: replay stops after that record, at that commit, at
  * consistency, or where the WAL ends.
  */
-export type Stop = { at: 'lsn'; lsn: string } | { at: 'xid'; xid: number } | { at: 'consistency' } | { at: 'end' };
+export type Stop =
+  { at: 'lsn'; lsn: string } | { at: 'xid'; xid: number; exclusive?: boolean } | { at: 'consistency' } | { at: 'end' };
 
 export interface Plan {
   system: WalFormat;
   target: Target;
-  backup: BackupRecord;
+  backup: DatedBackup;
   /** The timeline that replay follows, and the one that is live now. */
   timeline: number;
   liveTimeline: number;
@@ -49,5 +65,7 @@ export interface Plan {
   limits: Limits;
   fetchBytes: number;
   diskBytes: number;
+  /** When a recovery that began the live timeline went to this very moment. */
+  repeats?: string;
   warnings: string[];
 }

@@ -1,0 +1,44 @@
+import { type Catalogue, consistentAt, type Reading } from '../../archive/catalogue';
+import { findTransaction, followOn, isCommit, type Step } from '../../archive/trace';
+import { tipOf } from '../../postgres/history';
+import type { TransactionEnd } from '../../postgres/wal/types';
+import { formatMoment } from '../../text/moment';
+import { momentOf } from './cut';
+import type { Choice } from './types';
+
+/** Sessions that commit at once take their times in one order, and reach the WAL in another. */
+const DISORDER = 1e6;
+const MOST_SEGMENTS = 256;
+
+/**
+ * Replay stops at the first commit dated after a time, even if the clock was wrong for it. A clock that was ahead from
+ * after the last commit kept until before the target dated no commit further beyond the first lost one than that span.
+ */
+export function* clockWarnings(
+  catalogue: Catalogue,
+  { target, line, trace, backup }: Choice,
+  kept: TransactionEnd | null,
+  lost: TransactionEnd | null,
+): Reading<string[]> {
+  if (target.kind !== 'time' || !lost) return [];
+  const moment = momentOf(target);
+  const bound = lost.time + moment - (kept?.time ?? consistentAt(backup));
+  const last = trace.steps.at(-1) as Step;
+  const isPast = ({ segment, summary }: Step): boolean =>
+    (summary.transactions?.maxTime ?? 0) > bound || segment >= last.segment + MOST_SEGMENTS;
+  const { steps } = isPast(last) ? trace : yield* followOn(catalogue, line, trace, isPast);
+  const latest = Math.min(moment, lost.time - DISORDER);
+  const names = steps
+    .filter(
+      ({ summary }) => (summary.last?.lsn ?? 0n) > lost.lsn && (summary.transactions?.minTime ?? Infinity) <= latest,
+    )
+    .map(({ name }) => name);
+  const isMissed = (end: TransactionEnd): boolean => isCommit(end) && end.lsn > lost.lsn && end.time <= latest;
+  const missed = yield* findTransaction(catalogue, names, isMissed, true);
+  if (!missed) return [];
+  return [
+    `The server's clock was set back. Transaction ${lost.xid} is dated ${formatMoment(lost.time)}, so replay stops before it, ` +
+      `but later commits are dated before the target, and are left out too. To keep all up to the last of those, at ` +
+      `${formatMoment(missed.time)}, use --xid ${missed.xid} --timeline ${tipOf(line).timeline}.`,
+  ];
+}

@@ -1,0 +1,158 @@
+// Proves, before anything is stopped, that the recovered server will start.
+import { existsSync } from 'node:fs';
+import { mkdir, mkdtemp, rm, symlink, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { dirname, join, relative, resolve } from 'node:path';
+import type { Context } from '../archive/context';
+import { connectLive } from '../archive/live';
+import { hasCode, messageOf, PgtideError } from '../errors';
+import { CONTROL_FILE } from '../postgres/control';
+import { settingsOf, withoutPaths } from '../postgres/launch';
+import { findPostmaster, redactLog } from '../postgres/server';
+import { effectiveSettings, missingIncludes, READ_PATH, selfContained } from '../postgres/settings/flatten';
+import { type Trial, tryStart } from '../postgres/trial-start';
+import { damaged } from '../repository/damaged';
+import { isWithin, mayWriteTo } from '../system/disk';
+import { isPortFree } from '../system/ports';
+import { AUTO_CONF, settingLines } from './config-files';
+import type { OpenBackup } from './files/read';
+import type { Journal } from './journal';
+import { bytesOfBuffers, isOn, overridesOf } from './overrides';
+
+const NO_MEMORY = /could not (map anonymous|create) shared memory|could not create semaphores/;
+
+function wouldNotStart({ request }: Journal, why: string, remedy?: string): PgtideError {
+  const mend = request.copy ? 'Install what is missing' : 'Mend that in the configuration, or install what is missing';
+  return new PgtideError(
+    'refused',
+    `The recovered server would not start, so nothing was changed. ${why}`,
+    remedy ?? `${mend}. To give the recovered server another setting, add --set NAME=VALUE.`,
+  );
+}
+
+/** Puts the keys and certificates that lie in the data directory into `folder`: those that stay there, or else the backup's. */
+async function placeNamedFiles(
+  { pgdata, launch, spared = [], request }: Journal,
+  backup: OpenBackup,
+  folder: string,
+): Promise<void> {
+  const settings = [...effectiveSettings(launch.config), ...Object.entries(request.settings ?? {})];
+  const named = [
+    'server.crt',
+    'server.key',
+    ...settings.flatMap(([name, value]) => (READ_PATH.test(name) && value ? [value] : [])),
+  ];
+  const home = launch.config.pgdata;
+  const inside = named.map((path) => resolve(home, path)).filter((path) => path !== home && isWithin(path, home));
+  for (const path of new Set(inside.map((path) => relative(home, path)))) {
+    const [top = ''] = path.split('/');
+    if (spared.includes(top)) {
+      if (!existsSync(join(folder, top))) await symlink(join(pgdata, top), join(folder, top)).catch(() => undefined);
+      continue;
+    }
+    const bytes = await backup.read(path);
+    if (bytes) await mkdir(dirname(join(folder, path)), { recursive: true, mode: 0o700 });
+    if (bytes) await writeFile(join(folder, path), bytes, { mode: 0o600 });
+  }
+}
+
+/** The running server has the memory that the recovered one will get. True if that one asks for no more. */
+async function inheritsMemory({ cluster, job }: Context, journal: Journal): Promise<boolean> {
+  if (journal.request.copy || !(await findPostmaster(journal.pgdata))) return false;
+  const setting = (name: string): string | undefined =>
+    journal.request.settings?.[name] ?? settingsOf(journal.launch)(name);
+  const running = await connectLive(cluster)
+    .then((connection) => connection.use((open) => open.settings(['shared_buffers', 'huge_pages']), job.signal))
+    .catch(() => null);
+  if (!running) return true;
+  const asMuch = bytesOfBuffers(setting('shared_buffers')) <= bytesOfBuffers(running.shared_buffers);
+  return asMuch && (!isOn(setting('huge_pages')) || running.huge_pages !== 'off');
+}
+
+async function startIn(context: Context, journal: Journal, backup: OpenBackup, folder: string): Promise<Trial | null> {
+  const { launch, plan, bin, request } = journal;
+  const control = await backup.read(CONTROL_FILE);
+  if (!control) throw damaged(`Backup ${plan.backup.id}`, `it lacks ${CONTROL_FILE}`);
+  await placeNamedFiles(journal, backup, folder);
+  const files = selfContained(launch.config);
+  files[AUTO_CONF] = Buffer.concat([files[AUTO_CONF]!, Buffer.from(settingLines(await overridesOf(journal, folder)))]);
+  // A scratch copy never reads its own rules.
+  if (request.copy?.scratch) files['pg_hba.conf'] = Buffer.from('local all all reject\n');
+  for (const [name, bytes] of Object.entries(files)) await writeFile(join(folder, name), bytes, { mode: 0o600 });
+  const start = (...more: string[]): Promise<Trial | null> =>
+    tryStart(
+      bin,
+      folder,
+      { major: plan.system.major, control, options: [...withoutPaths(launch.options), ...more] },
+      context.job.signal,
+    );
+  const trial = await start();
+  if (!NO_MEMORY.test(trial?.refusal ?? '') || !(await inheritsMemory(context, journal))) return trial;
+  return start('-c', 'shared_buffers=16MB', '-c', 'huge_pages=off');
+}
+
+/** What the trial leaves out, since it would be in the running server's way. */
+async function requirePlaces({ cluster }: Context, journal: Journal): Promise<void> {
+  const { pgdata, launch, request, spared = [] } = journal;
+  const setting = (name: string): string | undefined => request.settings?.[name] ?? settingsOf(launch)(name);
+  const [missing] = [...missingIncludes(launch.config), ...launch.config.unreadable.filter((path) => existsSync(path))];
+  if (missing)
+    throw wouldNotStart(
+      journal,
+      `Its configuration needs ${missing}, which cannot be read.`,
+      'Put that back, or take out the line that names it.',
+    );
+  const log = resolve(pgdata, setting('log_directory') ?? 'log');
+  const isKept = !isWithin(log, pgdata) || spared.includes(relative(pgdata, log).split('/')[0] ?? '');
+  const logs = isOn(setting('logging_collector')) && isKept ? [existsSync(log) ? log : dirname(log)] : [];
+  // A service manager may make the socket's folder itself.
+  const sockets = cluster.service
+    ? []
+    : (setting('unix_socket_directories') ?? '').split(',').map((part) => part.trim().replace(/^"|"$/g, ''));
+  for (const folder of [...logs, ...sockets.filter((path) => path.startsWith('/') && !isWithin(path, pgdata))]) {
+    if (await mayWriteTo(folder)) continue;
+    throw wouldNotStart(
+      journal,
+      `It writes to ${folder}, which is missing or closed to it.`,
+      `Create ${folder}, and give it to the user who runs PostgreSQL.`,
+    );
+  }
+  const port = Number(setting('port'));
+  const listens =
+    port > 0 && setting('listen_addresses') !== '' && !launch.options.some((word) => word.startsWith('-p'));
+  if (listens && (await findPostmaster(pgdata))?.port !== port && !(await isPortFree(port)))
+    throw wouldNotStart(
+      journal,
+      `Another program has its port, ${port}.`,
+      'Stop that program, or add --set port=NUMBER.',
+    );
+}
+
+/** Throws if the server would not start, and changes nothing. Gives a warning if it could not find out. */
+export async function rehearseStart(context: Context, journal: Journal, backup: OpenBackup): Promise<string[]> {
+  // Its repository may not be trusted, and a trial loads the libraries that the settings name.
+  if (journal.request.copy?.noStart) return [];
+  if (!journal.request.copy) await requirePlaces(context, journal);
+  let folder: string | undefined;
+  let trial: Trial | null;
+  try {
+    folder = await mkdtemp(join(tmpdir(), 'pgtide-rehearsal-')).catch(() => mkdtemp('/tmp/pgtide-rehearsal-'));
+    trial = await startIn(context, journal, backup, folder);
+  } catch (error) {
+    if (!hasCode(error, 'ENOSPC', 'EROFS', 'EACCES', 'EDQUOT')) throw error;
+    return [`The start of the recovered server could not be rehearsed: ${messageOf(error)}`];
+  } finally {
+    if (folder) await rm(folder, { recursive: true, force: true });
+  }
+  if (!trial) return ['The start of the recovered server could not be rehearsed: PostgreSQL gave no answer.'];
+  const { refusal, log } = trial;
+  if (refusal !== null)
+    throw wouldNotStart(journal, `PostgreSQL said:\n${redactLog(refusal.replaceAll(`${folder}/`, '').split('\n'))}`);
+  const lacking = journal.needs?.resourceManagers.find((id) => !log.includes(`with ID ${id}\n`));
+  if (lacking === undefined) return [];
+  throw wouldNotStart(
+    journal,
+    `The WAL has records of an extension (resource manager ${lacking}) that its settings do not load.`,
+    'Add that extension with --set shared_preload_libraries=LIST. "SELECT * FROM pg_get_wal_resource_managers()" on the source names it.',
+  );
+}

@@ -1,0 +1,49 @@
+import type { Context } from '../archive/context';
+import { connectLive } from '../archive/live';
+import { listDatabases } from '../postgres/databases';
+import { mapLimited } from '../system/async';
+import type { Journal } from './journal';
+import { type Sequence, sequencesIn } from './sequences';
+
+/** What the running server can tell of the things that a recovery takes back. */
+export interface LiveSurvey {
+  superusers: string[];
+  subscriptions: string[];
+  sequences: (Sequence & { database: number; databaseName: string })[];
+}
+
+const PATIENCE_MS = 10_000;
+
+/** Best effort, since the server may be down or hang. Sequences are listed only for the databases that the WAL names. */
+export async function surveyLive({ cluster, job }: Context, { plan, sequences }: Journal): Promise<LiveSurvey | null> {
+  const signal = AbortSignal.any([job.signal, AbortSignal.timeout(PATIENCE_MS)]);
+  const survey = async (): Promise<LiveSurvey> => {
+    const { databases, ...found } = await (
+      await connectLive(cluster)
+    ).use(async (connection) => {
+      const names = async (sql: string): Promise<string[]> =>
+        (await connection.rows<{ name: string }>(sql)).map(({ name }) => name);
+      return {
+        databases: await listDatabases(connection),
+        superusers: await names(
+          'SELECT rolname AS name FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 5',
+        ),
+        subscriptions:
+          plan.system.major < 10 ? [] : await names('SELECT subname AS name FROM pg_subscription ORDER BY 1'),
+      };
+    }, signal);
+    const used = new Set(Object.keys(sequences?.ranges ?? {}).map((key) => parseInt(key)));
+    const lists = await mapLimited(
+      databases.filter(({ oid }) => used.has(oid)),
+      4,
+      async ({ oid, name }) => {
+        const list = await connectLive(cluster, name)
+          .then((connection) => connection.use(sequencesIn, signal))
+          .catch(() => []);
+        return list.map((sequence) => ({ ...sequence, database: oid, databaseName: name }));
+      },
+    );
+    return { ...found, sequences: lists.flat() };
+  };
+  return survey().catch(() => (job.signal.throwIfAborted(), null));
+}
