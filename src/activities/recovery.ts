@@ -34,7 +34,11 @@ export function recoveryActivities(host: Host): RecoveryActivities {
         await authorizeStep(host, signed, ['restore']);
         const owner = host.owner(signed.cluster);
         if (!signed.request.copy && owner.cluster.pgdata) await giveFolder(owner.cluster, owner.cluster.pgdata);
-        return owner.call('beginRecovery', { id: signed.id, request: signed.request }, job);
+        return owner.call(
+          'beginRecovery',
+          { id: signed.id, request: signed.request, systemId: signed.binding?.systemId },
+          job,
+        );
       }),
     stopServer: step('stopServer'),
     setDataAside: step('setDataAside'),

@@ -1,6 +1,8 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
 import { link, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
+import { type Binding, requireBound } from '../config/binding';
+import { selectCluster } from '../config/load';
 import type { Config } from '../config/types';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { namesIn, temporaryName, unlessAbsent, writeDurably } from '../system/files';
@@ -14,6 +16,7 @@ export interface Signed<Request> {
   /** The task queue of the host that it is meant for. */
   queue: string;
   cluster: string;
+  binding?: Binding;
   request: Request;
   signature: string;
 }
@@ -74,9 +77,12 @@ function canonical(value: unknown): string {
   );
 }
 
-function signatureOf(key: string, { id, action, queue, cluster, request }: Omit<Signed<unknown>, 'signature'>): string {
+function signatureOf(
+  key: string,
+  { id, action, queue, cluster, request, binding }: Omit<Signed<unknown>, 'signature'>,
+): string {
   return createHmac('sha256', key)
-    .update(canonical([id, action, queue, cluster, request]))
+    .update(canonical([id, action, queue, cluster, request, ...(binding ? [binding] : [])]))
     .digest('hex');
 }
 
@@ -107,6 +113,8 @@ export async function authorize(
   signed: Signed<unknown>,
   expected: { actions: string[]; queue: string; runId: string },
 ): Promise<void> {
+  // First, since the other configuration may also have another key, and this says why.
+  if (signed?.binding) requireBound(selectCluster(config, signed.cluster), signed.binding);
   const given = Buffer.from(String((signed as Partial<Signed<unknown>> | undefined)?.signature));
   const wanted = Buffer.from(signed ? signatureOf(await readKey(config), signed) : '');
   if (given.length !== wanted.length || !timingSafeEqual(given, wanted)) {

@@ -1,4 +1,5 @@
 import { Context } from '@temporalio/activity';
+import { type Binding, requireBound } from '../config/binding';
 import type { Input, Output } from '../owner/operations';
 import type { Goal } from '../restore/plan/types';
 import type { Expiries } from '../mirror/retention';
@@ -15,6 +16,7 @@ type Open<Name extends 'mirrorRound' | 'verifyRepositories' | 'chooseMoment' | '
 ) => Promise<Output<Name>>;
 
 export interface UpkeepActivities {
+  checkBinding: (cluster: string, binding: Binding | undefined) => Promise<void>;
   /** For the schedule, which cannot sign: it does only what the configuration says. It also sweeps scratch copies. */
   expireBackups: (cluster: string, input: null) => Promise<Expiries | null>;
   expireOnRequest: (signed: Signed<object>) => Promise<Expiries>;
@@ -26,6 +28,8 @@ export interface UpkeepActivities {
     goal: Goal,
     system?: string,
   ) => Promise<Output<'recoverDrill'> & { recoveryMs: number }>;
+  compareDrill: (cluster: string) => Promise<Observed>;
+  rehearseDrill: (cluster: string) => Promise<Observed>;
   amcheckDrill: (cluster: string) => Promise<Observed>;
   checkDrill: (cluster: string) => Promise<Observed>;
   /** Removes the calling workflow's scratch copy. */
@@ -35,7 +39,7 @@ export interface UpkeepActivities {
 
 export function upkeepActivities(host: Host): UpkeepActivities {
   const onCopy =
-    <Name extends 'amcheckDrill' | 'checkDrill' | 'removeScratch'>(name: Name) =>
+    <Name extends 'compareDrill' | 'rehearseDrill' | 'amcheckDrill' | 'checkDrill' | 'removeScratch'>(name: Name) =>
     (cluster: string): Promise<Output<Name>> =>
       openStep(host, name)(cluster, { id: scratchId(host) } as Input<Name>);
   const lastExpiry = new Map<string, Promise<unknown>>();
@@ -47,9 +51,12 @@ export function upkeepActivities(host: Host): UpkeepActivities {
     return expiry;
   };
   return {
+    checkBinding: (cluster, binding) =>
+      runStep(host, () => Promise.resolve(requireBound(host.owner(cluster).cluster, binding))),
     expireBackups: (cluster) =>
       runStep(host, async (job) => {
         const owner = host.owner(cluster);
+        for (const warning of owner.cluster.warnings ?? []) host.log('warn', warning, { cluster });
         await owner.call('sweepScratch', {}, job).catch((error: Error) => host.log('warn', error.message, { cluster }));
         return owner.cluster.backup.expire ? expireInTurn(cluster, job) : null;
       }),
@@ -70,6 +77,8 @@ export function upkeepActivities(host: Host): UpkeepActivities {
         const recovered = await (await scratchOwner(host, cluster)).call('recoverDrill', order, job);
         return { ...recovered, recoveryMs: Date.now() - began };
       }),
+    compareDrill: onCopy('compareDrill'),
+    rehearseDrill: onCopy('rehearseDrill'),
     amcheckDrill: onCopy('amcheckDrill'),
     checkDrill: onCopy('checkDrill'),
     removeScratch: onCopy('removeScratch'),

@@ -1,6 +1,6 @@
 import type { Preview } from '../restore/prepare';
 import type { RecoveryState } from '../restore/steps';
-import { formatBytes, plural } from '../text/format';
+import { formatBytes, listSome, plural } from '../text/format';
 import { formatMoment } from '../text/moment';
 import { describeTarget } from '../text/target';
 import type { RecoveryResult } from '../workflows/recovery';
@@ -10,7 +10,7 @@ import { table } from './terminal';
 
 const exactly = (time: string): string => formatMoment(time, 'exact');
 
-export function describePreview({ plan, pgdata, port, tablespaces, keptAt, running }: Preview): string[] {
+export function describePreview({ plan, pgdata, port, tablespaces, keptAt, running, spared }: Preview): string[] {
   const { backup, wal } = plan;
   const unarchived = wal.unarchived.length > 0 ? `, ${wal.unarchived.length} of them not archived` : '';
   const rows = [
@@ -24,6 +24,7 @@ export function describePreview({ plan, pgdata, port, tablespaces, keptAt, runni
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
     ...(keptAt ? [['Old data', 'set aside, and kept until "pgtide accept"']] : []),
+    ...(spared.length > 0 ? [['Left as it is', listSome(spared.toSorted(), 8)]] : []),
   ];
   return [...table(rows), ...plan.warnings.map((warning) => `Warning: ${warning}`)];
 }

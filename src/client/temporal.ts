@@ -1,5 +1,6 @@
 import { type Client, WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError } from '@temporalio/client';
 import { newRequestId, sign, type Signed } from '../activities/signing';
+import { type Binding, bindingOf, isSameCluster, otherCluster } from '../config/binding';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
 import { PgtideError } from '../errors';
@@ -50,17 +51,27 @@ export class Temporal {
     readonly queue: string,
     readonly endpoint: Endpoint,
     readonly client: Client,
+    /** Undefined for another host's cluster, which this configuration does not describe. */
+    private readonly binding: Binding | undefined,
   ) {}
 
   static async open(invocation: Invocation<{ detach?: boolean }>): Promise<Temporal> {
     const [config, cluster] = [await invocation.config(), await invocation.clusterName()];
     const queue = queueOf({ ...config, host: invocation.flags.host ?? config.host });
     const endpoint = await openEndpoint(config, terminalJob());
-    return new Temporal(invocation, config, cluster, queue, endpoint, await connectClient(endpoint));
+    const binding = (await invocation.isRemote()) ? undefined : bindingOf(await invocation.cluster());
+    return new Temporal(invocation, config, cluster, queue, endpoint, await connectClient(endpoint), binding);
   }
 
-  sign<Request>(action: string, request: Request, id = newRequestId()): Promise<Signed<Request>> {
-    return sign(this.config, { id, action, queue: this.queue, cluster: this.cluster, request });
+  sign<Request>(action: string, request: Request, more: Pick<Binding, 'systemId'> = {}): Promise<Signed<Request>> {
+    const { queue, cluster } = this;
+    const binding = this.binding && { ...this.binding, ...more };
+    return sign(this.config, { id: newRequestId(), action, queue, cluster, binding, request });
+  }
+
+  /** Names the cluster in an unsigned input. On the embedded server each configuration has a queue of its own. */
+  get subject(): { cluster: string; binding?: Binding } {
+    return { cluster: this.cluster, binding: this.config.temporal.address ? this.binding : undefined };
   }
 
   /** The open run of a job, if there is one. */
@@ -73,6 +84,9 @@ export class Temporal {
         memo = {},
         historyLength,
       } = await this.client.workflow.getHandle(this.idOf(job)).describe();
+      const theirs = memo.binding as Binding | undefined;
+      if (status.name === 'RUNNING' && theirs && this.binding && !isSameCluster(theirs, this.binding))
+        throw otherCluster(this.cluster, this.binding, theirs);
       return status.name === 'RUNNING'
         ? { workflowId: this.idOf(job), runId, type, memo, events: historyLength }
         : null;
@@ -90,7 +104,12 @@ export class Temporal {
     await this.ensureWorker();
     while (!run) {
       const id = { workflowId: this.idOf(order.job), taskQueue: this.queue };
-      const memo = { asked, what: order.summary, request: (input as Partial<Signed<unknown>> | undefined)?.id };
+      const memo = {
+        asked,
+        what: order.summary,
+        binding: this.binding,
+        request: (input as Partial<Signed<unknown>> | undefined)?.id,
+      };
       const options = {
         ...id,
         args: [input],

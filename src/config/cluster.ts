@@ -46,10 +46,20 @@ function readRepository(section: Section): RepositoryConfig {
   return { place, s3 };
 }
 
-function readRetention(parent: Section, defaults: RetentionConfig): RetentionConfig {
+/** A bare `m` means minutes, and is valid, but whoever writes it here most likely means months. */
+function readPeriod(section: Section, key: string, name: string, warnings: string[]): number | undefined {
+  const [, count] = /^([\d.]+) ?m$/.exec(String(section.raw(key))) ?? [];
+  if (count)
+    warnings.push(
+      `${name} is ${count}m, which means ${count} minutes. For months write ${count}mo; for minutes, without this warning, ${count}min.`,
+    );
+  return section.get(key, kinds.period);
+}
+
+function readRetention(parent: Section, defaults: RetentionConfig, name: string, warnings: string[]): RetentionConfig {
   const count = kinds.wholeNumber(0, 100_000);
   return parent.section('retention', (section) => ({
-    window: section.get('window', kinds.duration) ?? defaults.window,
+    window: readPeriod(section, 'window', `${name}.window`, warnings) ?? defaults.window,
     minimum: section.get('minimum', kinds.wholeNumber(1, 100_000)) ?? defaults.minimum,
     daily: section.get('daily', count) ?? defaults.daily,
     weekly: section.get('weekly', count) ?? defaults.weekly,
@@ -63,11 +73,11 @@ function readAt(section: Section, fallback: When): When | null {
   return at === undefined ? fallback : at;
 }
 
-function readBackup(section: Section): ClusterConfig['backup'] {
+function readBackup(section: Section, warnings: string[]): ClusterConfig['backup'] {
   return {
     at: readAt(section, { hour: 2, minute: 0 }),
     timezone: section.get('timezone', kinds.timeZone) ?? hostZone(),
-    fullEvery: section.get('fullEvery', kinds.duration) ?? 7 * DAY,
+    fullEvery: readPeriod(section, 'fullEvery', 'backup.fullEvery', warnings) ?? 7 * DAY,
     expire: section.get('expire', kinds.flag) ?? true,
     maxRate: section.get('maxRate', kinds.byteRate),
   };
@@ -115,12 +125,13 @@ function checkPlaces(section: Section, { pgdata, repository, mirror, drill }: Cl
 }
 
 export function readCluster(section: Section, name: string): ClusterConfig {
-  const retention = readRetention(section, DEFAULT_RETENTION);
-  const backup = section.section('backup', readBackup, 'at');
+  const warnings: string[] = [];
+  const retention = readRetention(section, DEFAULT_RETENTION, 'retention', warnings);
+  const backup = section.section('backup', (own) => readBackup(own, warnings), 'at');
   const readMirror = (mirror: Section): ClusterConfig['mirror'] => ({
     repository: readRepository(mirror),
     every: mirror.get('every', kinds.interval) ?? MINUTE,
-    retention: readRetention(mirror, retention),
+    retention: readRetention(mirror, retention, 'mirror.retention', warnings),
     expire: mirror.get('expire', kinds.flag) ?? true,
   });
   const cluster: ClusterConfig = {
@@ -145,5 +156,5 @@ export function readCluster(section: Section, name: string): ClusterConfig {
     drill: section.section('drill', readDrill, 'at'),
   };
   checkPlaces(section, cluster);
-  return cluster;
+  return warnings.length > 0 ? { ...cluster, warnings } : cluster;
 }

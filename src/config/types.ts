@@ -100,4 +100,6 @@ export interface ClusterConfig {
   retention: RetentionConfig;
   verify: { at: When | null };
   drill: { at: When | null; folder?: string; checks: { database: string; sql: string }[] };
+  /** About values that are valid, and probably not what was meant. */
+  warnings?: string[];
 }

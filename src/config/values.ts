@@ -58,16 +58,30 @@ const DURATION_UNITS: [RegExp, number][] = [
   [/^(w|weeks?)$/i, 7 * DAY],
 ];
 
+/** Each is as long as the longest there is, so that nothing is kept for less than was meant. */
+const CALENDAR_UNITS: [RegExp, number][] = [
+  [/^(M|[Mm]o|[Mm]onths?)$/, 31 * DAY],
+  [/^(y|yrs?|years?)$/i, 366 * DAY],
+];
+
+function parseDuration(value: string, units: [RegExp, number][]): number | undefined {
+  if (!/^(\d{1,9}(\.\d+)? ?[a-z]+ ?)+$/i.test(value)) return undefined;
+  let total = 0;
+  for (const [, count, unit = ''] of value.matchAll(/([\d.]+) ?([a-z]+)/gi)) {
+    total += Number(count) * (units.find(([pattern]) => pattern.test(unit))?.[1] ?? NaN);
+  }
+  return total <= 36_600 * DAY ? Math.round(total) : undefined;
+}
+
 export const duration: ValueKind<number> = {
   expected: 'a duration with a unit, such as 30s, 5m, 4h, 14d or 2w',
-  parse: (value) => {
-    if (!/^(\d{1,9}(\.\d+)? ?[a-z]+ ?)+$/i.test(value)) return undefined;
-    let total = 0;
-    for (const [, count, unit = ''] of value.matchAll(/([\d.]+) ?([a-z]+)/gi)) {
-      total += Number(count) * (DURATION_UNITS.find(([pattern]) => pattern.test(unit))?.[1] ?? NaN);
-    }
-    return total <= 36_500 * DAY ? Math.round(total) : undefined;
-  },
+  parse: (value) => parseDuration(value, DURATION_UNITS),
+};
+
+/** For what is measured in days rather than minutes. */
+export const period: ValueKind<number> = {
+  expected: 'a duration with a unit, such as 4h, 14d, 2w, 3mo or 1y',
+  parse: (value) => parseDuration(value, [...DURATION_UNITS, ...CALENDAR_UNITS]),
 };
 
 export const interval: ValueKind<number> = {

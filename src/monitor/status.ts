@@ -53,6 +53,16 @@ export async function readStatus(context: Context, input: { system?: string } | 
     message,
     hint,
   }));
+  for (const message of cluster.warnings ?? []) {
+    const title = 'The configuration may not say what was meant';
+    findings.push({
+      kind: 'configuration-doubtful',
+      severity: 'warning',
+      title,
+      message,
+      hint: 'Change it in the configuration file.',
+    });
+  }
   const archive = 'problem' in seen.archive ? null : seen.archive;
   const {
     spans = [],

@@ -21,11 +21,13 @@ export function byRawName(bytes: Buffer): Pick<ClientConfig, 'database' | 'strea
   const stream = (): Socket => {
     const socket = new Socket();
     const write = socket.write.bind(socket);
-    socket.write = (packet: Buffer, ...rest: unknown[]): boolean => {
+    const patched = (packet: Buffer, ...rest: unknown[]): boolean => {
       socket.write = write;
       bytes.copy(packet, packet.indexOf(`\0database\0${database}\0`) + '\0database\0'.length);
       return write(packet, ...(rest as []));
     };
+    // Connecting resets the method.
+    socket.once('connect', () => (socket.write = patched));
     return socket;
   };
   return { database, stream };
@@ -60,11 +62,11 @@ export class Connection {
       return connection;
     } catch (error) {
       await connection.close();
-      const sqlState = (error as { code?: string }).code ?? '';
+      const { code: sqlState = '', detail } = error as { code?: string; detail?: string };
       const denied = /^(28|3D|42)/.test(sqlState) || /password|certificate|SSL/i.test(messageOf(error));
       const failure = new PgtideError(
         denied ? 'refused' : 'unavailable',
-        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}`,
+        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}${detail ? `. ${detail}` : ''}`,
         denied
           ? 'Check "url" and "password" in the configuration, and pg_hba.conf. For TLS, add ?sslmode=require to the URL.'
           : 'Check that the server is running, and "url" in the configuration.',

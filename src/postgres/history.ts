@@ -55,3 +55,13 @@ export function timelineOfSegment(line: Line, segment: number, segmentSize: numb
 export function lineHolds(line: Line, timeline: number, end: Lsn): boolean {
   return line.some((stretch) => stretch.timeline === timeline && (stretch.end === null || end <= stretch.end));
 }
+
+/** The position at which two lines part; null if they are one line. */
+export function sharedUntil(a: Line, b: Line): Lsn | null {
+  const ours = a.findLast(({ timeline }) => b.some((stretch) => stretch.timeline === timeline));
+  if (!ours) return 0n;
+  const ends = [ours.end, b.find(({ timeline }) => timeline === ours.timeline)?.end ?? null].filter(
+    (end) => end !== null,
+  );
+  return ends.length === 0 ? null : ends.reduce((least, end) => (end < least ? end : least));
+}

@@ -82,3 +82,8 @@ export function settingsOf({ options, config }: Launch): (name: string) => strin
   const files = effectiveSettings(config);
   return (name) => optionValue(options, name) ?? files.get(name);
 }
+
+/** The version and the name by which Debian's tools know the cluster that has this configuration file. */
+export function debianCluster(configFile: string): string[] | null {
+  return /^\/etc\/postgresql\/([\d.]+)\/([^/]+)\/postgresql\.conf$/.exec(configFile)?.slice(1) ?? null;
+}

@@ -125,7 +125,7 @@ async function notFound({ name, repository }: ClusterConfig): Promise<PgtideErro
     : new PgtideError(
         'unavailable',
         `There is no repository at ${repository.place}.`,
-        'Check the place, which is the folder above the cluster\'s own; if it is on a disk of its own, mount that. Only "pgtide init" makes a repository.',
+        'If it is on a disk of its own, mount that. Otherwise check the place, which is the folder above the cluster\'s own. For a new cluster, "pgtide init" makes a repository.',
       );
 }
 

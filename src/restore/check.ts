@@ -12,7 +12,7 @@ import type { Journal } from './journal';
 import { walFolderOf } from './wal';
 
 /** The states with which PostgreSQL says that a database's files or catalogs are unfit, and not that it will not answer. */
-const DAMAGE = /^(XX|3D|22023)/;
+const DAMAGE = /^(XX|22023)/;
 
 /** Older versions open without complaint when the WAL runs out, so the position is checked whatever the server says. */
 export function requirePosition({ plan }: Journal, stoppedAt: Lsn): void {
@@ -40,8 +40,11 @@ export async function readFork(journal: Journal): Promise<{ timeline: number; at
 
 function showsDamage(error: unknown): boolean {
   const { sqlState, code } = error as { sqlState?: string; code?: string };
-  // 58P01 is also what a missing library gives.
-  return DAMAGE.test(sqlState ?? code ?? '') || /could not (open|read) (file|block)/.test(messageOf(error));
+  // The states for missing files also stand for a missing library, or a name that was not found.
+  return (
+    DAMAGE.test(sqlState ?? code ?? '') ||
+    /could not (open|read) (file|block)|subdirectory .* is missing/.test(messageOf(error))
+  );
 }
 
 /** Looks into every database, and gives notes for the operator. Damage fails it; being kept out is only a note. */

@@ -70,6 +70,9 @@ export interface Journal {
   /** What `pg_control` said once the old server was stopped. */
   stoppedAs?: string;
   newTimeline?: number;
+  /** When users were let in, and the WAL segment that the server then stood in. */
+  openedAt?: string;
+  openedIn?: number;
   /** Whether the data that a rollback displaces had been opened for writes, and is therefore kept. */
   keepUndone?: boolean;
   /** The timeline that a rollback gives up; and whether it has begun to put the old data on a higher one. */

@@ -6,6 +6,7 @@ import { connectLive, switchSegment } from '../archive/live';
 import type { Archive } from '../archive/load';
 import { listLocalWal } from '../archive/local-wal';
 import { PgtideError } from '../errors';
+import { findControl } from '../postgres/control';
 import { type Launch, launchSchema } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
@@ -40,12 +41,19 @@ export interface Preview {
   /** Where the old data will be kept; null for a copy, a delta, and an empty data directory. */
   keptAt: string | null;
   running: boolean;
+  /** The names in the data directory that are not PostgreSQL's data, and stay as they are. */
+  spared: string[];
 }
 
 const ARCHIVE_PATIENCE_MS = 5000;
 
 function destinationOf(context: Context, request: RecoveryRequest): string {
   return request.copy?.to ?? pgdataOf(context.cluster);
+}
+
+/** The identifier of the database system in a data directory. */
+export async function systemIn(pgdata: string): Promise<string | null> {
+  return (await findControl(pgdata).catch(() => null))?.system.systemId ?? null;
 }
 
 export function leaseOf({ id, plan }: Journal): Lease {
@@ -144,10 +152,20 @@ async function previewOf({
   tablespaces,
   moves: [main],
   previous,
+  spared = [],
 }: Journal): Promise<Preview> {
   const keeps = previous && !request.delta && main && (main.held ?? (await entriesOf(main, main.from)).length > 0);
   const running = (await findPostmaster(pgdata)) !== null;
-  return { plan, pgdata, bin, port: request.copy?.port ?? null, tablespaces, keptAt: keeps ? main.to : null, running };
+  return {
+    plan,
+    pgdata,
+    bin,
+    port: request.copy?.port ?? null,
+    tablespaces,
+    keptAt: keeps ? main.to : null,
+    running,
+    spared,
+  };
 }
 
 export async function previewRecovery(
@@ -172,11 +190,16 @@ async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
 /** Plans and opens the journal. Nothing of the cluster is touched. Safe to repeat. */
 export async function beginRecovery(
   context: Context,
-  { id, request }: { id: string; request: RecoveryRequest },
+  { id, request, systemId }: { id: string; request: RecoveryRequest; systemId?: string | null },
 ): Promise<Preview> {
   const pgdata = destinationOf(context, request);
   const begun = (await readJournals(pgdata)).find((journal) => journal.id === id);
   if (begun) return previewOf(begun);
+
+  if (systemId !== undefined && systemId !== (await systemIn(pgdata))) {
+    const message = `${pgdata} holds another database system than when the command was given, so nothing was changed.`;
+    throw new PgtideError('refused', message, 'Run the command again.');
+  }
 
   let drafted = await draftJournal(context, id, request);
   const { wal, local } = drafted.archive.reader.catalogue;

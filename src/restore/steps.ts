@@ -7,14 +7,15 @@ import { salvageWal } from '../archive/local-wal';
 import { startCluster, startServer, stopCluster } from '../archive/service';
 import { readSecret } from '../config/secrets';
 import { messageOf, PgtideError } from '../errors';
-import { CONTROL_FILE, findControl } from '../postgres/control';
-import { formatLsn, parseLsn } from '../postgres/lsn';
+import { CONTROL_FILE, findControl, readControl } from '../postgres/control';
+import { formatLsn, parseLsn, segmentOf } from '../postgres/lsn';
 import { findPostmaster, stopPostgres } from '../postgres/server';
 import { damaged } from '../repository/damaged';
 import { releaseLease, withLease } from '../repository/leases';
 import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { plural } from '../text/format';
+import { now, toIso } from '../text/moment';
 import { copyConfigTo, entriesOf, isTouched, keptFolders, moveEntries, removeEntries } from './aside';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
 import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
@@ -259,8 +260,11 @@ const letUsersIn = step('recovered', 'open', async (journal, context, open) => {
   const { id, pgdata, bin, launch, request } = journal;
   const store = await open();
   // A repeated step may find the server open already.
-  if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir)
+  if ((await findPostmaster(pgdata))?.socketDir === journal.socketDir) {
     await stopPostgres(pgdata, 'fast', context.job.signal);
+    const openedIn = segmentOf((await readControl(pgdata)).checkpoint, journal.plan.system.segmentSize);
+    await saveJournal(Object.assign(journal, { openedAt: toIso(now()), openedIn }));
+  }
   const waiting = request.copy ? 0 : (await waitingFiles(walFolderOf(journal))).length;
   if (waiting > 0)
     journal.notes.push(

@@ -110,7 +110,11 @@ async function roundTrip({ job }: Context, site: Site, connection: Connection): 
 /** Each check needs those before it, so the first failure is the last entry. */
 export async function runChecks(context: Context): Promise<Check[]> {
   const { cluster, job } = context;
-  const checks: Check[] = [];
+  const checks = (cluster.warnings ?? []).map((detail): Check => ({
+    name: 'configuration',
+    result: 'warning',
+    detail,
+  }));
   let name = 'repository';
   const passed = (detail: string, next: string): void => {
     checks.push({ name, result: 'ok', detail });

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { escapeLiteral } from 'pg';
-import { installAgent } from '../archive/agent/install';
+import { installAgent, readAgentSettings } from '../archive/agent/install';
 import { agentSettings, type Context, pgdataOf } from '../archive/context';
 import { connectLive } from '../archive/live';
 import { listLocalWal, storeHistories } from '../archive/local-wal';
@@ -11,9 +11,10 @@ import type { ClusterConfig } from '../config/types';
 import { isPgtideError, PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
 import { readControl } from '../postgres/control';
-import { readLaunch } from '../postgres/launch';
+import { debianCluster, readLaunch } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import { createRepository } from '../repository/repository';
+import { openStorage } from '../repository/storage/open';
 import { chooseBinaries } from '../restore/destination';
 import { requireNoRecovery } from '../restore/journal';
 import { pollUntil } from '../system/async';
@@ -28,6 +29,8 @@ export interface Discovery {
   bin: string;
   user?: string;
   service: ClusterConfig['service'];
+  /** Its version and name in Debian's tools. */
+  debian: string[] | null;
 }
 
 const NEEDS_RESTART = ['archive_mode', 'wal_level'];
@@ -37,6 +40,29 @@ async function configuredSettings(connection: Connection): Promise<ArchiveSettin
   const sql = 'SELECT name, reset_val FROM pg_settings WHERE name = ANY($1)';
   const rows = await connection.rows<{ name: string; reset_val: string }>(sql, [ARCHIVE_SETTINGS]);
   return Object.fromEntries(rows.map(({ name, reset_val }) => [name, reset_val]));
+}
+
+/**
+ * A WAL agent that archives to this place shows that a repository was there. If none is now, its disk is most likely not
+ * mounted, and a new one would hide it. `formerly` is the data directory that the configuration named so far.
+ */
+export async function requireRepositoryKept({ cluster }: Context, { formerly }: { formerly?: string }): Promise<void> {
+  const { name, repository } = cluster;
+  const folders = [pgdataOf(cluster), ...(formerly ? [formerly] : [])];
+  const agents = await Promise.all(folders.map((pgdata) => readAgentSettings(pgdata).catch(() => null)));
+  const wasThere = agents.some(
+    (agent) =>
+      agent?.cluster === name &&
+      agent.repository.place === repository.place &&
+      agent.repository.s3?.endpoint === repository.s3?.endpoint,
+  );
+  const storage = openStorage(repository, name);
+  if (!wasThere || !(await storage.isEmpty())) return;
+  throw new PgtideError(
+    'refused',
+    `Cluster ${name} archives to ${storage.place}, and that repository is not there. No new one was made.`,
+    'If it is on a disk of its own, mount that. If it is lost for good, run "pgtide init --new-repository", and take a backup.',
+  );
 }
 
 /**
@@ -69,7 +95,14 @@ export async function prepareArchiving(
   await storeHistories(store, await listLocalWal(system, join(pgdata, version.walFolder)));
   await installAgent(pgdata, agentSettings(cluster, store, true));
   const service = cluster.service ?? (await discoverService((await findPostmaster(pgdata))?.pid ?? 0, launch));
-  return { major: system.major, systemId: system.systemId, bin, user: ownUserName(), service };
+  return {
+    major: system.major,
+    systemId: system.systemId,
+    bin,
+    user: ownUserName(),
+    service,
+    debian: debianCluster(launch.config.configFile),
+  };
 }
 
 async function alterSystem(connection: Connection, changes: Record<string, string>): Promise<void> {

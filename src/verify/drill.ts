@@ -1,12 +1,14 @@
+import { consistentAt } from '../archive/catalogue';
 import { type Context, openStore } from '../archive/context';
 import type { ClusterConfig } from '../config/types';
 import { isPgtideError, messageOf } from '../errors';
 import { abridged, type DrillReport, markDamaged, recordDrill } from '../repository/reports';
 import type { Journal } from '../restore/journal';
 import type { Plan } from '../restore/plan/types';
-import { connectLocked } from '../restore/connect';
+import { connectLocked, usableDatabases } from '../restore/connect';
 import { recoverScratch, type ScratchOrder, scratchPlan, useScratch } from '../restore/scratch';
 import { plural, printable } from '../text/format';
+import { toIso } from '../text/moment';
 import { runAmcheck } from './amcheck';
 
 /** What a step adds to the report. */
@@ -14,7 +16,8 @@ export type Observed = Pick<DrillReport, 'findings' | 'notes'>;
 
 function momentOf({ target, lastKept, backup }: Plan): string {
   if (target.kind === 'time') return target.time;
-  return lastKept && lastKept.time > backup.stoppedAt ? lastKept.time : backup.stoppedAt;
+  const earliest = toIso(consistentAt(backup));
+  return lastKept && lastKept.time > earliest ? lastKept.time : earliest;
 }
 
 /** A backup that turns out damaged is marked, and so is the ancestor that holds the damaged object. */
@@ -41,13 +44,7 @@ export async function recoverDrill(
 }
 
 async function amcheckAll(journal: Journal, { job }: Context): Promise<Observed> {
-  const databases = await (
-    await connectLocked(journal)
-  ).use((connection) =>
-    connection.rows<{ name: string }>(
-      'SELECT datname AS name FROM pg_database WHERE datallowconn AND datconnlimit <> -2 ORDER BY 1',
-    ),
-  );
+  const databases = await usableDatabases(journal);
   const { major } = journal.plan.system;
   const findings: string[] = [];
   let [indexes, tables] = [0, 0];

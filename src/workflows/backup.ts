@@ -2,11 +2,13 @@ import { ApplicationFailure, isCancellation, sleep } from '@temporalio/workflow'
 import type { Activities } from '../activities';
 import type { BackupInfo } from '../backup/catalog';
 import type { BackupOptions } from '../backup/session';
+import type { Binding } from '../config/binding';
 import { describeBackup } from './reports';
-import { causeOf, cleanUp, failure, IMPATIENT, notify, step } from './steps';
+import { causeOf, cleanUp, failure, IMPATIENT, notify, requireBinding, step } from './steps';
 
 export interface BackupInput extends BackupOptions {
   cluster: string;
+  binding?: Binding;
 }
 
 const MOST_STARTS = 6;
@@ -58,6 +60,7 @@ async function take({ cluster, ...options }: BackupInput, id: string, firstQueue
 /** A base backup. It is listed as complete only once every file is durable, and its WAL has proved it. */
 export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
   requireValid({ ...input });
+  if (input.binding) await requireBinding(input);
   const { cluster } = input;
   const began = Date.now();
   let begun: { id: string } | undefined;

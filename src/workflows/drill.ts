@@ -1,13 +1,15 @@
-import { isCancellation } from '@temporalio/workflow';
+import { isCancellation, patched } from '@temporalio/workflow';
+import type { Binding } from '../config/binding';
 import type { DrillReport } from '../repository/reports';
 import type { Goal } from '../restore/plan/types';
 import type { Observed } from '../verify/drill';
-import { causeOf, cleanUp, failure, IMPATIENT, notify, step } from './steps';
+import { causeOf, cleanUp, failure, IMPATIENT, notify, requireBinding, step } from './steps';
 import { requireCluster } from './upkeep-input';
 import { describeDrill } from './upkeep-reports';
 
 export interface DrillInput {
   cluster: string;
+  binding?: Binding;
   /** Without it, a random moment. */
   goal?: Goal;
   system?: string;
@@ -23,6 +25,11 @@ async function rehearse({ cluster, goal: given, system }: DrillInput, report: Dr
   const goal = given ?? (await step('Choose a moment', IMPATIENT).chooseMoment(cluster, { system }));
   if (goal.target.kind === 'time') report.target = goal.target.time;
   add(report, await step('Recover a scratch copy').recoverDrill(cluster, goal, system));
+  if (patched('hold-against-production')) {
+    // First, since the SQL checks may change the copy.
+    add(report, await step('Compare the copy with production').compareDrill(cluster));
+    add(report, await step("Try a real recovery's settings").rehearseDrill(cluster));
+  }
   add(report, await step('Run the SQL checks').checkDrill(cluster));
   // Last, since it installs an extension in the copy.
   add(report, await step('Run amcheck', IMPATIENT).amcheckDrill(cluster));
@@ -31,6 +38,7 @@ async function rehearse({ cluster, goal: given, system }: DrillInput, report: Dr
 /** A trial restore. Whatever keeps it from passing is a finding, which is recorded and sent. */
 export async function drill(input: DrillInput): Promise<DrillReport> {
   const cluster = requireCluster(input);
+  if (input.binding) await requireBinding(input);
   const { goal, system } = input;
   const at = new Date().toISOString();
   const report: DrillReport = { at, ok: false, target: null, backup: null, recoveryMs: null, findings: [], notes: [] };

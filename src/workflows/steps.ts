@@ -9,6 +9,7 @@ import {
 } from '@temporalio/workflow';
 import type { Activities } from '../activities';
 import type { Signed } from '../activities/signing';
+import type { Binding } from '../config/binding';
 import type { ErrorCode } from '../errors';
 import type { Notice } from '../notify';
 
@@ -69,4 +70,9 @@ export function requireSigned(signed: Signed<unknown> | undefined): void {
     'This workflow takes a signed request. Start it with the pgtide command.',
     'refused',
   );
+}
+
+/** Fails, and tells nobody else, if the command that began this run meant another cluster than the worker's. */
+export async function requireBinding({ cluster, binding }: { cluster: string; binding?: Binding }): Promise<void> {
+  await step('Check which cluster is meant', IMPATIENT).checkBinding(cluster, binding).catch(giveUp);
 }

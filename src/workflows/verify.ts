@@ -1,12 +1,14 @@
 import { isCancellation } from '@temporalio/workflow';
+import type { Binding } from '../config/binding';
 import type { VerifyReport } from '../repository/reports';
 import { plural } from '../text/format';
-import { causeOf, failure, IMPATIENT, notify, step } from './steps';
+import { causeOf, failure, IMPATIENT, notify, requireBinding, step } from './steps';
 import { requireCluster } from './upkeep-input';
 import { describeVerify } from './upkeep-reports';
 
 export interface VerifyInput {
   cluster: string;
+  binding?: Binding;
   /** Only this database system. */
   system?: string;
 }
@@ -14,6 +16,7 @@ export interface VerifyInput {
 /** Reads everything back. Findings are its result, and an email; it fails only if it could not look. */
 export async function verify(input: VerifyInput): Promise<VerifyReport> {
   const cluster = requireCluster(input);
+  if (input.binding) await requireBinding(input);
   const failed = { kind: 'verify-failed', severity: 'problem', cluster } as const;
   const report = await step('Read every backup and all WAL', IMPATIENT)
     .verifyRepositories(cluster, { system: input.system })

@@ -34,6 +34,7 @@ export class MemoryStorage implements Storage {
 
   prepare = async () => {};
   hasMarker = async () => true;
+  isEmpty = async () => false;
   sweep = async () => 0;
   clone = () => new MemoryStorage(this.clock, new Map(this.objects));
   keys = (prefix = '') => [...this.objects.keys()].filter((key) => key.startsWith(prefix)).sort();

@@ -1,7 +1,7 @@
 import { PgtideError } from '../../src/errors';
 import type { Storage } from '../../src/repository/storage/storage';
 
-const METHODS = ['prepare', 'hasMarker', 'create', 'read', 'list', 'folders', 'remove', 'sweep'] as const;
+const METHODS = ['prepare', 'hasMarker', 'isEmpty', 'create', 'read', 'list', 'folders', 'remove', 'sweep'] as const;
 
 export interface Call {
   method: (typeof METHODS)[number];

@@ -7,6 +7,7 @@ import type { WalFormat } from '../../postgres/wal/types';
 import type { RepositoryKey } from '../../repository/cipher';
 import { openStorage } from '../../repository/storage/open';
 import { decodeRecord, Store } from '../../repository/store';
+import { fileNameOf, unpackWal } from '../../repository/wal';
 import { unlessAbsent } from '../../system/files';
 import { SETTINGS } from './layout';
 
@@ -58,5 +59,34 @@ export async function requireSystem(store: Store): Promise<void> {
     'damaged',
     `The repository ${store.storage.place} no longer knows database system ${store.system.systemId}.`,
     'Check that the right disk or bucket is there. To start a new archive in it, run "pgtide init" and take a backup.',
+  );
+}
+
+/** True if the agent's key opens the object. */
+async function opens(store: Store, key: string): Promise<boolean> {
+  try {
+    const bytes = await store.get(key);
+    // Without a key, sealed bytes come through as they are.
+    if (bytes && key.endsWith('.json')) decodeRecord(bytes, key, () => null);
+    else if (bytes) unpackWal(store.system, fileNameOf({ key }), bytes);
+    return bytes !== null;
+  } catch (error) {
+    if (isPgtideError(error, 'damaged')) return false;
+    throw error;
+  }
+}
+
+/** WAL that is sealed with another key than the repository's would count as archived, and could never be read. */
+export async function requireOwnKey(store: Store): Promise<void> {
+  if (await opens(store, 'system.json')) return;
+  await requireSystem(store);
+  // That one file may merely be damaged.
+  const [folder] = (await store.folders('wal/')).sort();
+  const oldest = folder === undefined ? [] : (await store.list(`wal/${folder}/`)).map(({ key }) => key).sort();
+  for (const key of oldest.slice(0, 3)) if (await opens(store, key)) return;
+  throw new PgtideError(
+    'config',
+    `The WAL agent's key does not open the repository ${store.storage.place}, so nothing is archived there.`,
+    'Check that the right disk or bucket is there. Then run "pgtide check", which gives the agent that repository\'s key.',
   );
 }

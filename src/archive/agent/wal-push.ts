@@ -9,7 +9,7 @@ import type { Moment } from '../../text/moment';
 import { pushFile } from '../push';
 import { isRecovering } from '../recovering';
 import type { Spool } from './layout';
-import { type AgentSettings, openStore, requireSystem } from './settings';
+import { type AgentSettings, openStore, requireOwnKey } from './settings';
 import { pushTask, threadsFor } from './tasks';
 
 // PostgreSQL waits for the whole batch, and can recycle none of it meanwhile.
@@ -31,7 +31,7 @@ export async function walPush(settings: AgentSettings, spool: Spool, path: strin
   // The threads start while the first file is stored.
   const pool = ahead.length > 1 ? new Pool(Math.min(threadsFor(settings), ahead.length)) : null;
   const store = openStore(settings, settings.repository);
-  await requireSystem(store);
+  await requireOwnKey(store);
   const { outcome } = await pushFile(store, path);
   if (!isRecovering('.')) await rm(spool.fetched, { recursive: true, force: true }).catch(() => undefined);
   // After a duplicate, another server may be writing this archive: our later segments must not take its names.

@@ -28,7 +28,7 @@ async function backup(invocation: Invocation<Flags>): Promise<void> {
       type: 'baseBackup',
       summary,
       asked: options,
-      input: () => ({ cluster, ...options }),
+      input: () => ({ ...temporal.subject, ...options }),
     });
     if (!taken) return;
     say(...taken.warnings.map((warning) => `Warning: ${warning}`));

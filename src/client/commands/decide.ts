@@ -5,9 +5,11 @@ import { withTemporal } from '../bundles';
 import { action, type Invocation } from '../invocation';
 import { example } from '../options';
 import { reportRecovery } from '../recovery';
+import { confirm, say } from '../terminal';
 
 interface Flags {
   recovery?: string;
+  yes?: boolean;
   detach?: boolean;
 }
 
@@ -28,6 +30,17 @@ async function lastRecovery(invocation: Invocation<Flags>, decision: string): Pr
   );
 }
 
+/** A rollback without a terminal goes on after the warning, since scripts have never had to pass --yes. */
+async function approveRollback(invocation: Invocation<Flags>, id: string): Promise<void> {
+  const newer = (await invocation.isRemote())
+    ? null
+    : await invocation.ask('describeNewerCommits', { id }).catch(() => null);
+  if (newer === null) return;
+  say(`Warning: ${newer}`);
+  if (invocation.flags.yes || !process.stdin.isTTY) return;
+  await confirm(`Stop ${(await invocation.ask('identifyServer', null)).description} and put its old data back?`);
+}
+
 /** A recovery that is still open gets an update; one that has ended, a workflow of its own under the same id. */
 function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>) => Promise<void> {
   return (invocation) =>
@@ -46,7 +59,11 @@ function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>
               type: `${decision}Recovery`,
               summary: `${decision === 'accept' ? 'Acceptance' : 'Rollback'} of the last recovery of ${temporal.cluster}`,
               asked: decision,
-              input: async () => signed(invocation.flags.recovery ?? (await lastRecovery(invocation, decision))),
+              async input() {
+                const id = invocation.flags.recovery ?? (await lastRecovery(invocation, decision));
+                if (decision === 'rollback') await approveRollback(invocation, id);
+                return signed(id);
+              },
             });
       if (result) reportRecovery(invocation, result);
     });
@@ -56,7 +73,12 @@ function decisionCommand(decision: 'accept' | 'rollback', description: string): 
   const command = new Command(decision)
     .description(description)
     .option('--recovery <id>', 'act only if this is the last recovery')
-    .option('-y, --yes', 'accepted for symmetry with restore; neither command asks')
+    .option(
+      '-y, --yes',
+      decision === 'rollback'
+        ? 'do not ask before setting newer commits aside'
+        : 'accepted for symmetry; accept never asks',
+    )
     .option('--detach', 'start it and return')
     .action(action(decide(decision)));
   return example(command, `pgtide ${decision}`);

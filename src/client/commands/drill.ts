@@ -28,7 +28,7 @@ async function drill(invocation: Invocation<Flags>): Promise<void> {
       summary: `Restore drill of ${cluster}, to ${goal ? describeTarget(goal.target) : 'a random moment'}`,
       // As typed, so that "an hour ago" attaches to its own run.
       asked: { system, goal: goal && { ...goal, target: { ...goal.target, time } } },
-      input: () => ({ cluster, goal, system }),
+      input: () => ({ ...temporal.subject, goal, system }),
     });
     if (!report) return;
     invocation.report(report, describeDrill(report, formatMoment));

@@ -5,7 +5,7 @@ import { formatBytes, plural } from '../../text/format';
 import { withTemporal } from '../bundles';
 import { action, type Invocation } from '../invocation';
 import { example } from '../options';
-import { table } from '../terminal';
+import { say, table } from '../terminal';
 
 function describeSystem({ kept, keptWal, removed, removedWal }: SystemExpiry, dryRun: boolean): string[] {
   const [keep, remove] = dryRun ? ['keep', 'remove'] : ['kept', 'removed'];
@@ -49,6 +49,8 @@ function runExpiry(invocation: Invocation<{ detach?: boolean }>): Promise<Expiri
 }
 
 async function expire(invocation: Invocation<{ dryRun?: boolean; detach?: boolean }>): Promise<void> {
+  if (!(await invocation.isRemote()))
+    say(...((await invocation.cluster()).warnings ?? []).map((text) => `Warning: ${text}`));
   const result = await (invocation.flags.dryRun
     ? invocation.ask('applyRetention', { dryRun: true })
     : runExpiry(invocation));

@@ -20,6 +20,7 @@ interface Flags {
   alongside?: boolean;
   replaceCommand?: boolean;
   takeOver?: boolean;
+  newRepository?: boolean;
 }
 
 /** The configured cluster with the flags laid over it. */
@@ -66,6 +67,7 @@ async function prepare(cluster: ClusterConfig, known: ClusterConfig | undefined,
         hint,
       );
     }
+    if (!flags.newRepository) await owner.call('requireRepositoryKept', { formerly: known?.pgdata });
     for (const { place } of [cluster.repository, ...(cluster.mirror ? [cluster.mirror.repository] : [])]) {
       if (place.startsWith('/') && existsSync(`${cluster.pgdata}/PG_VERSION`))
         await giveFolder(cluster, `${place}/${cluster.name}`);
@@ -94,7 +96,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
 
   const values = { pgdata: flags.pgdata, url: flags.url, ...clusterValues(flags) };
   const cluster = mergeCluster(name, values, known);
-  const { major, systemId, bin, user, service } = await prepare(cluster, known, flags);
+  const { major, systemId, bin, user, service, debian } = await prepare(cluster, known, flags);
   const found = { bin, user: cluster.user ?? user, service: service ?? (known?.service ? null : undefined) };
   await saveCluster(file, name, { ...values, ...found }, { state: flags.state });
 
@@ -108,6 +110,16 @@ async function init(given: Invocation<Flags>): Promise<void> {
   const ok = !applied.restartNeeded && checks.every(({ result }) => result !== 'failed');
   invocation.report({ ok, config: file, cluster: name, major, systemId, ...applied, checks }, [
     `Cluster ${name} is configured in ${file}.`,
+    ...(debian && debian[1] !== name && !known && flags.cluster === undefined
+      ? [
+          `Warning: Debian calls this cluster ${debian.join('/')}, but its name in pgtide is ${name}. To give it another, pass --cluster NAME to the first init.`,
+        ]
+      : []),
+    ...(known && known.repository.place !== cluster.repository.place
+      ? [
+          `Warning: The backups in ${known.repository.place} stay there, and no longer expire. Read them with --repository.`,
+        ]
+      : []),
     ...(applied.changed.length > 0
       ? [`Set ${applied.changed.join(', ')}${applied.restarted ? ', and restarted PostgreSQL' : ''}.`]
       : []),
@@ -133,6 +145,7 @@ export function initCommand(): Command {
       new Option('--alongside', "keep another tool's archive_command, and add ours").conflicts('replaceCommand'),
     )
     .option('--replace-command', "drop another tool's archive_command")
+    .option('--new-repository', 'start a new repository in place of one that is lost')
     .option('--take-over', 'this cluster replaces the one that has its name in the repository')
     .action(action(init));
   return example(

@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { newRequestId } from '../../activities/signing';
+import type { Binding } from '../../config/binding';
 import { PgtideError } from '../../errors';
 import { giveFolder } from '../../owner/account';
 import { RECOVERY_SETTINGS } from '../../postgres/settings/flatten';
@@ -78,19 +79,29 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
   return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason, settings, advanceSequences, allowFlawed };
 }
 
-/** Shows the plan and asks, before anything is touched. */
-async function approve(invocation: Invocation<Flags>, request: RecoveryRequest, id: string): Promise<void> {
+/** Shows the plan and asks, before anything is touched. Gives what binds the request to the server and the plan shown. */
+async function approve(
+  invocation: Invocation<Flags>,
+  request: RecoveryRequest,
+): Promise<Pick<RecoveryRequest, 'shown'> & Pick<Binding, 'systemId'>> {
+  const { yes, host } = invocation.flags;
   const remote = await invocation.isRemote();
-  if (!request.copy && !invocation.flags.yes) {
-    if (!remote) say(...describePreview(await invocation.ask('previewRecovery', { id, request, trusting: true })), '');
-    const where = remote ? ` on ${invocation.flags.host}` : '';
-    await confirm(
-      `Stop cluster ${await invocation.clusterName()}${where} and replace its data with that of ${describeTarget(request.target)}?`,
-    );
+  const server = request.copy || remote ? null : await invocation.ask('identifyServer', null);
+  let shown: RecoveryRequest['shown'];
+  if (!request.copy && !yes) {
+    if (!remote) {
+      const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request, trusting: true });
+      say(...describePreview(preview), '');
+      const { liveTimeline, backup, firstLost } = preview.plan;
+      shown = { liveTimeline, backup: backup.id, firstLost: firstLost?.lsn ?? null };
+    }
+    const subject = server?.description ?? `cluster ${await invocation.clusterName()} on ${host}`;
+    await confirm(`Stop ${subject} and replace its data with that of ${describeTarget(request.target)}?`);
   }
   for (const folder of remote ? [] : [request.copy?.to, ...Object.values(request.tablespaces ?? {})]) {
     if (folder) await giveFolder(await invocation.cluster(), folder);
   }
+  return { shown, systemId: server?.systemId };
 }
 
 async function restore(invocation: Invocation<Flags>): Promise<void> {
@@ -113,8 +124,8 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
       asked: { ...request, target: flags.time === undefined ? target : [flags.time, flags.exclusive] },
       untilMemo: 'held',
       async input() {
-        await approve(invocation, request, newRequestId());
-        return temporal.sign('restore', request);
+        const { shown, systemId } = await approve(invocation, request);
+        return temporal.sign('restore', { ...request, shown }, { systemId });
       },
     });
     if (!result) return;

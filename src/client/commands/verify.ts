@@ -14,7 +14,7 @@ async function verify(invocation: Invocation<{ system?: string; detach?: boolean
       type: 'verify',
       summary: `Verify the backups of ${cluster}`,
       asked: { system },
-      input: () => ({ cluster, system }),
+      input: () => ({ ...temporal.subject, system }),
     });
     if (!report) return;
     invocation.report(report, describeVerify(report));

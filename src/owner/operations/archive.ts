@@ -6,9 +6,10 @@ import { listClusters } from '../../repository/storage/open';
 import { getWal } from '../../repository/wal';
 import { requireNoRecovery } from '../../restore/journal';
 import { runChecks } from '../../setup/check';
-import { applyArchiving, prepareArchiving } from '../../setup/init';
+import { applyArchiving, prepareArchiving, requireRepositoryKept } from '../../setup/init';
 
 export const archiveOperations = {
+  requireRepositoryKept,
   prepareArchiving,
   applyArchiving,
   runChecks,

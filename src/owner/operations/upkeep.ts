@@ -6,6 +6,7 @@ import { recoverScratch, removeScratch, sweepScratch } from '../../restore/scrat
 import { applyRetention } from '../../mirror/retention';
 import { amcheckDrill, checkDrill, recoverDrill, saveDrill } from '../../verify/drill';
 import { chooseMoment } from '../../verify/moment';
+import { compareDrill, rehearseDrill } from '../../verify/production';
 import { verifyRepositories } from '../../verify/verify';
 
 interface BackupName {
@@ -22,6 +23,8 @@ export const upkeepOperations = {
   sweepScratch,
   chooseMoment,
   recoverDrill,
+  compareDrill,
+  rehearseDrill,
   amcheckDrill,
   checkDrill,
   saveDrill,

@@ -29,6 +29,10 @@ export class LocalStorage implements Storage {
     return this.guarded('read', MARKER, async () => (await unlessAbsent(stat(this.path(MARKER)))) !== null);
   }
 
+  isEmpty(): Promise<boolean> {
+    return this.guarded('list', '', async () => (await namesIn(this.place)).every((name) => name === 'lost+found'));
+  }
+
   create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<'created' | 'exists'> {
     return this.guarded('write', key, async () => {
       if (key !== MARKER) await this.requireMarker();

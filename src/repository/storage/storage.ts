@@ -20,6 +20,8 @@ export interface Storage {
   prepare(): Promise<void>;
   /** True if the marker is there; false if it is provably not. */
   hasMarker(): Promise<boolean>;
+  /** True if the folder is absent or holds nothing. It needs no marker. */
+  isEmpty(): Promise<boolean>;
   /**
    * Stores an object unless the key is taken. Either way, what is under the key is durable on return. A failure or a
    * crash leaves nothing under the key, or the whole object. A chunk may be reused once the next has been asked for.

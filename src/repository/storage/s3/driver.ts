@@ -41,6 +41,11 @@ export class S3Storage implements Storage {
     return (await this.get(MARKER)) !== null;
   }
 
+  async isEmpty(): Promise<boolean> {
+    const { objects, folders } = await this.bucket.list('', '/');
+    return objects.length + folders.length === 0;
+  }
+
   async create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<Outcome> {
     if (ArrayBuffer.isView(data) && data.length <= 2 * PART_SIZE) return this.putUnlessTaken(key, data);
     const spare: Buffer[] = [];
