@@ -3,7 +3,7 @@ import { segmentOf } from '../postgres/lsn';
 import type { TransactionEnd } from '../postgres/wal/types';
 import { fromIso, type Moment } from '../text/moment';
 import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
-import { findTransaction, hasEffect, nameOn, segmentsOn } from './trace';
+import { backupsOn, findTransaction, hasEffect, nameOn, segmentsOn } from './trace';
 
 /** From `since` until the next era, the real primary wrote this timeline. */
 export interface Era {
@@ -70,6 +70,22 @@ function* takeover(
   return { since: Math.min(Math.max(last?.time ?? 0, ...earlier) + 1, began) };
 }
 
+/** Whatever the clock said, a timeline comes after the start of its ancestors, and after the backups that it descends from. */
+function inOrderOfDescent(catalogue: Catalogue, events: Era[]): Era[] {
+  const ordered: Era[] = [];
+  for (const { timeline, since } of events.toSorted((a, b) => a.timeline - b.timeline || a.since - b.since)) {
+    const ancestors = lineTo(catalogue, timeline).slice(0, -1);
+    const before = [
+      ...ancestors.flatMap((ancestor) => ordered.find((era) => era.timeline === ancestor.timeline)?.since ?? []),
+      ...backupsOn(catalogue, ancestors).flatMap(({ source, startedAt }) =>
+        source === 'standby' ? [] : fromIso(startedAt),
+      ),
+    ];
+    ordered.push({ timeline, since: Math.max(since, ...before.map((moment) => moment + 1)) });
+  }
+  return ordered.sort((a, b) => a.since - b.since);
+}
+
 /** Which timeline was live when: from pgtide's own records, from backups, and else from what the WAL shows. */
 export function* findEras(catalogue: Catalogue): Reading<Eras> {
   const { records, backups, local, replaying } = catalogue;
@@ -113,14 +129,9 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
     if (!proven) assumed.push(timeline);
     events.push({ since, timeline });
   }
-  events.sort((a, b) => a.since - b.since);
-  if (local?.running && local.settledAt) events.push({ since: local.settledAt, timeline: local.timeline });
-  return {
-    eras: events.filter((era, index) => era.timeline !== events[index - 1]?.timeline),
-    strays,
-    assumed,
-    contests,
-  };
+  const eras = inOrderOfDescent(catalogue, events);
+  if (local?.running && local.settledAt) eras.push({ since: local.settledAt, timeline: local.timeline });
+  return { eras: eras.filter((era, index) => era.timeline !== eras[index - 1]?.timeline), strays, assumed, contests };
 }
 
 export function timelineAt({ eras }: Eras, moment: Moment): number {

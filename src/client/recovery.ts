@@ -24,7 +24,7 @@ export function describePreview({ plan, pgdata, port, tablespaces, keptAt, runni
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
     ...(keptAt ? [['Old data', 'set aside, and kept until "pgtide accept"']] : []),
-    ...(spared.length > 0 ? [['Left as it is', listSome(spared.toSorted(), 8)]] : []),
+    ...(spared.length > 0 ? [['Untouched', listSome(spared.toSorted(), 8)]] : []),
   ];
   return [...table(rows), ...plan.warnings.map((warning) => `Warning: ${warning}`)];
 }

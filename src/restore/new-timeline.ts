@@ -27,12 +27,12 @@ async function renameInitForks(pgdata: string, from: string, to: string): Promis
   });
 }
 
-async function runPromotion(journal: Journal, abandoned: number, job: Job): Promise<void> {
+async function runPromotion(journal: Journal, highest: number, job: Job): Promise<void> {
   const { pgdata } = journal;
   const { bin, launch } = journal.previous as NonNullable<Journal['previous']>;
   const { version, timeline } = await readControl(pgdata);
   // PostgreSQL takes the first number whose history file it cannot fetch, and does not read those that it can.
-  const taken = Array.from({ length: abandoned - timeline }, (_, index) => historyName(timeline + 1 + index));
+  const taken = Array.from({ length: highest - timeline }, (_, index) => historyName(timeline + 1 + index));
   const fetching = { restore_command: `case %f in ${taken.join('|')}) : >%p ;; *) exit 1 ;; esac` };
   const blanks = ['', '_name', '_time', '_xid', '_lsn'].map((suffix) => [`recovery_target${suffix}`, ''] as const);
   const settings = {
@@ -68,19 +68,19 @@ export async function endPromotion(journal: Journal): Promise<void> {
 }
 
 /**
- * Gives the old data's timeline once that is higher than `abandoned`; null for data that was not a running primary's, or
+ * Gives the old data's timeline once that is higher than `highest`; null for data that was not a running primary's, or
  * was not shut down cleanly. Safe to repeat, after `endPromotion`.
  */
-export async function beginTimelineAbove(journal: Journal, abandoned: number, job: Job): Promise<number | null> {
+export async function beginTimelineAbove(journal: Journal, highest: number, job: Job): Promise<number | null> {
   const { pgdata, previous, plan } = journal;
   const before = await findControl(pgdata);
   if (before?.system.systemId !== plan.system.systemId) return null;
-  if (before.timeline > abandoned) return before.timeline;
+  if (before.timeline > highest) return before.timeline;
   const isSound = before.state === 'shut-down' || journal.promoting === true;
   if (!previous?.running || !isSound || isRecovering(pgdata)) return null;
   await saveJournal(Object.assign(journal, { promoting: true }));
-  await runPromotion(journal, abandoned, job).finally(() => endPromotion(journal));
+  await runPromotion(journal, highest, job).finally(() => endPromotion(journal));
   const { timeline } = await readControl(pgdata);
-  if (timeline > abandoned) return timeline;
+  if (timeline > highest) return timeline;
   throw new PgtideError('failed', `PostgreSQL did not begin one; see ${recoveryFolder(journal, 'rollback.log')}.`);
 }

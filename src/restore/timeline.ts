@@ -1,9 +1,11 @@
 import { type Context, openStore } from '../archive/context';
+import { timelineOfName } from '../postgres/lsn';
 import type { Store } from '../repository/store';
 import { recordTimeline, type TimelineRecord } from '../repository/timelines';
+import { listHistories } from '../repository/wal';
 import { namesIn } from '../system/files';
 import { now, toIso } from '../text/moment';
-import { type Journal, reached } from './journal';
+import { type Journal, reached, readJournals } from './journal';
 import { walFolderOf } from './wal';
 
 /** Records that a recovery's timeline is the live one. A copy's never is. */
@@ -50,4 +52,13 @@ export async function recordRollback(
     reason: null,
   } as const;
   await recordTimeline(await openStore(context.cluster, plan.system.systemId), record);
+}
+
+/** The highest timeline that any recovery of this data directory began, or that the repository knows if it answers. */
+export async function highestTimeline({ cluster }: Context, { pgdata, plan }: Journal): Promise<number> {
+  const stored = await openStore(cluster, plan.system.systemId)
+    .then(listHistories)
+    .catch(() => []);
+  const begun = (await readJournals(pgdata)).flatMap(({ newTimeline = 0, abandons = 0 }) => [newTimeline, abandons]);
+  return Math.max(...begun, ...stored.map(({ name }) => timelineOfName(name)));
 }

@@ -31,7 +31,7 @@ import {
 } from './journal';
 import { beginTimelineAbove, endPromotion } from './new-timeline';
 import { type RecoveryName, type RecoveryState, stateOf } from './steps';
-import { disclaimerOf, recordRollback } from './timeline';
+import { disclaimerOf, highestTimeline, recordRollback } from './timeline';
 import { walFolderOf } from './wal';
 
 export interface Rollback {
@@ -97,10 +97,12 @@ async function leaveAbandonedTimeline(context: Context, journal: Journal): Promi
   const { abandons, plan } = journal;
   if (abandons === undefined) return [];
   let why = '';
-  const timeline = await beginTimelineAbove(journal, abandons, context.job).catch((error: unknown) => {
-    why = ` ${messageOf(error)}`;
-    return null;
-  });
+  const timeline = await beginTimelineAbove(journal, await highestTimeline(context, journal), context.job).catch(
+    (error: unknown) => {
+      why = ` ${messageOf(error)}`;
+      return null;
+    },
+  );
   const notes = [
     timeline
       ? `The old data goes on with timeline ${timeline}, so that standbys and other tools do not follow the abandoned timeline ${abandons}.`

@@ -201,28 +201,28 @@ test('a running recovery can be rolled back', async () => {
 });
 
 describe('a recovery that fails after the server was stopped', () => {
-  /** The running server does not notice this setting, and no server starts with it. */
-  const sabotage = () => writeOwned(join(site.server.root, 'extra.conf'), `shared_preload_libraries = 'absent'\n`);
-  const mend = () => writeOwned(join(site.server.root, 'extra.conf'), '# mended\n');
-
-  beforeAll(() => appendFileSync(own('postgresql.conf'), `include_if_exists '${site.server.root}/extra.conf'\n`));
+  /** A server that passes the rehearsal, and then does not start for the recovery. */
+  let bin: string;
+  beforeAll(async () => {
+    bin = folderIn(site, 'broken');
+    const script = `case "$*" in *hba_file*) set -- "$@" -c shared_preload_libraries=absent;; esac`;
+    for (const name of ['postgres', 'pg_ctl'])
+      writeOwned(join(bin, name), `#!/bin/sh\n${script}\nexec ${site.server.bin}/${name} "$@"\n`);
+    await runAsServerUser('chmod', ['-R', 'u+x', bin]);
+  });
 
   test("says how things stand, in the server's words too, and can be rolled back", async () => {
     const { time, all } = await accident();
-    sabotage();
-    const said = await fails(site.run('restore', '--time', time, '--yes'));
+    const said = await fails(site.run('restore', '--time', time, '--yes', '--bin', bin));
     expect(said).toMatch(/FATAL.*"absent"[^]*The server is stopped[^]*old data is whole in[^]*pgtide rollback/);
     expect(await fails(site.run('accept'))).toContain('the old data stays');
-    mend();
     await site.ok('rollback');
     expect(await site.rows()).toEqual(all);
   });
 
   test('can be run again, and still rolled back to the data from before both', async () => {
     const { kept, time, all } = await accident();
-    sabotage();
-    await fails(site.run('restore', '--time', time, '--yes'));
-    mend();
+    await fails(site.run('restore', '--time', time, '--yes', '--bin', bin));
     await site.ok('restore', '--time', time, '--yes');
     expect(await site.rows()).toEqual(kept);
     await site.ok('rollback');
