@@ -75,7 +75,7 @@ export class Targets {
     return this.complete(kind, aim, wanted ?? (mustName || random.below(3) === 0 ? random.pick(usable) : undefined));
   }
 
-  /** Each kind of step is as likely as any other, however many points it writes. So is a change to a database. */
+  /** Each kind of step is as likely as any other, however many points it writes. Moves and drops get more. */
   private pickPoint(random: Random, fits: (point: Point) => boolean): number {
     const fitting = this.points.filter((point) => !point.unsure && point.during !== 'end' && fits(point));
     const onDatabases = fitting.filter(({ database }) => database && database.change !== 'create');
@@ -90,9 +90,13 @@ export class Targets {
     const inclusive = kind !== 'before' && !kind.endsWith('exclusive');
     const exclusive = inclusive ? [] : ['--exclusive'];
     const byXid = kind === 'before' || kind.startsWith('xid');
-    const picked = this.pickPoint(random, (point) =>
-      kind === 'name' ? point.kind === 'mark' : !byXid || (point.xid !== undefined && point.kind !== 'prepare'),
-    );
+    // Asynchronous commits are dated before the segment ahead of them is closed, which may mislead a search by time.
+    const inBurst = kind.startsWith('time') && random.below(4) === 0;
+    const picked = this.pickPoint(random, (point) => {
+      if (kind === 'name') return point.kind === 'mark';
+      if (byXid) return point.xid !== undefined && point.kind !== 'prepare';
+      return !inBurst || point.during === 'async-across-segments';
+    });
     if (picked < 0) return null;
     // A time or a position lies on either side of the point.
     const index = byXid || kind === 'name' ? picked : picked + random.below(2);
