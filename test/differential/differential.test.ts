@@ -4,7 +4,8 @@ import { runDifferential } from './differential';
 import { TARGET_KINDS } from './targets';
 import { DECK, STEP_KINDS } from './workload';
 
-const SEEDS: Record<number, number> = { 9.6: 1, 19: 2 };
+/** In these, the asynchronous commits cross a segment before the clock is stepped, which would hide a fault there. */
+const SEEDS: Record<number, number> = { 9.6: 34, 19: 21 };
 const LIMIT_MS = 600_000;
 
 for (const major of obtainable([9.6, 19])) {
