@@ -1,4 +1,4 @@
-import type { Site, Started } from '../support/pgtide';
+import type { Result, Site, Started } from '../support/pgtide';
 import { waitFor } from '../support/postgres';
 import type { Primary } from './primary';
 
@@ -31,10 +31,29 @@ export class Backups {
     if (this.running && this.primary.history.step >= this.running.lastStep) await this.finish();
   }
 
+  /** A backup may outlast its steps, or start again after them. It must not find the server idle. */
+  private async writeUntilEnd({ child, ended }: Started): Promise<Result> {
+    const { history, admin } = this.primary;
+    const { during } = history;
+    history.during = 'beside-backup';
+    let round = 0;
+    await waitFor(
+      'the backup to end',
+      async () => {
+        await admin.query(`begin; update ledger set step = step + 1 where step % 5 = ${round++ % 5}`);
+        await this.primary.end(admin, 'commit');
+        return child.exitCode !== null || child.signalCode !== null;
+      },
+      300_000,
+    );
+    history.during = during;
+    return ended;
+  }
+
   async finish(): Promise<void> {
     if (!this.running) return;
     const { command, stops } = this.running;
-    const { code, stdout, stderr } = await command.ended;
+    const { code, stdout, stderr } = await this.writeUntilEnd(command);
     this.running = undefined;
     if (code === 0) {
       const { id, kind, startLsn, stopLsn } = JSON.parse(stdout);
