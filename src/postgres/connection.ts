@@ -1,3 +1,4 @@
+import { Socket } from 'node:net';
 import { Client, type ClientConfig } from 'pg';
 import { hasCode, messageOf, PgtideError } from '../errors';
 
@@ -10,6 +11,27 @@ const TIMEOUTS = [
   'transaction_timeout',
   'max_parallel_workers_per_gather',
 ];
+
+/**
+ * Options for a database whose name is not UTF-8, which is all that the driver can send. A stand-in of the same length
+ * is replaced in the start-up packet, so this works only without TLS.
+ */
+export function byRawName(bytes: Buffer): Pick<ClientConfig, 'database' | 'stream'> {
+  const database = '?'.repeat(bytes.length);
+  const stream = (): Socket => {
+    const socket = new Socket();
+    const write = socket.write.bind(socket);
+    const patched = (packet: Buffer, ...rest: unknown[]): boolean => {
+      socket.write = write;
+      bytes.copy(packet, packet.indexOf(`\0database\0${database}\0`) + '\0database\0'.length);
+      return write(packet, ...(rest as []));
+    };
+    // Connecting resets the method.
+    socket.once('connect', () => (socket.write = patched));
+    return socket;
+  };
+  return { database, stream };
+}
 
 /** One connection to a server. A connection error keeps the server's SQLSTATE as `sqlState`. */
 export class Connection {
@@ -40,11 +62,11 @@ export class Connection {
       return connection;
     } catch (error) {
       await connection.close();
-      const sqlState = (error as { code?: string }).code ?? '';
+      const { code: sqlState = '', detail } = error as { code?: string; detail?: string };
       const denied = /^(28|3D|42)/.test(sqlState) || /password|certificate|SSL/i.test(messageOf(error));
       const failure = new PgtideError(
         denied ? 'refused' : 'unavailable',
-        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}`,
+        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}${detail ? `. ${detail}` : ''}`,
         denied
           ? 'Check "url" and "password" in the configuration, and pg_hba.conf. For TLS, add ?sslmode=require to the URL.'
           : 'Check that the server is running, and "url" in the configuration.',
