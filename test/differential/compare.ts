@@ -22,10 +22,11 @@ export function compareSnapshots(ours: Snapshot, stock: Snapshot, { kind, copyin
   const spare = ours.folders.filter((folder) => !stock.folders.includes(folder) && !folder.endsWith(`/${copying}`));
   const filled = Object.entries(ours.tables).filter(([, { unlogged, rows }]) => unlogged && rows > 0);
   // Only the end of a backup can lie within a DROP DATABASE, and then both sides have lost that database.
-  const unreadable = kind === 'immediate' ? stock.unreadable : {};
+  const spoilt = kind === 'immediate' ? [] : Object.entries(stock.unreadable);
   return [
     ...unequal('database', ours.databases, stock.databases),
-    ...unequal('error in database', ours.unreadable, unreadable),
+    ...unequal('error in database', ours.unreadable, stock.unreadable),
+    ...spoilt.map(([name, error]) => `database ${name}: stock cannot read it, so it was not compared: ${error}`),
     ...unequal('prepared', { transactions: ours.prepared }, { transactions: stock.prepared }),
     ...unequal('table', ours.tables, stock.tables),
     ...spare.map((folder) => `folder ${folder}: only pgtide has it`),

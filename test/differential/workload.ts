@@ -290,6 +290,8 @@ export class Workload {
     );
     const to = random.pick(TABLESPACES.filter((other) => other !== spcname));
     await this.onDatabase(name, 'move', `alter database ${name} set tablespace ${to}`);
+    // Flushes the record that drops the old folder. If a crash loses it, stock replay of a move back reads stale pages.
+    await this.primary.tick();
   }
 
   async dropDatabase(random: Random): Promise<void> {
