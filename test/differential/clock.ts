@@ -23,10 +23,12 @@ export class Clock {
 
   /** For one start of the server. Unless given shared objects, libfaketime leaves a pair behind for each shell. */
   environment(): NodeJS.ProcessEnv {
-    this.remove();
     for (const [prefix, bytes] of Object.entries({ 'sem.': FREE_SEMAPHORE, '': new Uint8Array(4096) })) {
-      writeFileSync(`/dev/shm/${prefix}${this.shared}`, bytes, { flag: 'wx' });
-      giveToServerUser(`/dev/shm/${prefix}${this.shared}`);
+      // Replaced in one step, since a running server's next shell must find them.
+      const path = `/dev/shm/${prefix}${this.shared}`;
+      writeFileSync(`${path}.new`, bytes, { flag: 'wx' });
+      giveToServerUser(`${path}.new`);
+      renameSync(`${path}.new`, path);
     }
     return {
       LD_PRELOAD: LIBFAKETIME,
