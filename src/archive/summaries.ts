@@ -68,9 +68,7 @@ export async function readSummary(store: Store, name: string, readOnly = false):
 
 /** Best effort, since a repository may be full or read-only on the day it is needed. */
 export async function saveSummary(store: Store, name: string, scan: StoredScan): Promise<void> {
-  const text = JSON.stringify({ ...scan, version: SUMMARY_VERSION }, (_, value: unknown) =>
-    typeof value === 'bigint' ? formatLsn(value) : value,
-  );
+  const text = JSON.stringify(scan, (_, value: unknown) => (typeof value === 'bigint' ? formatLsn(value) : value));
   await store.putRecord(keyOf(name), JSON.parse(text) as object).catch(() => undefined);
 }
 

@@ -6,7 +6,7 @@ import { decompress } from '../repository/zstd';
 import { asBuffer, discard, type Task } from '../system/pool';
 import type { WalSource } from './catalogue';
 import { withRoom } from './room';
-import type { StoredScan } from './summaries';
+import { type StoredScan, SUMMARY_VERSION } from './summaries';
 
 /** A segment as it was read: still packed, unless it is a local file. */
 export interface RawSegment {
@@ -59,7 +59,7 @@ async function scan({ format, segment, raw, earlier, transactions }: ScanInput, 
   if (lacking) return 'needs-earlier';
   const { summary, orphaned, follows } = scanned;
   return {
-    scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes) },
+    scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes), version: SUMMARY_VERSION },
     transactions: transactions ? scanned.transactions : [],
     index: scanned.index,
   };

@@ -40,10 +40,9 @@ function damage(why: string): Flaw {
 export function flawInFiles(
   backup: BackupRecord,
   system: WalFormat,
-  control: Control | null,
+  control: Control,
   label: BackupLabel | null,
 ): Flaw | null {
-  if (!control) return damage('its pg_control is missing, or fails its checksum');
   if (control.system.systemId !== system.systemId) return damage('its pg_control is of another cluster');
   if (control.walLevelMinimal) return MINIMAL;
   if (backup.source !== 'stopped' && label?.start !== parseLsn(backup.startLsn))

@@ -69,9 +69,10 @@ export async function proveBackup(store: Store, backup: BackupRecord, job: Job):
     lineOfBackup(store, backup),
   ]);
   const control = controlBytes && parseControl(controlBytes, versionOf(store.system.major));
+  if (!control) throw damaged(`Backup ${id}`, `its ${CONTROL_FILE} is missing, or fails its checksum`);
   const label = labelBytes && parseLabel(labelBytes.toString('latin1'));
   const flaw = flawInFiles(backup, store.system, control, label);
-  if (flaw || !control) return { id, flaw, consistentAt: stoppedAt };
+  if (flaw) return { id, flaw, consistentAt: stoppedAt };
   const replay = new BackupReplay(backup, line, control, label);
   await replayOwnWal(store, backup, line, replay, job);
   const lags = source === 'standby' && !replay.flaw && replay.dataUntil < fromIso(stoppedAt);

@@ -8,8 +8,9 @@ import { readManifest } from '../repository/format/manifest';
 import { checksumOf, indexKey, objectSizes, partKey } from '../repository/format/objects';
 import { readIndex } from '../repository/format/part-index';
 import { decodeRecord, type Store } from '../repository/store';
-import { readVerdict, saveVerdict } from '../repository/verdicts';
+import { verdictKey } from '../repository/verdicts';
 import { fileNameOf, unpackWal } from '../repository/wal';
+import { damageIn } from '../retention/inventory';
 import { mapLimited } from '../system/async';
 import type { Job } from '../system/job';
 
@@ -102,8 +103,8 @@ export class Transfer {
     await required(`${backupFolder(id)}manifest-${backup.manifest}.json`, checkSum(backup.manifest));
     await required(backupRecordKey(id));
     await readManifest(this.to, backup);
-    const verdict = await readVerdict(this.from, id);
-    if (verdict) await saveVerdict(this.to, verdict);
+    // One that is absent or damaged is made again there.
+    await this.object(verdictKey(id)).catch(damageIn);
   }
 
   private async *checkedFrames(key: string, frames: Frame[]): AsyncGenerator<Buffer> {

@@ -57,9 +57,13 @@ async function needing(store: Store, backups: BackupRecord[], broken: Set<string
 
 /** Gives the backup's flaw, if it has one, and replaces the stored verdict. Lost WAL is reported by the other checks. */
 async function proveAgain(store: Store, backup: BackupRecord, job: Job): Promise<string[]> {
-  const verdict = await proveBackup(store, backup, job).catch((error: unknown) => void damageIn(error));
-  if (verdict) await saveVerdict(store, verdict).catch(() => undefined);
-  return verdict?.flaw ? [verdict.flaw.text] : [];
+  try {
+    const verdict = await proveBackup(store, backup, job);
+    await saveVerdict(store, verdict).catch(() => undefined);
+    return verdict.flaw ? [verdict.flaw.text] : [];
+  } catch (error) {
+    return damageIn(error).startsWith(`Backup ${backup.id}`) ? [damageIn(error)] : [];
+  }
 }
 
 /** Backups that were published or pinned, and that something other than expiry has removed. `source` may pin one that is yet to be copied. */

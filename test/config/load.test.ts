@@ -114,7 +114,7 @@ test.each([
   [withKey('s3: { region: eu }'), /repository is a folder/],
   [withKey('passphrase:'), /passphrase is empty/],
   [withKey('passphrase: ${PASS}'), /Write \{ env: NAME \}/],
-  [withKey('retention: { window: 6M }'), /window must be a duration/],
+  [withKey('monitor: { every: 6M }'), /every must be a duration/],
   [withKey('retention: { minimum: 0 }'), /whole number from 1/],
   [withKey('monitor: { every: 0s }'), /more than zero/],
   [withKey('backup: { at: "24:00", timezone: IST }'), /24-hour time.*\n.*zone name/],

@@ -137,3 +137,18 @@ test.concurrent(
     }
   },
 );
+
+test('a part in a cold storage class is refused in the plan, with the way to bring it back', async () => {
+  const [site, cold] = [await newSite(), await startProxy(s3.endpoint)];
+  try {
+    const bucket = ['--repository', `s3://${s3.bucket}/cold`, '--s3-endpoint', cold.endpoint];
+    await site.ok(...initArgs(site, ...bucket, '--s3-credentials', s3.credentialsFile));
+    await site.ok('backup');
+    cold.faults = ({ method, url }) =>
+      method === 'GET' && /part-001-000001/.test(url ?? '') && { status: 403, code: 'InvalidObjectState' };
+    const { code, stderr } = await site.run('restore', '--dry-run');
+    expect([code, stderr]).toEqual([1, expect.stringMatching(/part-001-000001[^]*cold storage class/)]);
+  } finally {
+    await cold.stop();
+  }
+});

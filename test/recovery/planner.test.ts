@@ -4,7 +4,9 @@ import { goalOf, withTarget } from '../../src/client/options';
 import { explain, isPgtideError } from '../../src/errors';
 import { formatLsn, parseLsn } from '../../src/postgres/lsn';
 import { placeTablespaces } from '../../src/restore/destination';
+import { requireCoherent } from '../../src/restore/plan/coherence';
 import type { Goal } from '../../src/restore/plan/types';
+import { toIso } from '../../src/text/moment';
 import { at, moment, World } from './world';
 
 const xid = (id: number, exclusive?: boolean): Goal => ({ target: { kind: 'xid', xid: id, exclusive } });
@@ -335,5 +337,136 @@ describe('timelines', () => {
     expect(world.plan({ ...LATEST, backup: first.id })).toMatchObject(aside);
     expect(world.cut(at(105))).toEqual([70, 110]);
     expect(world.cut({ ...LATEST, timeline: 2 })).toEqual([100, null]);
+  });
+});
+
+describe('where a recovery ends', () => {
+  test("a file's time does not end the search, since an asynchronous commit may lie in the next one", () => {
+    const { world, primary } = week();
+    primary.close(90);
+    primary.commit(85);
+    primary.commit(95);
+    expect(world.cut(at(88))).toEqual([85, 95]);
+  });
+
+  test('an abort or a PREPARE that is dated later ends nothing, and is itself left out if it can be', () => {
+    const { world, primary } = week();
+    primary.commit(99, 99, 'abort');
+    primary.commit(81);
+    primary.commit(84, 84, 'prepare');
+    primary.commit(85);
+    expect(world.cut(at(82))).toEqual([81, 84]);
+  });
+
+  test('a clock that was ahead is named, with the flags that keep the later commits', () => {
+    const { world, primary } = week();
+    primary.commit(7000);
+    primary.close(7001);
+    primary.commit(85);
+    primary.commit(95);
+    expect(world.plan(at(90))).toMatchObject({
+      lastKept: { xid: 70 },
+      warnings: [expect.stringMatching(/clock.*--xid 85/)],
+    });
+    expect(world.plan(at(75)).warnings).toEqual([]);
+  });
+
+  test('what follows a commit without a transaction is replayed, and what a lost one wrote is not', () => {
+    const { world, primary } = week();
+    primary.commit(81);
+    const unowned = primary.write();
+    primary.write({ isOwned: true });
+    primary.write();
+    primary.commit(90);
+    expect(world.plan(at(85)).endLsn).toBe(formatLsn(unowned.end));
+  });
+
+  test.each([9.6, 18])('on %s, the old folder of a moved database goes, whatever lies in between', (major) => {
+    const { world, primary } = week(major);
+    primary.commit(81);
+    primary.write({ isOwned: true });
+    primary.close(82);
+    const moved = primary.write({ event: { kind: 'database-moved', oid: 5 } });
+    primary.commit(90);
+    const stop = major < 10 ? { at: 'xid', xid: 90, exclusive: true } : { at: 'lsn', lsn: formatLsn(moved.lsn) };
+    expect(world.plan(at(85))).toMatchObject({ stop, endLsn: formatLsn(moved.end) });
+  });
+
+  test('an inclusive position takes in the first record after it, as in PostgreSQL', () => {
+    const { world, commits } = week();
+    expect(world.cut(lsn(commits[20].lsn + 8n))).toEqual([30, 40]);
+    expect(world.cut(lsn(commits[20].lsn + 8n, true))).toEqual([20, 30]);
+  });
+
+  test("a lagging standby's backup serves from the time of its data", () => {
+    const world = new World();
+    world.primary.backup(100, undefined, { source: 'standby', consistentAt: toIso(moment(10)) } as object);
+    world.primary.commit(20);
+    world.primary.commit(30);
+    expect(world.cut(at(25))).toEqual([20, 30]);
+  });
+
+  test('a plan that contradicts its target is refused', () => {
+    const { world } = week();
+    const plan = world.plan(at(25));
+    expect(requireCoherent(plan)).toBe(plan);
+    for (const wrong of [at(35), at(15), xid(30), xid(20, true), LATEST, { endLsn: world.plan().endLsn }])
+      expect(() => requireCoherent({ ...plan, ...wrong })).toThrow('contradicts itself');
+  });
+});
+
+describe('two branches', () => {
+  /** The old primary commits once more after its standby was promoted, and the new one goes on. */
+  function split() {
+    const made = week();
+    const next = made.primary.fork(2, made.last, 90);
+    next.commit(91);
+    made.primary.commit(92);
+    made.primary.close(93);
+    next.commit(110);
+    next.close(111);
+    return { ...made, next };
+  }
+
+  test('that nothing decides between are both shown', async () => {
+    const { world } = split();
+    for (const goal of [LATEST, at(100)])
+      expect((await refusal(world, goal)).text).toMatch(
+        /--timeline 1 .*transaction 92[^]*--timeline 2 .*transaction 110/,
+      );
+    expect([world.cut(at(65)), world.cut({ ...LATEST, timeline: 2 }), world.cut(xid(110))]).toEqual([
+      [60, 70],
+      [110, null],
+      [110, null],
+    ]);
+  });
+
+  test('are decided by the timeline that the data directory replays, or by a later backup', () => {
+    const rewound = split();
+    rewound.world.replaying = 2;
+    expect(rewound.world.cut()).toEqual([110, null]);
+    const copied = split();
+    copied.primary.backup(100);
+    expect(copied.world.plan().timeline).toBe(1);
+  });
+
+  test('of one parent are shown too', async () => {
+    const { world, primary, last } = week();
+    const [second, third] = [primary.fork(2, last, 90), primary.fork(3, last, 95)];
+    second.commit(91);
+    third.commit(96);
+    second.commit(100);
+    third.commit(110);
+    expect((await refusal(world, LATEST)).text).toMatch(/--timeline 2 [^]*--timeline 3 /);
+  });
+
+  test('a failover after the clock was set back is still followed', () => {
+    const { world, primary, last } = week();
+    const next = primary.fork(2, last, 5);
+    next.commit(6, 71);
+    next.commit(100);
+    next.commit(110);
+    expect(world.cut(at(105))).toEqual([100, 110]);
+    expect(world.plan().timeline).toBe(2);
   });
 });

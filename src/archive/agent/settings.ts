@@ -62,16 +62,17 @@ export async function requireSystem(store: Store): Promise<void> {
   );
 }
 
-/** True if the agent's key opens the object. */
 async function opens(store: Store, key: string): Promise<boolean> {
   try {
     const bytes = await store.get(key);
     // Without a key, sealed bytes come through as they are.
-    if (bytes && key.endsWith('.json')) decodeRecord(bytes, key, () => null);
-    else if (bytes) unpackWal(store.system, fileNameOf({ key }), bytes);
+    if (bytes && store.key === null) {
+      if (key.endsWith('.json')) JSON.parse(bytes.toString());
+      else unpackWal(store.system, fileNameOf({ key }), bytes);
+    }
     return bytes !== null;
   } catch (error) {
-    if (isPgtideError(error, 'damaged')) return false;
+    if (isPgtideError(error, 'damaged') || (error as Error).name === 'SyntaxError') return false;
     throw error;
   }
 }
