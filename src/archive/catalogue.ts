@@ -90,19 +90,20 @@ export function* transactionsOf(catalogue: Catalogue, name: string): Reading<Tra
   return catalogue.transactions.get(name) ?? [];
 }
 
-/** The records that end in a segment, in WAL order. `isOwned` says that a transaction wrote it. */
-export function* recordsOf(
-  catalogue: Catalogue,
-  name: string,
-): Reading<Iterable<RecordPosition & { isOwned: boolean }>> {
+/** `isOwned` says that a transaction wrote the record. */
+type IndexedRecord = RecordPosition & { isOwned: boolean };
+
+function* recordsIn(index: RecordIndex, start: Lsn): Generator<IndexedRecord, void, void> {
+  for (let at = 0; at < index.length; at += 3)
+    yield { lsn: start + BigInt(index[at]!), end: start + BigInt(index[at + 1]!), isOwned: index[at + 2] === 1 };
+}
+
+/** The records that end in a segment, in WAL order. */
+export function* recordsOf(catalogue: Catalogue, name: string): Reading<Iterable<IndexedRecord>> {
   if (!catalogue.indexes.has(name)) yield { names: [name], transactions: true };
-  const index = catalogue.indexes.get(name) ?? [];
   const { segmentSize } = catalogue.system;
   const start = segmentStart(parseSegmentName(name, segmentSize).segment, segmentSize);
-  return (function* () {
-    for (let at = 0; at < index.length; at += 3)
-      yield { lsn: start + BigInt(index[at]!), end: start + BigInt(index[at + 1]!), isOwned: index[at + 2] === 1 };
-  })();
+  return recordsIn(catalogue.indexes.get(name) ?? new Int32Array(), start);
 }
 
 export function lineTo(catalogue: Catalogue, timeline: number): Line {

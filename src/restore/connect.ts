@@ -41,7 +41,7 @@ export async function connectLocked(journal: Journal, database?: string | Databa
     }
   }
   // That a role is unknown says least.
-  throw refusals.find(({ sqlState }) => !sqlState.startsWith('28')) ?? (refusals[0] as Error);
+  throw refusals.find(({ sqlState }) => !sqlState.startsWith('28')) ?? refusals[0]!;
 }
 
 /** The databases of the recovered server that allow connections. */

@@ -13,7 +13,16 @@ import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { type Site, startSite } from '../support/pgtide';
 import { freePort, giveToServerUser } from '../support/postgres';
-import { asideFolders, fails, folderIn, isRoot, postmasterOf, runAsServerUser, writeOwned } from './support';
+import {
+  asideFolders,
+  binariesThatFailLate,
+  fails,
+  folderIn,
+  isRoot,
+  postmasterOf,
+  runAsServerUser,
+  writeOwned,
+} from './support';
 
 let site: Site;
 
@@ -180,11 +189,7 @@ describe('a copy on a smaller host', () => {
   });
 
   test('keeps what was edited in it after a failure', async () => {
-    const bin = folderIn(site, 'broken');
-    const script = `case "$*" in *hba_file*) exit 1;; esac`;
-    for (const name of ['postgres', 'pg_ctl'])
-      writeOwned(join(bin, name), `#!/bin/sh\n${script}\nexec ${site.server.bin}/${name} "$@"\n`);
-    await runAsServerUser('chmod', ['-R', 'u+x', bin]);
+    const bin = await binariesThatFailLate(site);
     const [port, to] = [await freePort(), join(site.server.root, 'edited')];
     const flags = ['restore', '--to', to, '--port', String(port), '--set', 'shared_buffers=32MB'];
     await fails(site.run(...flags, '--bin', bin));

@@ -87,3 +87,13 @@ export function testIfMount(title: string, body: () => Promise<void>): void {
   if (mayMount()) test(title, body);
   else test.skip(`${title} (skipped: mounting is not allowed here)`, body);
 }
+
+/** A folder for --bin, whose server passes the rehearsal and then does not start for the recovery. */
+export async function binariesThatFailLate(site: Site): Promise<string> {
+  const bin = folderIn(site, 'broken');
+  const script = `case "$*" in *hba_file*) set -- "$@" -c shared_preload_libraries=absent;; esac`;
+  for (const name of ['postgres', 'pg_ctl'])
+    writeOwned(join(bin, name), `#!/bin/sh\n${script}\nexec ${site.server.bin}/${name} "$@"\n`);
+  await runAsServerUser('chmod', ['-R', 'u+x', bin]);
+  return bin;
+}

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { appendFileSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Client } from 'pg';
 import { loadConfig, selectCluster } from '../../src/config/load';
@@ -9,6 +9,7 @@ import { type Site, type Started, startSite } from '../support/pgtide';
 import { freePort, waitFor } from '../support/postgres';
 import {
   asideFolders,
+  binariesThatFailLate,
   fails,
   folderIn,
   postmasterOf,
@@ -21,10 +22,12 @@ import {
 // Each test leaves the cluster open and archiving for the next, so the timelines pile up as they would in life.
 let site: Site;
 let serving: Started;
+let broken: string;
 
 beforeAll(async () => {
   site = await startSite();
   serving = await site.serve();
+  broken = await binariesThatFailLate(site);
   await site.server.query('create role app login; create unlogged table cache (id int)');
   await site.write();
   await site.ok('backup');
@@ -201,19 +204,9 @@ test('a running recovery can be rolled back', async () => {
 });
 
 describe('a recovery that fails after the server was stopped', () => {
-  /** A server that passes the rehearsal, and then does not start for the recovery. */
-  let bin: string;
-  beforeAll(async () => {
-    bin = folderIn(site, 'broken');
-    const script = `case "$*" in *hba_file*) set -- "$@" -c shared_preload_libraries=absent;; esac`;
-    for (const name of ['postgres', 'pg_ctl'])
-      writeOwned(join(bin, name), `#!/bin/sh\n${script}\nexec ${site.server.bin}/${name} "$@"\n`);
-    await runAsServerUser('chmod', ['-R', 'u+x', bin]);
-  });
-
   test("says how things stand, in the server's words too, and can be rolled back", async () => {
     const { time, all } = await accident();
-    const said = await fails(site.run('restore', '--time', time, '--yes', '--bin', bin));
+    const said = await fails(site.run('restore', '--time', time, '--yes', '--bin', broken));
     expect(said).toMatch(/FATAL.*"absent"[^]*The server is stopped[^]*old data is whole in[^]*pgtide rollback/);
     expect(await fails(site.run('accept'))).toContain('the old data stays');
     await site.ok('rollback');
@@ -222,7 +215,7 @@ describe('a recovery that fails after the server was stopped', () => {
 
   test('can be run again, and still rolled back to the data from before both', async () => {
     const { kept, time, all } = await accident();
-    await fails(site.run('restore', '--time', time, '--yes', '--bin', bin));
+    await fails(site.run('restore', '--time', time, '--yes', '--bin', broken));
     await site.ok('restore', '--time', time, '--yes');
     expect(await site.rows()).toEqual(kept);
     await site.ok('rollback');
@@ -261,12 +254,11 @@ test('--delta rewrites in place, leaves no later page behind, and cannot be roll
   const { kept, time } = await accident();
   await server.query('insert into wide select generate_series(2, 5000); checkpoint');
 
-  const settings = readFileSync(own('postgresql.conf'));
-  appendFileSync(own('postgresql.conf'), `shared_preload_libraries = 'absent'\n`);
-  expect(await fails(site.run('restore', '--time', time, '--delta', '--yes'))).toContain('is overwritten');
+  expect(await fails(site.run('restore', '--time', time, '--delta', '--yes', '--bin', broken))).toContain(
+    'is overwritten',
+  );
 
-  // The next restore takes up the mended file, and does not pass the wreck off as old data.
-  writeOwned(own('postgresql.conf'), settings);
+  // The next restore does not pass the wreck off as old data.
   const { stdout } = await site.ok('restore', '--time', time, '--yes');
   expect(stdout).toContain('cannot be rolled back');
   expect(stdout).not.toContain('puts it back');

@@ -49,7 +49,9 @@ export class MemoryStorage implements Storage {
   }
 
   async read(key, { offset, length } = { offset: 0, length: Infinity }) {
-    return this.objects.get(key)?.bytes.subarray(offset, offset + length) ?? null;
+    const bytes = this.objects.get(key)?.bytes.subarray(offset, offset + length);
+    // A copy, since a reader may hand its memory on.
+    return bytes ? Buffer.from(new Uint8Array(bytes).buffer) : null;
   }
 
   async list(prefix) {

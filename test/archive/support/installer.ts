@@ -1,7 +1,7 @@
 // Installs the agent as the product does: it opens its files, loses the right to them, and then acts.
 import { chmodSync } from 'node:fs';
 import { installAgent, loadAgentKit } from '../../../src/archive/agent/install';
-import { createRepository } from '../../../src/repository/repository';
+import { createRepository, Repository } from '../../../src/repository/repository';
 
 const { pgdata, settings, uid, gid, hide } = JSON.parse(process.argv[2]!);
 
@@ -14,7 +14,7 @@ async function main() {
     process.setuid!(uid);
   }
   const repository = await createRepository({ name: settings.cluster, repository: settings.repository } as never);
-  await repository.register(settings.system);
+  await new Repository(repository.storage, settings.key).register(settings.system);
   await installAgent(pgdata, settings);
 }
 
