@@ -15,7 +15,7 @@ import { now } from '../text/moment';
 import { type Catalogue, needScans, type WalSource } from './catalogue';
 import type { Context } from './context';
 import { connectLive, primaryPosition, settledPosition } from './live';
-import { listLocalWal } from './local-wal';
+import { findOtherHistory, listLocalWal } from './local-wal';
 import { readRaw, WalReader } from './reader';
 import { isStandby } from './recovering';
 import { summarisedNames } from './summaries';
@@ -106,6 +106,8 @@ export interface Archive {
   listing: BackupListing;
   /** History files that only a local WAL folder has. */
   localHistories: { name: string; path: string }[];
+  /** A segment that the first WAL folder has with other content than the repository. That folder is then left out. */
+  otherHistory: string | null;
 }
 
 interface LoadOptions {
@@ -125,7 +127,11 @@ export async function loadArchive(
   { walFolders = [], withMirror = false, readOnly = false }: LoadOptions = {},
 ): Promise<Archive> {
   const { local: server, replaying } = await findLocalServer(context, store, walFolders.length > 0);
-  const folders = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
+  const listed = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
+  // The WAL of another history must not be taken to continue the repository's.
+  const differing = await Promise.all(listed.map((local) => findOtherHistory(store, local)));
+  const folders = listed.filter((_, index) => !differing[index]);
+  const otherHistory = differing[0] ?? null;
   // Backups come first: one that is listed has all its WAL in any later listing.
   const listing = await listBackups(store);
   const [stored, records, horizons] = await Promise.all([
@@ -164,13 +170,13 @@ export async function loadArchive(
     horizons,
     wal: await chooseSources(store, stored, local),
     // Without the server's own WAL, how far it has come says nothing of gaps.
-    local: server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
+    local: otherHistory ? null : server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
     replaying,
     scans: new Map(),
     transactions: new Map(),
     indexes: new Map(),
   };
-  return { reader: new WalReader(store, catalogue, context, readOnly), listing, localHistories };
+  return { reader: new WalReader(store, catalogue, context, readOnly), listing, localHistories, otherHistory };
 }
 
 /** Summarises up to `limit` of the newest segments that lack a summary, so that a later plan need not read them. */

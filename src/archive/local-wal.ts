@@ -11,6 +11,7 @@ import { getWal, listWal, putTail, putWal } from '../repository/wal';
 import { namesIn, unlessAbsent } from '../system/files';
 
 export interface LocalWal {
+  folder: string;
   segments: { name: string; path: string }[];
   histories: { name: string; path: string }[];
 }
@@ -33,17 +34,16 @@ export async function listLocalWal(system: WalFormat, folder: string): Promise<L
     const name = file.name.replace(/\.partial$/, '');
     if (isSegmentName(name) && (await holdsItsSegment(system, name, file.path))) segments.push({ ...file, name });
   }
-  return { segments, histories: segments.length > 0 ? files.filter(({ name }) => isHistoryName(name)) : [] };
+  return { folder, segments, histories: segments.length > 0 ? files.filter(({ name }) => isHistoryName(name)) : [] };
 }
 
 /**
  * A segment that the server has not archived yet, and that the repository holds with other records: the server has
  * another history. Archiving stops at the first such segment, so the oldest and the newest are enough to look at.
  */
-export async function findOtherHistory(store: Store, folder: string): Promise<string | null> {
+export async function findOtherHistory(store: Store, { folder, segments }: LocalWal): Promise<string | null> {
   const { system } = store;
   const status = new Set(await namesIn(join(folder, 'archive_status')));
-  const { segments } = await listLocalWal(system, folder);
   const waiting = segments.filter(({ name, path }) => path.endsWith(name) && !status.has(`${name}.done`));
   for (const { name, path } of new Set([...waiting.slice(0, 1), ...waiting.slice(-1)])) {
     const stored = await getWal(store, name).catch((error: unknown) => {
@@ -80,9 +80,11 @@ export async function storeTail(store: Store, name: string, path: string): Promi
 /**
  * Stores what a stopped server never archived, so that its timeline stays recoverable to the end. A finished segment
  * goes in under its own name. The open one goes in as a tail, since after a rollback the server writes on in it.
+ * Nothing is stored of another history than the repository's.
  */
 export async function salvageWal(store: Store, folder: string): Promise<void> {
   const local = await listLocalWal(store.system, folder);
+  if (await findOtherHistory(store, local)) return;
   await storeHistories(store, local);
   const status = new Set(await namesIn(join(folder, 'archive_status')));
   for (const { name, path } of local.segments) {

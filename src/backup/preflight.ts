@@ -24,11 +24,12 @@ export async function checkArchiving(context: Context): Promise<{ id: string }> 
       if (!(await connection.value<boolean>('pg_is_in_recovery()'))) await requireArchiving(connection, cluster.name);
     }, job.signal);
   } else requireCleanStop(site);
-  const differing = await findOtherHistory(store, walFolder);
+  const local = await listLocalWal(store.system, walFolder);
+  const differing = await findOtherHistory(store, local);
   if (differing) {
     const message = `No backup of this server would restore: ${store.storage.place} holds WAL segment ${differing} with other content than the server wrote.`;
     throw new PgtideError('refused', message, OTHER_HISTORY_HINT);
   }
-  await storeHistories(store, await listLocalWal(store.system, walFolder));
+  await storeHistories(store, local);
   return { id: newBackupId() };
 }

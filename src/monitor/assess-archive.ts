@@ -101,7 +101,7 @@ function failedChecks({ damaged, drills, lastVerify }: ArchiveView): Trouble[] {
       about: id,
       title: 'A backup is damaged',
       message: `Backup ${id} cannot be used. ${message}`,
-      hint: 'Run "pgtide verify" to see what else is, and take a backup with "pgtide backup --full".',
+      hint: 'Run "pgtide verify" to see what else is, and take a backup with "pgtide backup --full". Then run "pgtide expire".',
     }),
   );
   const drill = drills.at(-1);

@@ -2,7 +2,6 @@ import { join } from 'node:path';
 import type { Context } from '../archive/context';
 import type { Catalogue } from '../archive/catalogue';
 import { type Archive, loadArchive } from '../archive/load';
-import { findOtherHistory } from '../archive/local-wal';
 import { applyVerdicts, verdictsOf } from '../backup/proof';
 import { isPgtideError, messageOf, PgtideError } from '../errors';
 import { versionOf } from '../postgres/versions';
@@ -101,10 +100,9 @@ export async function provePlan(
   const unjudged = new Set(listing.complete.map(({ id }) => id));
   await judge(listing.complete, ({ source }) => source === 'standby');
   warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.catalogue)));
-  const differing = context.cluster.pgdata && (await findOtherHistory(store, walFolders[0] as string));
-  if (differing) {
+  if (archive.otherHistory) {
     warnings.push(
-      `The data directory has another history than the repository: WAL segment ${differing} differs, as after a disk snapshot was put back. This plan follows the repository, and leaves out what the server has written since they parted.`,
+      `The data directory has another history than the repository: WAL segment ${archive.otherHistory} differs, as after a disk snapshot was put back. This plan follows the repository, and leaves out what the server has written since they parted.`,
     );
   }
   const known = new Set(proven ? archivedNames(proven) : []);

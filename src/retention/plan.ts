@@ -3,7 +3,7 @@ import type { RetentionConfig } from '../config/types';
 import type { BackupRecord } from '../repository/backups';
 import type { Lease } from '../repository/leases';
 import { plural } from '../text/format';
-import { ancestorsOf, type Inventory, lastActiveAt, stoppedAt } from './inventory';
+import { ancestorsOf, byAge, type Inventory, lastActiveAt, stoppedAt } from './inventory';
 import { planWal, type WalPlan } from './plan-wal';
 import { isOnLine, linesOf, liveSince, ownWalCheck } from './timelines';
 
@@ -100,8 +100,11 @@ function planSystem(inventory: Inventory, rules: Rules, standing: Standing, late
   if (standing === 'spared') everything = 'its system is kept until the live one has covered a whole window';
   if (standing === 'live' && good.length === 0) everything = 'there is no good backup yet';
   const rolling = new Set<BackupRecord>();
-  // A flawed backup may yet be mended, so it keeps its place; but it never takes that of a good one.
-  for (const candidates of everything ? [] : [good, backups]) {
+  // One that PostgreSQL would not restore cannot be mended, and between two good ones it has nothing to salvage.
+  const isUseless = (backup: BackupRecord): boolean =>
+    inventory.refuted.has(backup.id) && [-1, 1].every((side) => good.some((one) => side * byAge(one, backup) > 0));
+  // Any other flawed backup may yet be mended, so it keeps its place; but it never takes that of a good one.
+  for (const candidates of everything ? [] : [good, backups.filter((backup) => !isUseless(backup))]) {
     keepByCalendar(candidates, later, rules, ({ id }, reason) => hold(id, reason));
     if (standing === 'retired') continue;
     keepRecent(inventory, candidates, rules, (backup, reason) => {

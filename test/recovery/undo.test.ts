@@ -323,7 +323,8 @@ test('a data directory full of garbage is set aside, and its configuration is no
   writeOwned(join(site.server.root, 'extra.conf'), '%% included, and outside the data directory\n');
   const { stdout } = await site.ok('restore', '--yes');
   expect(stdout).toMatch(/backup's copy stands in for .*pg_hba.conf/);
-  expect(readFileSync(/What it held is in (.*)\./.exec(stdout)![1], 'utf8')).toContain('%% included');
+  const held = [...stdout.matchAll(/What it held is in (.*)\./g)].map(([, path]) => readFileSync(path, 'utf8'));
+  expect(held.join()).toMatch(/%% not what it was[^]*%% included/);
   expect(await site.rows()).toEqual(all);
   expect(readFileSync(join(site.server.root, asideFolders(site)[0], 'PG_VERSION'), 'utf8')).toContain('%%');
   await site.ok('accept');

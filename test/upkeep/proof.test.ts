@@ -151,10 +151,11 @@ describe('what a server does during a backup', () => {
       ]);
     });
 
-    test('does not displace the good one, is not built on, and expires in its turn', async () => {
+    test('does not displace the good one, is not built on, and expires once a good one follows it', async () => {
       await site.reconfigure({}, { retention: { window: '1ms', minimum: 1 } });
       await site.ok('expire');
       expect((await site.json('restore', '--dry-run')).plan.backup.id).toBe(good);
+      await site.reconfigure({}, { retention: { window: '14d' } });
       expect((await site.json('backup')).kind).toBe('full');
       await site.ok('expire');
       expect((await site.json('list')).damaged).toEqual([]);
@@ -163,7 +164,6 @@ describe('what a server does during a backup', () => {
   });
 
   test('a backup that is removed by hand is a finding, which expiry forgets only after it was reported', async () => {
-    await site.reconfigure({}, { retention: { window: '14d' } });
     const { id } = await site.json('backup', '--full');
     rmSync(await site.stored('backups', id), { recursive: true });
     await site.ok('expire');
@@ -201,7 +201,8 @@ describe('a server with another past', () => {
   });
   afterEach(() => site?.destroy());
 
-  test('after a snapshot is put back, the backup is refused, and the way forward works', async () => {
+  /** Leaves row 1 in the repository, and row 2 in a server that has written more segments than that. */
+  async function revert(): Promise<void> {
     const { pgdata, root } = site.server;
     await site.ok('backup');
     await site.server.stop();
@@ -213,13 +214,24 @@ describe('a server with another past', () => {
     rmSync(pgdata, { recursive: true });
     renameSync(join(root, 'snapshot'), pgdata);
     await site.server.start();
-    const { row } = await site.write();
-    expect(await fails(site.run('backup'))).toMatch(/other content[^]*disk snapshot[^]*init --repository/);
-    expect((await site.ok('restore', '--dry-run')).stdout).toContain('another history');
+    await site.write();
+    for (let count = 0; count < 6; count++) await site.server.switchWal();
+  }
 
-    await site.ok('init', '--repository', join(root, 'second'));
+  test("after a snapshot is put back, a recovery returns to the repository's history, and can be accepted", async () => {
+    await revert();
+    expect((await site.ok('restore', '--yes')).stdout).toContain('another history');
+    expect(await site.rows()).toEqual([1]);
+    await site.ok('accept');
+    await site.ok('verify');
+  });
+
+  test('after a snapshot is put back, the backup is refused, and a new repository takes it', async () => {
+    await revert();
+    expect(await fails(site.run('backup'))).toMatch(/other content[^]*disk snapshot[^]*init --repository/);
+    await site.ok('init', '--repository', join(site.server.root, 'second'));
     await waitFor('the backup', async () => (await site.run('backup')).code === 0);
-    expect(await site.rowsAt()).toEqual([row]);
+    expect(await site.rowsAt()).toEqual([2]);
   });
 
   test('a stopped server that ran with wal_level = minimal is not backed up', async () => {
