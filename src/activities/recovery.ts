@@ -36,7 +36,7 @@ export function recoveryActivities(host: Host): RecoveryActivities {
         if (!signed.request.copy && owner.cluster.pgdata) await giveFolder(owner.cluster, owner.cluster.pgdata);
         return owner.call(
           'beginRecovery',
-          { id: signed.id, request: signed.request, systemId: signed.binding?.systemId },
+          { id: signed.id, request: signed.request, systemId: signed.request.binding?.systemId },
           job,
         );
       }),

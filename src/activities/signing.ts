@@ -16,8 +16,7 @@ export interface Signed<Request> {
   /** The task queue of the host that it is meant for. */
   queue: string;
   cluster: string;
-  binding?: Binding;
-  request: Request;
+  request: Request & { binding?: Binding };
   signature: string;
 }
 
@@ -77,12 +76,9 @@ function canonical(value: unknown): string {
   );
 }
 
-function signatureOf(
-  key: string,
-  { id, action, queue, cluster, request, binding }: Omit<Signed<unknown>, 'signature'>,
-): string {
+function signatureOf(key: string, { id, action, queue, cluster, request }: Omit<Signed<unknown>, 'signature'>): string {
   return createHmac('sha256', key)
-    .update(canonical([id, action, queue, cluster, request, ...(binding ? [binding] : [])]))
+    .update(canonical([id, action, queue, cluster, request]))
     .digest('hex');
 }
 
@@ -114,7 +110,8 @@ export async function authorize(
   expected: { actions: string[]; queue: string; runId: string },
 ): Promise<void> {
   // First, since the other configuration may also have another key, and this says why.
-  if (signed?.binding) requireBound(selectCluster(config, signed.cluster), signed.binding);
+  const binding = signed?.request?.binding;
+  if (binding) requireBound(selectCluster(config, signed.cluster), binding);
   const given = Buffer.from(String((signed as Partial<Signed<unknown>> | undefined)?.signature));
   const wanted = Buffer.from(signed ? signatureOf(await readKey(config), signed) : '');
   if (given.length !== wanted.length || !timingSafeEqual(given, wanted)) {

@@ -32,6 +32,11 @@ export function consistentAt(backup: DatedBackup): Moment {
   return fromIso(backup.consistentAt ?? backup.stoppedAt);
 }
 
+/** The latest moment that a backup gives without later WAL. */
+export function currentAt(backup: DatedBackup): Moment {
+  return backup.source === 'standby' ? consistentAt(backup) : fromIso(backup.stoppedAt);
+}
+
 /** The cluster in the configured data directory. */
 export interface LocalServer {
   timeline: number;

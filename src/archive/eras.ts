@@ -1,8 +1,9 @@
 import { lineHolds, tipOf } from '../postgres/history';
 import { segmentOf } from '../postgres/lsn';
 import type { TransactionEnd } from '../postgres/wal/types';
+import type { BackupRecord } from '../repository/backups';
 import { fromIso, type Moment } from '../text/moment';
-import { type Catalogue, lineTo, type Reading, scanOf } from './catalogue';
+import { type Catalogue, consistentAt, lineTo, type Reading, scanOf } from './catalogue';
 import { backupsOn, findTransaction, hasEffect, nameOn, segmentsOn } from './trace';
 
 /** From `since` until the next era, the real primary wrote this timeline. */
@@ -28,6 +29,10 @@ export interface Eras {
 }
 
 const SEARCHED_SEGMENTS = 64;
+
+function isOfPrimary({ source }: BackupRecord): boolean {
+  return source === 'primary';
+}
 
 /** The files that a timeline wrote itself. */
 function ownNames(catalogue: Catalogue, timeline: number): string[] {
@@ -77,9 +82,9 @@ function inOrderOfDescent(catalogue: Catalogue, events: Era[]): Era[] {
     const ancestors = lineTo(catalogue, timeline).slice(0, -1);
     const before = [
       ...ancestors.flatMap((ancestor) => ordered.find((era) => era.timeline === ancestor.timeline)?.since ?? []),
-      ...backupsOn(catalogue, ancestors).flatMap(({ source, startedAt }) =>
-        source === 'standby' ? [] : fromIso(startedAt),
-      ),
+      ...backupsOn(catalogue, ancestors)
+        .filter(isOfPrimary)
+        .map(({ startedAt }) => fromIso(startedAt)),
     ];
     ordered.push({ timeline, since: Math.max(since, ...before.map((moment) => moment + 1)) });
   }
@@ -91,11 +96,15 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
   const { records, backups, local, replaying } = catalogue;
   const events: Era[] = [
     ...records.map(({ at, timeline }) => ({ since: fromIso(at), timeline })),
-    // A standby may lag behind a failover, so its backups speak only where nothing else does.
-    ...backups
-      .filter((backup, index) => backup.source !== 'standby' || index === 0)
-      .map(({ startedAt, timeline }) => ({ since: fromIso(startedAt), timeline })),
+    ...backups.filter(isOfPrimary).map(({ startedAt, timeline }) => ({ since: fromIso(startedAt), timeline })),
   ];
+  const vouchedUntil = local?.running ? Infinity : Math.max(...events.map(({ since }) => since));
+  // A standby may lag behind a failover, and a stopped server may have lost one, so their backups speak only where nothing else can.
+  for (const [index, backup] of backups.entries()) {
+    const { timeline, startedAt } = backup;
+    if (!isOfPrimary(backup) && (index === 0 || (timeline > 1 && !catalogue.histories.has(timeline))))
+      events.push({ since: Math.min(fromIso(startedAt), consistentAt(backup) - 1e6), timeline });
+  }
   // Each record names a timeline that pgtide began, and one that it found live, which a failover may have begun.
   // A rollback that could begin a timeline of its own names two that pgtide began.
   const recorded = new Set(
@@ -111,7 +120,6 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
   const strays: number[] = [];
   const assumed: number[] = [];
   const contests: Contest[] = [];
-  const vouchedUntil = local?.running ? Infinity : Math.max(...events.map(({ since }) => since));
   for (const timeline of [...catalogue.histories.keys()].sort((a, b) => a - b)) {
     if (recorded.has(timeline)) continue;
     const found = yield* takeover(catalogue, timeline, events);

@@ -1,7 +1,7 @@
 import { type Line, timelineOfSegment, tipOf } from '../postgres/history';
 import { segmentOf } from '../postgres/lsn';
 import { type Moment, toIso } from '../text/moment';
-import { type Catalogue, consistentAt, lineTo, type Reading, scanOf } from './catalogue';
+import { type Catalogue, consistentAt, currentAt, lineTo, type Reading, scanOf } from './catalogue';
 import { findEras } from './eras';
 import { backupsOn, coveredUntil, nameOn, segmentsOfBackup, segmentsOn } from './trace';
 
@@ -40,7 +40,9 @@ export interface Frontier {
 interface Run {
   first: number;
   last: number;
+  /** The moments that its first backup gives by itself. */
   from: Moment;
+  to: Moment;
   /** The first segment that is absent, or there only in part. */
   lacks: number;
   /** Whether the line has segments beyond it, and which is next. */
@@ -60,7 +62,7 @@ function runsOn(catalogue: Catalogue, line: Line): Run[] {
     for (; present[index + 1] === last + 1 && (last < consistent || isWhole(last)); index++) last++;
     if (last < consistent) continue;
     const lacks = isWhole(last) ? last + 1 : last;
-    runs.push({ first, last, lacks, from: consistentAt(backup), resumesAt: present[index + 1] });
+    runs.push({ first, last, lacks, from: consistentAt(backup), to: currentAt(backup), resumesAt: present[index + 1] });
   }
   return runs;
 }
@@ -68,9 +70,9 @@ function runsOn(catalogue: Catalogue, line: Line): Run[] {
 function* endOf(catalogue: Catalogue, line: Line, run: Run): Reading<Moment> {
   for (let segment = run.last; segment >= run.first; segment--) {
     const scan = yield* scanOf(catalogue, nameOn(catalogue, line, segment));
-    if (scan && coveredUntil(scan) > 0) return Math.max(coveredUntil(scan), run.from);
+    if (scan && coveredUntil(scan) > 0) return Math.max(coveredUntil(scan), run.to);
   }
-  return run.from;
+  return run.to;
 }
 
 function isExpired({ horizons, system }: Catalogue, line: Line, segment: number): boolean {

@@ -75,7 +75,7 @@ export async function proveBackup(store: Store, backup: BackupRecord, job: Job):
   if (flaw) return { id, flaw, consistentAt: stoppedAt };
   const replay = new BackupReplay(backup, line, control, label);
   await replayOwnWal(store, backup, line, replay, job);
-  const lags = source === 'standby' && !replay.flaw && replay.dataUntil < fromIso(stoppedAt);
+  const lags = source !== 'primary' && !replay.flaw && replay.dataUntil < fromIso(stoppedAt);
   return { id, flaw: replay.flaw, consistentAt: lags ? toIso(replay.dataUntil) : stoppedAt };
 }
 

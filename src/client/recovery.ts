@@ -10,7 +10,16 @@ import { table } from './terminal';
 
 const exactly = (time: string): string => formatMoment(time, 'exact');
 
-export function describePreview({ plan, pgdata, port, tablespaces, keptAt, running, spared }: Preview): string[] {
+export function describePreview({
+  plan,
+  pgdata,
+  port,
+  tablespaces,
+  keptAt,
+  running,
+  spared,
+  ...asked
+}: Preview): string[] {
   const { backup, wal } = plan;
   const unarchived = wal.unarchived.length > 0 ? `, ${wal.unarchived.length} of them not archived` : '';
   const rows = [
@@ -24,6 +33,8 @@ export function describePreview({ plan, pgdata, port, tablespaces, keptAt, runni
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
     ...(keptAt ? [['Old data', 'set aside, and kept until "pgtide accept"']] : []),
+    ...Object.entries(asked.settings).map(([name, value]) => ['Setting', `${name} = ${value}`]),
+    ...(asked.advanceSequences ? [['Sequences', 'advanced past the ids that were given out']] : []),
     ...(spared.length > 0 ? [['Untouched', listSome(spared.toSorted(), 8)]] : []),
   ];
   return [...table(rows), ...plan.warnings.map((warning) => `Warning: ${warning}`)];

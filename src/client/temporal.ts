@@ -1,3 +1,4 @@
+import { hostname } from 'node:os';
 import { type Client, WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError } from '@temporalio/client';
 import { newRequestId, sign, type Signed } from '../activities/signing';
 import { type Binding, bindingOf, isSameCluster, otherCluster } from '../config/binding';
@@ -5,9 +6,10 @@ import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
 import { PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
+import { processStamp } from '../system/lock';
 import { connectClient } from '../worker/connect';
 import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
-import { servingProcess } from '../worker/presence';
+import { servesThisRelease, servingProcess } from '../worker/presence';
 import type { Workers } from '../worker/workers';
 import { workflowId } from '../workflows/ids';
 import { loadWorkerBundle } from './bundles';
@@ -66,7 +68,7 @@ export class Temporal {
   sign<Request>(action: string, request: Request, more: Pick<Binding, 'systemId'> = {}): Promise<Signed<Request>> {
     const { queue, cluster } = this;
     const binding = this.binding && { ...this.binding, ...more };
-    return sign(this.config, { id: newRequestId(), action, queue, cluster, binding, request });
+    return sign(this.config, { id: newRequestId(), action, queue, cluster, request: { ...request, binding } });
   }
 
   /** Names the cluster in an unsigned input. On the embedded server each configuration has a queue of its own. */
@@ -75,21 +77,14 @@ export class Temporal {
   }
 
   /** The open run of a job, if there is one. */
-  async running(job: string): Promise<Running | null> {
+  async running(job: string, cluster = this.cluster): Promise<Running | null> {
+    const id = workflowId(job, cluster, this.queue);
     try {
-      const {
-        status,
-        runId,
-        type,
-        memo = {},
-        historyLength,
-      } = await this.client.workflow.getHandle(this.idOf(job)).describe();
-      const theirs = memo.binding as Binding | undefined;
+      const { status, runId, type, memo = {}, historyLength } = await this.client.workflow.getHandle(id).describe();
+      const theirs = cluster !== this.cluster ? undefined : (memo.binding as Binding | undefined);
       if (status.name === 'RUNNING' && theirs && this.binding && !isSameCluster(theirs, this.binding))
         throw otherCluster(this.cluster, this.binding, theirs);
-      return status.name === 'RUNNING'
-        ? { workflowId: this.idOf(job), runId, type, memo, events: historyLength }
-        : null;
+      return status.name === 'RUNNING' ? { workflowId: id, runId, type, memo, events: historyLength } : null;
     } catch (error) {
       if (error instanceof WorkflowNotFoundError) return null;
       throw error;
@@ -101,7 +96,7 @@ export class Temporal {
     const asked = JSON.stringify(order.asked);
     let run: Run | null = await this.attachable(order.job, asked);
     const input: unknown = run ? undefined : await order.input();
-    await this.ensureWorker();
+    await this.ensureWorker(order.job);
     while (!run) {
       const id = { workflowId: this.idOf(order.job), taskQueue: this.queue };
       const memo = {
@@ -131,7 +126,7 @@ export class Temporal {
 
   /** Sends an update to an open run, and follows what comes of it. */
   async update<Result>(run: Running, name: string, input: unknown): Promise<Result | null> {
-    await this.ensureWorker();
+    await this.ensureWorker('restore');
     const handle = this.client.workflow.getHandle(run.workflowId, run.runId);
     await handle.executeUpdate(name, { args: [input] }).catch((error: unknown) => {
       if (!(error instanceof WorkflowNotFoundError)) throw errorOf(error);
@@ -194,22 +189,64 @@ export class Temporal {
     );
   }
 
-  private async ensureWorker(): Promise<void> {
-    const { config, invocation, client, queue } = this;
+  /** Ends a run that no worker is carrying on. Only for one that has changed nothing yet. */
+  async callOff({ workflowId, runId }: Run): Promise<void> {
+    await this.client.workflow.getHandle(workflowId, runId).terminate('It was not confirmed.');
+  }
+
+  /** Each as `pid@machine`. */
+  private async pollers(): Promise<string[]> {
+    const { client, queue } = this;
+    const { pollers } = await client.workflowService.describeTaskQueue({
+      namespace: client.options.namespace,
+      taskQueue: { name: queue },
+    });
+    const since = (Date.now() - LONGEST_POLL_MS) / 1000;
+    return pollers.flatMap(({ identity, lastAccessTime }) =>
+      Number(lastAccessTime?.seconds ?? 0) > since ? [identity ?? ''] : [],
+    );
+  }
+
+  /** False if only processes of this machine have polled the queue, and all have ended. */
+  async hasWorker(): Promise<boolean> {
+    return (await this.pollers()).some(
+      (identity) => !identity.endsWith(`@${hostname()}`) || processStamp(parseInt(identity)) !== null,
+    );
+  }
+
+  /** A worker takes up every job on its queue, and a command must not stop a server on behalf of one that was interrupted. */
+  private async requireNothingPaused(job: string): Promise<void> {
+    // Two that were interrupted together must not keep each other from ending.
+    if (job === 'restore' && (await this.running(job))) return;
+    for (const name of Object.keys(this.config.clusters)) {
+      const run = await this.running('restore', name);
+      if (!run || run.memo.held || (await this.hasWorker())) continue;
+      const hint =
+        run.type === 'recovery'
+          ? 'Run that "pgtide restore" again, or undo it with "pgtide rollback".'
+          : `Run "pgtide ${run.type.replace('Recovery', '')}" again.`;
+      throw new PgtideError('busy', `This job was interrupted, and must end first: ${String(run.memo.what)}.`, hint);
+    }
+  }
+
+  private async ensureWorker(job: string): Promise<void> {
+    const { config, invocation } = this;
     if (await invocation.isRemote()) {
-      const { pollers } = await client.workflowService.describeTaskQueue({
-        namespace: client.options.namespace,
-        taskQueue: { name: queue },
-      });
-      const since = (Date.now() - LONGEST_POLL_MS) / 1000;
-      if (pollers.some(({ lastAccessTime }) => Number(lastAccessTime?.seconds ?? 0) > since)) return;
+      if ((await this.pollers()).length > 0) return;
       throw new PgtideError(
         'unavailable',
         `No pgtide serves the host ${invocation.flags.host}.`,
         'Check the name, and that "pgtide serve" runs there.',
       );
     }
-    if (this.workers || (await servingProcess(config))) return;
+    if (this.workers) return;
+    const serving = await servingProcess(config);
+    if (serving && !(await servesThisRelease(config, serving)))
+      say(
+        `Warning: "pgtide serve" (process ${serving}) is of another release, and may ignore this one's checks and flags. Restart it.`,
+      );
+    if (serving) return;
+    await this.requireNothingPaused(job);
     if (invocation.flags.detach) {
       throw new PgtideError(
         'usage',

@@ -23,7 +23,7 @@ export function otherCluster(name: string, meant: Binding, found: Binding): Pgti
     `${pgdata ?? 'no data directory'} with the repository ${repository}`;
   return new PgtideError(
     'config',
-    `The command meant ${place(meant)}, but reached a pgtide for which cluster ${name} is ${place(found)}. Nothing was changed.`,
+    `The command meant ${place(meant)}, but reached a pgtide for which cluster ${name} is ${place(found)}.`,
     'Two configurations on this machine share a Temporal server. Give each a "host" of its own. If you have just edited the configuration, run the command again.',
   );
 }

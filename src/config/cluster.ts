@@ -51,7 +51,7 @@ function readPeriod(section: Section, key: string, name: string, warnings: strin
   const [, count] = /^([\d.]+) ?m$/.exec(String(section.raw(key))) ?? [];
   if (count)
     warnings.push(
-      `${name} is ${count}m, which means ${count} minutes. For months write ${count}mo; for minutes, without this warning, ${count}min.`,
+      `${name} is ${count}m, which means ${count} minutes. Write ${count}mo for months, or ${count}min if you do mean minutes.`,
     );
   return section.get(key, kinds.period);
 }

@@ -50,9 +50,11 @@ export function assessServer(
         kind: 'recovery-unfinished',
         severity: 'warning',
         source: 'server',
-        title: 'A recovery is under way',
+        title: `A ${server.undoing ? 'rollback' : 'recovery'} is under way`,
         message: 'Archiving is not checked until it has ended.',
-        hint: 'Follow or finish it with "pgtide restore" or "pgtide accept", or undo it with "pgtide rollback".',
+        hint: server.undoing
+          ? 'Follow or finish it with "pgtide rollback". Do not start PostgreSQL by hand.'
+          : 'Follow or finish it with "pgtide restore" or "pgtide accept", or undo it with "pgtide rollback".',
       },
     ];
   }

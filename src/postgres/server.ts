@@ -7,6 +7,7 @@ import { hasCode, PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 import { processStamp } from '../system/lock';
+import { Connection } from './connection';
 import { findControl } from './control';
 
 /** A running server, from its `postmaster.pid`. */
@@ -127,6 +128,20 @@ export async function logTail(log: string, lines = 12): Promise<string> {
   }
 }
 
+/** 9.6 does not say in `postmaster.pid`. The server gives this answer before it asks who is calling. */
+async function isStartingUp({ socketDir, port }: Postmaster): Promise<boolean> {
+  return Connection.open({
+    host: socketDir || 'localhost',
+    port,
+    user: 'postgres',
+    database: 'postgres',
+    ssl: false,
+  }).then(
+    (connection) => connection.close().then(() => false),
+    (error: { sqlState?: string }) => error.sqlState === '57P03',
+  );
+}
+
 /** Waits until a server that is starting takes connections, or as a standby has begun to replay. False if it exits. */
 export async function awaitReady(pgdata: string, signal?: AbortSignal): Promise<boolean> {
   const outcome = await pollUntil(
@@ -135,7 +150,10 @@ export async function awaitReady(pgdata: string, signal?: AbortSignal): Promise<
       if (!postmaster) return 'exited';
       if (postmaster.status !== '') return ['ready', 'standby'].includes(postmaster.status) && 'ready';
       const control = await findControl(pgdata);
-      return control?.version.major === 9.6 && ['production', 'archive-recovery'].includes(control.state) && 'ready';
+      if (control?.version.major !== 9.6) return false;
+      const isUp =
+        control.state === 'archive-recovery' || (control.state === 'production' && !(await isStartingUp(postmaster)));
+      return isUp && 'ready';
     },
     { signal },
   );

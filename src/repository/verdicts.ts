@@ -13,7 +13,7 @@ const flawSchema = z.object({ cause: z.enum(['timing', 'other-history', 'setting
 const schema = z.object({
   id: backupId,
   flaw: flawSchema.nullable(),
-  /** The earliest moment that the backup can give. For a standby that lags, it is well before the backup ended. */
+  /** The earliest moment that the backup can give. For a standby that lags or a stopped server, it is before the backup ended. */
   consistentAt: z.iso.datetime(),
 });
 

@@ -22,6 +22,14 @@ async function notePrepared(connection: Connection, where: string): Promise<stri
   ];
 }
 
+/** What to do about a subscription that pgtide has disabled. `name` is quoted. */
+export function subscriptionAdvice(name: string): string {
+  return (
+    `To get the missing changes, drop each subscription, empty its tables and create it anew. To go on without them, run: ` +
+    `ALTER SUBSCRIPTION ${name} ENABLE; While it is disabled, the publisher keeps its WAL.`
+  );
+}
+
 /** The publisher's slot has not gone back, so a subscription that went on would skip what the recovery left out. */
 async function tendSubscriptions(
   journal: Journal,
@@ -36,16 +44,16 @@ async function tendSubscriptions(
   );
   const names = rows.map(({ name }) => escapeIdentifier(name));
   if (names.length === 0) return [];
-  const these = `${plural(names.length, 'subscription')} in ${where} (${listSome(names.map(printable))})`;
-  if (copy)
+  for (const name of writable ? names : []) await connection.rows(`ALTER SUBSCRIPTION ${name} DISABLE`);
+  const these = `these subscriptions in ${where}: ${listSome(names.map(printable))}`;
+  const advice = subscriptionAdvice(printable(names[0]!));
+  if (!copy)
     return [
-      `The copy does not run the ${these}. Do not start or drop one there: it uses the same slot on the publisher as the source does.`,
+      `The publisher will not send again what this recovery left out, so pgtide has disabled ${these}. ${advice}`,
     ];
-  for (const name of names) await connection.rows(`ALTER SUBSCRIPTION ${name} DISABLE`);
   return [
-    `pgtide has disabled the ${these}, since the publisher will not send again the changes that this recovery left out. ` +
-      `To get them, drop the subscription, empty its tables and create it anew. To go on without them, run: ALTER SUBSCRIPTION ${printable(names[0]!)} ENABLE; ` +
-      'Until then, WAL piles up on the publisher.',
+    `The copy does not run ${these}. Each shares its slot on the publisher with the source, so do not enable or drop one while the source lives. ` +
+      `If this copy becomes production, its tables lack whatever the source received later. ${writable ? advice : ''}`.trimEnd(),
   ];
 }
 

@@ -9,6 +9,7 @@ import { effectiveSettings } from '../postgres/settings/flatten';
 import { namesIn } from '../system/files';
 import { listSome, plural, printable } from '../text/format';
 import { formatMoment } from '../text/moment';
+import { describeTarget } from '../text/target';
 import { currentJournal, type Journal, mayLoseCommits, readJournals } from './journal';
 import { fittingHost, raisedLimits } from './overrides';
 import type { LiveSurvey } from './survey';
@@ -60,6 +61,8 @@ function ofOutside(journal: Journal, live: LiveSurvey | null): Cautions {
   const names = (live?.sequences ?? [])
     .filter(({ database, file }) => sequences?.ranges[`${database}/${file}`])
     .map(({ name, databaseName }) => printable(`${name} in database ${databaseName}`));
+  const gone = used.length - names.length;
+  if (names.length > 0 && gone > 0) names.push(`${plural(gone, 'other')} that the server no longer has`);
   // Those of a table that was made after the target do not go back, but vanish; the result is exact.
   const mayRepeatIds = !request.advanceSequences && (used.length > 0 || sequences?.isWhole === false);
   return [
@@ -77,12 +80,15 @@ async function linkedFolders({ pgdata }: Journal): Promise<string[]> {
 }
 
 /** What the operator should know before saying yes, beyond what the planner saw. `saved` is from the backup. */
-export async function cautionsOf(journal: Journal, saved: Launch, live: LiveSurvey | null): Promise<string[]> {
-  const own = journal.request.copy
-    ? ofCopy(journal)
-    : [...(await ofCluster(journal, saved)), ...ofOutside(journal, live)];
-  const prepared = journal.request.copy?.scratch ? [] : ofPrepared(journal);
-  return [...own, ...prepared, ...ofSettings(journal)].filter((caution) => typeof caution === 'string');
+export async function cautionsOf(journal: Journal, saved: Launch): Promise<string[]> {
+  const own = journal.request.copy ? ofCopy(journal) : await ofCluster(journal, saved);
+  return [...own, ...ofSettings(journal)].filter((caution) => typeof caution === 'string');
+}
+
+/** What the result will say exactly, once the server is open. */
+export function forecastsOf(journal: Journal, live: LiveSurvey | null): string[] {
+  const forecasts = [...(journal.request.copy ? [] : ofOutside(journal, live)), ...ofPrepared(journal)];
+  return forecasts.filter((forecast) => typeof forecast === 'string');
 }
 
 async function ofCluster(journal: Journal, saved: Launch): Promise<Cautions> {
@@ -100,6 +106,10 @@ async function ofCluster(journal: Journal, saved: Launch): Promise<Cautions> {
         (plan.firstLost || plan.timeline !== plan.liveTimeline
           ? 'Doing it again leaves out all that has been committed since.'
           : 'There is no need to do it again.'),
+    !plan.repeats &&
+      last?.phase === 'open' &&
+      !last.request.copy &&
+      `An earlier recovery, to ${describeTarget(last.plan.target)}, has already finished, and is not accepted yet. This is a new one.`,
     links.length > 0 &&
       `In the data directory, ${links.join(' and ')} will be restored as a plain folder in place of the link. The folder that the link leads to is not touched.`,
     broken.length > 0 &&

@@ -6,13 +6,9 @@ import { PgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import { sizeOf } from '../system/disk';
 import { requireIdle, undoneFolder } from './aside';
-import { currentJournal, dropJournal, type Journal, readJournals, saveJournal, withRecoveryLock } from './journal';
+import { currentJournal, dropJournal, readJournals, saveJournal, withRecoveryLock } from './journal';
 import type { RecoveryName } from './steps';
-
-function undoneWal({ oldWal, moves }: Journal): string | null {
-  const move = moves.find(({ to }) => `${oldWal}/`.startsWith(`${to}/`));
-  return move && oldWal ? undoneFolder(move) + oldWal.slice(move.to.length) : null;
-}
+import { undoneWal } from './wal';
 
 /** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */
 export function freeOldData(

@@ -14,6 +14,7 @@ import type { Needs } from './needs';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
 import type { SequenceSurvey } from './sequences';
+import type { Subscription } from './survey';
 
 /** What has been done so far, in order. */
 const PHASES = [
@@ -78,6 +79,9 @@ export interface Journal {
   /** The timeline that a rollback gives up; and whether it has begun to put the old data on a higher one. */
   abandons?: number;
   promoting?: boolean;
+  /** The subscriptions that ran on the recovered server when a rollback began, and what that rollback has to say. */
+  subscribed?: Subscription[];
+  undoNotes?: string[];
   /** Set before the old data is removed. */
   freeing?: boolean;
   notes: string[];

@@ -18,8 +18,10 @@ export async function describeNewerCommits({ cluster }: Context, { id }: { id: s
   if (journal?.id !== id || journal.phase !== 'open' || journal.request.delta) return null;
   const { plan, openedAt, newTimeline = 0 } = journal;
   const { system } = plan;
-  const since = openedAt ? `since the recovery ended, at ${formatMoment(openedAt)}` : 'since the recovery';
-  const consequence = 'A rollback takes them out of the database, and sets them aside until "pgtide accept".';
+  const ended = openedAt ? `The recovery ended at ${formatMoment(openedAt)}. ` : '';
+  const consequence =
+    'A rollback takes them out of the database, and keeps them in a folder that "pgtide accept" deletes. ' +
+    'Sequences go back with them, so ids that users hold may be given out again. Subscriptions that are running will be disabled.';
   const fork = parseLsn(plan.endLsn);
   const { segments } = await listLocalWal(system, walFolderOf(journal));
   let oldest = Infinity;
@@ -31,10 +33,11 @@ export async function describeNewerCommits({ cluster }: Context, { id }: { id: s
     const last = transactions.findLast((end) => isCommit(end) && end.lsn >= fork);
     // What pgtide itself committed before it let users in does not count.
     if (last && openedAt && last.time < fromIso(openedAt)) return null;
-    if (last) return `There have been commits ${since}, the last at ${formatMoment(last.time)}. ${consequence}`;
+    if (last)
+      return `${ended}There have been commits since the recovery, the last at ${formatMoment(last.time)}. ${consequence}`;
     oldest = segment;
   }
   return oldest <= (journal.openedIn ?? segmentOf(fork, system.segmentSize))
     ? null
-    : `There may have been commits ${since}. ${consequence}`;
+    : `${ended}There may have been commits since the recovery. ${consequence}`;
 }

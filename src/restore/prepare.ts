@@ -15,7 +15,7 @@ import { holdLease, type Lease } from '../repository/leases';
 import { isWithin, sizeOf } from '../system/disk';
 import { unlessAbsent } from '../system/files';
 import { entriesOf } from './aside';
-import { cautionsOf } from './cautions';
+import { cautionsOf, forecastsOf } from './cautions';
 import { chooseBinaries, placeTablespaces, requireRoom, requireWritable } from './destination';
 import { openBackup, type OpenBackup } from './files/read';
 import { type Journal, mayLoseCommits, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
@@ -43,6 +43,8 @@ export interface Preview {
   running: boolean;
   /** The names in the data directory that are not PostgreSQL's data, and stay as they are. */
   spared: string[];
+  settings: Record<string, string>;
+  advanceSequences: boolean;
 }
 
 const ARCHIVE_PATIENCE_MS = 5000;
@@ -112,12 +114,14 @@ export function savedLaunch({ config }: OpenBackup, plan: Plan): Launch {
   throw damaged(`Backup ${plan.backup.id}`, 'its saved configuration cannot be read');
 }
 
-/** Proves all that the recovery will need of this host, and completes the journal. Changes nothing. */
-async function rehearse(context: Context, { journal, archive, backup, saved }: Draft): Promise<void> {
+/** Proves all that the recovery will need of this host, and completes the journal. Changes nothing. Gives forecasts. */
+async function rehearse(context: Context, { journal, archive, backup, saved }: Draft): Promise<string[]> {
   const { plan, request } = journal;
   journal.needs = await needsOf(plan, backup, archive.reader);
-  plan.warnings.push(...(await rehearseStart(context, journal, backup)));
-  if (request.advanceSequences || (!request.copy && mayLoseCommits(journal)))
+  if (!request.skipRehearsal) plan.warnings.push(...(await rehearseStart(context, journal, backup)));
+  const { scratch, standby, noStart } = request.copy ?? {};
+  const takesBack = request.copy ? plan.firstLost && !scratch && !standby && !noStart : mayLoseCommits(journal);
+  if (request.advanceSequences || takesBack)
     journal.sequences = await surveySequences(journal, archive.reader, context.job);
   const live = !request.copy || request.advanceSequences ? await surveyLive(context, journal) : null;
   journal.superusers = live?.superusers;
@@ -125,7 +129,8 @@ async function rehearse(context: Context, { journal, archive, backup, saved }: D
     journal.sequences.files = Object.fromEntries(
       live.sequences.map(({ database, oid, file }) => [`${database}/${oid}`, file]),
     );
-  plan.warnings.push(...(await cautionsOf(journal, saved, live)));
+  plan.warnings.push(...(await cautionsOf(journal, saved)));
+  return forecastsOf(journal, live);
 }
 
 /** Between the question and the answer, a mark may be made anew, or the cluster recovered by someone else. */
@@ -137,11 +142,7 @@ function requireAsShown({ plan, request: { shown } }: Journal): void {
       ? backup.id === shown.backup
       : shown.firstLost === null || firstLost?.lsn === shown.firstLost;
   if (sameCut && liveTimeline === shown.liveTimeline) return;
-  throw new PgtideError(
-    'refused',
-    'The plan has changed since it was shown, so nothing was changed.',
-    'Run the command again.',
-  );
+  throw new PgtideError('refused', 'The plan has changed since it was shown.', 'Run the command again.');
 }
 
 async function previewOf({
@@ -165,6 +166,8 @@ async function previewOf({
     keptAt: keeps ? main.to : null,
     running,
     spared,
+    settings: request.settings ?? {},
+    advanceSequences: request.advanceSequences ?? false,
   };
 }
 
@@ -174,7 +177,8 @@ export async function previewRecovery(
 ): Promise<Preview> {
   const draft = await draftJournal(context, id, request, proof);
   await requireMovable(draft.journal);
-  await rehearse(context, draft);
+  const forecasts = await rehearse(context, draft);
+  draft.journal.plan.warnings.push(...forecasts);
   return previewOf(draft.journal);
 }
 
@@ -197,7 +201,7 @@ export async function beginRecovery(
   if (begun) return previewOf(begun);
 
   if (systemId !== undefined && systemId !== (await systemIn(pgdata))) {
-    const message = `${pgdata} holds another database system than when the command was given, so nothing was changed.`;
+    const message = `${pgdata} holds another database system than when the command was given.`;
     throw new PgtideError('refused', message, 'Run the command again.');
   }
 
@@ -211,7 +215,8 @@ export async function beginRecovery(
   requireAsShown(journal);
   for (const folder of [pgdata, ...Object.values(journal.tablespaces)]) await requireWritable(folder);
   await requireMovable(journal);
-  await rehearse(context, drafted);
+  const forecasts = await rehearse(context, drafted);
+  if (request.inspect || request.copy?.noStart) journal.plan.warnings.push(...forecasts);
   await holdLease(archive.reader.store, leaseOf(journal));
   await requireWalSpared(archive.reader.store, journal);
   await mkdir(pgdata, { recursive: true, mode: 0o700 });

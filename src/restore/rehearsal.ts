@@ -1,6 +1,6 @@
 // Proves, before anything is stopped, that the recovered server will start.
 import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, rm, symlink, writeFile } from 'node:fs/promises';
+import { access, constants, mkdir, mkdtemp, rm, stat, symlink, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join, relative, resolve } from 'node:path';
 import type { Context } from '../archive/context';
@@ -9,51 +9,62 @@ import { hasCode, messageOf, PgtideError } from '../errors';
 import { CONTROL_FILE } from '../postgres/control';
 import { settingsOf, withoutPaths } from '../postgres/launch';
 import { findPostmaster, redactLog } from '../postgres/server';
-import { effectiveSettings, missingIncludes, READ_PATH, selfContained } from '../postgres/settings/flatten';
+import { effectiveSettings, missingIncludes, selfContained } from '../postgres/settings/flatten';
 import { type Trial, tryStart } from '../postgres/trial-start';
 import { damaged } from '../repository/damaged';
 import { isWithin, mayWriteTo } from '../system/disk';
+import { namesIn } from '../system/files';
 import { isPortFree } from '../system/ports';
 import { AUTO_CONF, settingLines } from './config-files';
 import type { OpenBackup } from './files/read';
 import type { Journal } from './journal';
+import { fillIn, namedFiles } from './named-files';
 import { bytesOfBuffers, isOn, overridesOf } from './overrides';
 
 const NO_MEMORY = /could not (map anonymous|create) shared memory|could not create semaphores/;
 
+const OWN_FILES = ['postgresql.conf', 'pg_hba.conf', 'pg_ident.conf'];
+
 function wouldNotStart({ request }: Journal, why: string, remedy?: string): PgtideError {
   const mend = request.copy ? 'Install what is missing' : 'Mend that in the configuration, or install what is missing';
+  const set = request.settings
+    ? 'Check the --set values too.'
+    : 'To give the recovered server another setting, add --set NAME=VALUE.';
   return new PgtideError(
     'refused',
-    `The recovered server would not start, so nothing was changed. ${why}`,
-    remedy ?? `${mend}. To give the recovered server another setting, add --set NAME=VALUE.`,
+    `The recovered server would not start. ${why}`,
+    `${remedy ?? `${mend}. ${set}`}\nIf you are sure that it will start, add --skip-rehearsal.`,
   );
 }
 
-/** Puts the keys and certificates that lie in the data directory into `folder`: those that stay there, or else the backup's. */
-async function placeNamedFiles(
-  { pgdata, launch, spared = [], request }: Journal,
-  backup: OpenBackup,
-  folder: string,
-): Promise<void> {
-  const settings = [...effectiveSettings(launch.config), ...Object.entries(request.settings ?? {})];
-  const named = [
-    'server.crt',
-    'server.key',
-    ...settings.flatMap(([name, value]) => (READ_PATH.test(name) && value ? [value] : [])),
-  ];
-  const home = launch.config.pgdata;
-  const inside = named.map((path) => resolve(home, path)).filter((path) => path !== home && isWithin(path, home));
-  for (const path of new Set(inside.map((path) => relative(home, path)))) {
-    const [top = ''] = path.split('/');
-    if (spared.includes(top)) {
-      if (!existsSync(join(folder, top))) await symlink(join(pgdata, top), join(folder, top)).catch(() => undefined);
-      continue;
-    }
-    const bytes = await backup.read(path);
-    if (bytes) await mkdir(dirname(join(folder, path)), { recursive: true, mode: 0o700 });
-    if (bytes) await writeFile(join(folder, path), bytes, { mode: 0o600 });
+/** Makes `folder` look as the data directory will: links to what stays there, and the backup's files for those that are lost. */
+async function furnish(journal: Journal, backup: OpenBackup, folder: string): Promise<void> {
+  const { pgdata, spared = [] } = journal;
+  const named = namedFiles(journal);
+  const stays = (path: string): boolean => spared.includes(path.split('/')[0] ?? '') && existsSync(join(pgdata, path));
+  await fillIn(
+    folder,
+    named.filter((path) => !stays(path)),
+    backup,
+  );
+  // A folder that had to be made for a lost file gets a link for each of its others.
+  for (const path of [...spared.filter((name) => !OWN_FILES.includes(name)), ...named.filter(stays)]) {
+    if (existsSync(join(folder, path))) continue;
+    await mkdir(dirname(join(folder, path)), { recursive: true, mode: 0o700 });
+    await symlink(join(pgdata, path), join(folder, path));
   }
+}
+
+/** A log file that the server will open again, and may not write to. */
+async function closedLogFile(folder: string, pattern = 'postgresql-%Y-%m-%d_%H%M%S.log'): Promise<string | undefined> {
+  if (/%[MSs]/.test(pattern)) return undefined;
+  const matches = new RegExp(`^${pattern.replace(/[^\w%]/g, '\\$&').replace(/%./g, '[^.]+')}$`);
+  for (const name of (await namesIn(folder)).filter((name) => matches.test(name))) {
+    const path = join(folder, name);
+    const recurs = !/%[YyF]/.test(pattern) || (await stat(path)).mtime.toDateString() === new Date().toDateString();
+    if (recurs && (await access(path, constants.W_OK).catch(() => 'closed'))) return path;
+  }
+  return undefined;
 }
 
 /** The running server has the memory that the recovered one will get. True if that one asks for no more. */
@@ -73,9 +84,11 @@ async function startIn(context: Context, journal: Journal, backup: OpenBackup, f
   const { launch, plan, bin, request } = journal;
   const control = await backup.read(CONTROL_FILE);
   if (!control) throw damaged(`Backup ${plan.backup.id}`, `it lacks ${CONTROL_FILE}`);
-  await placeNamedFiles(journal, backup, folder);
+  await furnish(journal, backup, folder);
   const files = selfContained(launch.config);
-  files[AUTO_CONF] = Buffer.concat([files[AUTO_CONF]!, Buffer.from(settingLines(await overridesOf(journal, folder)))]);
+  const group = request.copy ? undefined : effectiveSettings(launch.config).get('unix_socket_group');
+  const settings = { ...(group && { unix_socket_group: group }), ...(await overridesOf(journal, folder)) };
+  files[AUTO_CONF] = Buffer.concat([files[AUTO_CONF]!, Buffer.from(settingLines(settings))]);
   // A scratch copy never reads its own rules.
   if (request.copy?.scratch) files['pg_hba.conf'] = Buffer.from('local all all reject\n');
   for (const [name, bytes] of Object.entries(files)) await writeFile(join(folder, name), bytes, { mode: 0o600 });
@@ -95,7 +108,7 @@ async function startIn(context: Context, journal: Journal, backup: OpenBackup, f
 async function requirePlaces({ cluster }: Context, journal: Journal): Promise<void> {
   const { pgdata, launch, request, spared = [] } = journal;
   const setting = (name: string): string | undefined => request.settings?.[name] ?? settingsOf(launch)(name);
-  const [missing] = [...missingIncludes(launch.config), ...launch.config.unreadable.filter((path) => existsSync(path))];
+  const [missing] = missingIncludes(launch.config);
   if (missing)
     throw wouldNotStart(
       journal,
@@ -117,9 +130,18 @@ async function requirePlaces({ cluster }: Context, journal: Journal): Promise<vo
       `Create ${folder}, and give it to the user who runs PostgreSQL.`,
     );
   }
+  const closed = logs[0] === log && (await closedLogFile(log, setting('log_filename')));
+  if (closed)
+    throw wouldNotStart(
+      journal,
+      `It may not write to its log, ${closed}.`,
+      'Give that file to the user who runs PostgreSQL.',
+    );
   const port = Number(setting('port'));
   const listens =
-    port > 0 && setting('listen_addresses') !== '' && !launch.options.some((word) => word.startsWith('-p'));
+    port > 0 &&
+    /^(localhost|127\.0\.0\.1|0\.0\.0\.0|\*)$/.test(setting('listen_addresses') ?? 'localhost') &&
+    !launch.options.some((word) => /^-[ph]/.test(word));
   if (listens && (await findPostmaster(pgdata))?.port !== port && !(await isPortFree(port)))
     throw wouldNotStart(
       journal,

@@ -31,6 +31,7 @@ export interface RecoveryRequest extends Goal {
   settings?: Record<string, string>;
   /** Move each sequence past the values that it gave out after the target, before users are let in. */
   advanceSequences?: boolean;
+  skipRehearsal?: boolean;
   /** Of the plan that the operator said yes to. Another plan is refused. */
   shown?: { liveTimeline: number; backup: string; firstLost: string | null };
 }

@@ -98,7 +98,7 @@ export async function provePlan(
   };
   // One that an earlier release made is proved only if it is chosen, or if the choice depends on the age of its data.
   const unjudged = new Set(listing.complete.map(({ id }) => id));
-  await judge(listing.complete, ({ source }) => source === 'standby');
+  await judge(listing.complete, ({ source }) => source !== 'primary');
   warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.catalogue)));
   if (archive.otherHistory) {
     warnings.push(

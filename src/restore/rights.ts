@@ -14,7 +14,7 @@ import type { Journal } from './journal';
 function notOurs(path: string, verb: string): PgtideError {
   return new PgtideError(
     'refused',
-    `The recovery could not ${verb} ${path}, since the user who runs PostgreSQL has no right to. Nothing was changed.`,
+    `The recovery could not ${verb} ${path}, since the user who runs PostgreSQL has no right to.`,
     `Run: chown -R ${shellQuote(ownUserName() ?? 'postgres')} ${shellQuote(path)} && chmod -R u+rwX ${shellQuote(path)}`,
   );
 }
@@ -44,7 +44,7 @@ export async function requireMovable({ pgdata, tablespaces, moves, request, plan
       if (await isMountPoint(path))
         throw new PgtideError(
           'refused',
-          `${path} is a mount point, and cannot be set aside. Nothing was changed.`,
+          `${path} is a mount point, and cannot be set aside.`,
           'Use --delta, or recover a copy with --to.',
         );
     }

@@ -8,7 +8,7 @@ import type { Database } from '../postgres/databases';
 import { parseLsn, parseSegmentName, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
 import { findLead } from '../postgres/wal/lead';
 import { RecordReader } from '../postgres/wal/reader';
-import { type SequenceRanges, widenRanges } from '../postgres/wal/sequences';
+import { SequenceFollower, type SequenceLog } from '../postgres/wal/sequences';
 import type { Store } from '../repository/store';
 import { getMostOf } from '../repository/wal';
 import type { Job } from '../system/job';
@@ -19,8 +19,7 @@ import type { Journal } from './journal';
 const SAMPLE_BYTES = 256 * 2 ** 20;
 const MOST_STATEMENTS = 20;
 
-export interface SequenceSurvey {
-  ranges: SequenceRanges;
+export interface SequenceSurvey extends SequenceLog {
   /** False if some of the WAL that is left out was not read. */
   isWhole: boolean;
   /** The newest segment of the live timeline that was read. The server may have written on in it. */
@@ -43,7 +42,7 @@ export function sequencesIn(connection: Connection): Promise<Sequence[]> {
 }
 
 async function readInto(
-  ranges: SequenceRanges,
+  follower: SequenceFollower,
   { plan }: Journal,
   name: string,
   read: (name: string) => Promise<Buffer | null>,
@@ -55,7 +54,7 @@ async function readInto(
   const lead = await findLead(system, segment, bytes, (before) =>
     read(segmentName(timeline, before, system.segmentSize)),
   );
-  widenRanges(ranges, new RecordReader(system, segment, bytes, lead), parseLsn(plan.endLsn));
+  follower.read(new RecordReader(system, segment, bytes, lead));
   return true;
 }
 
@@ -79,12 +78,19 @@ export async function surveySequences(journal: Journal, reader: WalReader, job: 
   const live = all.filter((name) => timelineOfName(name) === liveTimeline);
   const newest = [...all.filter((name) => timelineOfName(name) !== liveTimeline), ...live];
   const names = journal.request.advanceSequences ? newest : newest.slice(-Math.ceil(SAMPLE_BYTES / size));
-  const survey: SequenceSurvey = { ranges: {}, isWhole: names.length === all.length, last: live.at(-1), files: {} };
+  const survey: SequenceSurvey = {
+    ranges: {},
+    heirs: {},
+    isWhole: names.length === all.length,
+    last: live.at(-1),
+    files: {},
+  };
+  const follower = new SequenceFollower(survey, parseLsn(endLsn));
   const read = remembering((name) => reader.bytes(name));
   for (const [index, name] of names.entries()) {
     job.signal.throwIfAborted();
     job.progress({ doing: 'Looking for sequences', doneBytes: index * size, totalBytes: names.length * size });
-    if (!(await readInto(survey.ranges, journal, name, read))) survey.isWhole = false;
+    if (!(await readInto(follower, journal, name, read))) survey.isWhole = false;
   }
   return survey;
 }
@@ -96,9 +102,34 @@ export async function finishSurvey(journal: Journal, store: Store): Promise<void
   const size = plan.system.segmentSize;
   const read = remembering(async (name) => (await getMostOf(store, name))?.bytes ?? null);
   const from = sequences.last ? parseSegmentName(sequences.last, size).segment : segmentOf(parseLsn(plan.endLsn), size);
+  const follower = new SequenceFollower(sequences, parseLsn(plan.endLsn));
   let segment = from;
-  while (await readInto(sequences.ranges, journal, segmentName(plan.liveTimeline, segment, size), read)) segment++;
+  while (await readInto(follower, journal, segmentName(plan.liveTimeline, segment, size), read)) segment++;
   if (segment === from && sequences.last) sequences.isWhole = false;
+}
+
+/**
+ * The files that a sequence had from the target on. A transaction that replaced several does not say which became which,
+ * so `isKnown` is then false, unless the running server has told. Pure.
+ */
+function filesOf(
+  { heirs, files }: SequenceSurvey,
+  database: number,
+  { oid, file }: Sequence,
+  all: Sequence[],
+): { files: string[]; isKnown: boolean } {
+  const chain = [`${database}/${file}`];
+  const live = files[`${database}/${oid}`];
+  const latest = live === undefined ? [] : [`${database}/${live}`];
+  for (let next = heirs[chain[0]!]; next && !chain.includes(next[0]!); next = heirs[chain.at(-1)!]) {
+    const [heir = ''] = next;
+    const isShared =
+      chain.length === 1 &&
+      all.some((other) => other.oid !== oid && heirs[`${database}/${other.file}`]?.includes(heir));
+    if (next.length > 1 || isShared) return { files: [...chain, ...latest], isKnown: live !== undefined };
+    chain.push(heir);
+  }
+  return { files: [...chain, ...latest], isKnown: true };
 }
 
 /** The value that a sequence must be set to, within its bounds; null if it has not gone back. */
@@ -129,9 +160,12 @@ export async function tendSequences(journal: Journal, connection: Connection, da
   const behind: { name: string; statement: string }[] = [];
   const notes: string[] = [];
   const where = `database ${printable(database.name)}`;
-  for (const sequence of await sequencesIn(connection)) {
-    const files = [sequence.file, survey.files[`${database.oid}/${sequence.oid}`]];
-    const seen = files.flatMap((file) => survey.ranges[`${database.oid}/${file}`] ?? []).map(BigInt);
+  const all = await sequencesIn(connection);
+  const unknown: string[] = [];
+  for (const sequence of all) {
+    const { files, isKnown } = filesOf(survey, database.oid, sequence, all);
+    if (!isKnown) unknown.push(printable(sequence.name));
+    const seen = files.flatMap((file) => survey.ranges[file] ?? []).map(BigInt);
     if (seen.length === 0) continue;
     try {
       const value = await valueToReach(connection, plan.system.major, sequence, seen);
@@ -146,6 +180,10 @@ export async function tendSequences(journal: Journal, connection: Connection, da
       );
     }
   }
+  if (unknown.length > 0)
+    notes.push(
+      `In ${where}, these sequences were altered or made anew after the target, and it is not known how far they came: ${listSome(unknown)}. Set them yourself.`,
+    );
   if (behind.length === 0) return notes;
   const these = `${plural(behind.length, 'sequence')} in ${where}`;
   const names = listSome(behind.map(({ name }) => name));
@@ -159,6 +197,6 @@ export async function tendSequences(journal: Journal, connection: Connection, da
   const rest = behind.length > MOST_STATEMENTS ? '\nFor all of them, restore again with --advance-sequences.' : '';
   return [
     ...notes,
-    `${these} went back, and will give out ids again that users may hold.${others} To prevent that, run there:${statements.join('')}${rest}`,
+    `${these} went back, and will give out ids again that users may hold.${others} To prevent that${request.copy ? ' if this copy becomes production' : ''}, run there:${statements.join('')}${rest}`,
   ];
 }

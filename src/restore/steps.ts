@@ -33,6 +33,7 @@ import {
   saveJournal,
   withRecoveryLock,
 } from './journal';
+import { fillIn, namedFiles } from './named-files';
 import { needsOf } from './needs';
 import type { Plan } from './plan/types';
 import { leaseOf } from './prepare';
@@ -202,6 +203,8 @@ const restoreData = step('set-aside', 'restored', async (journal, { pool, job },
     scratch,
   };
   await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));
+  // A folder that was spared may have lost a key.
+  if (journal.spared) await fillIn(pgdata, namedFiles(journal), await openBackup(store, plan.backup));
 });
 
 const clearWal = step('restored', 'wal-cleared', clearWalFolder);

@@ -12,7 +12,22 @@ export interface LiveSurvey {
   sequences: (Sequence & { database: number; databaseName: string })[];
 }
 
+export interface Subscription {
+  oid: number;
+  name: string;
+}
+
 const PATIENCE_MS = 10_000;
+
+/** Those of the running server; none if it does not answer. */
+export async function enabledSubscriptions({ cluster, job }: Context, { plan }: Journal): Promise<Subscription[]> {
+  if (plan.system.major < 10) return [];
+  const signal = AbortSignal.any([job.signal, AbortSignal.timeout(PATIENCE_MS)]);
+  const sql = 'SELECT oid, subname AS name FROM pg_subscription WHERE subenabled ORDER BY 2';
+  return connectLive(cluster)
+    .then((connection) => connection.use((open) => open.rows<Subscription>(sql), signal))
+    .catch(() => []);
+}
 
 /** Best effort, since the server may be down or hang. Sequences are listed only for the databases that the WAL names. */
 export async function surveyLive({ cluster, job }: Context, { plan, sequences }: Journal): Promise<LiveSurvey | null> {

@@ -1,11 +1,9 @@
 import { type Context, openStore } from '../archive/context';
-import { timelineOfName } from '../postgres/lsn';
 import type { Store } from '../repository/store';
 import { recordTimeline, type TimelineRecord } from '../repository/timelines';
-import { listHistories } from '../repository/wal';
 import { namesIn } from '../system/files';
 import { now, toIso } from '../text/moment';
-import { type Journal, reached, readJournals } from './journal';
+import { type Journal, reached } from './journal';
 import { walFolderOf } from './wal';
 
 /** Records that a recovery's timeline is the live one. A copy's never is. */
@@ -38,11 +36,7 @@ export async function disown(context: Context, journal: Journal): Promise<void> 
 }
 
 /** Records a rollback. `timeline` is the one that the old data goes on with. */
-export async function recordRollback(
-  context: Context,
-  { id, plan, abandons }: Journal,
-  timeline: number,
-): Promise<void> {
+export async function recordRollback(store: Store, { id, abandons }: Journal, timeline: number): Promise<void> {
   const record = {
     recovery: id,
     kind: 'rollback',
@@ -51,14 +45,5 @@ export async function recordRollback(
     abandons: abandons ?? null,
     reason: null,
   } as const;
-  await recordTimeline(await openStore(context.cluster, plan.system.systemId), record);
-}
-
-/** The highest timeline that any recovery of this data directory began, or that the repository knows if it answers. */
-export async function highestTimeline({ cluster }: Context, { pgdata, plan }: Journal): Promise<number> {
-  const stored = await openStore(cluster, plan.system.systemId)
-    .then(listHistories)
-    .catch(() => []);
-  const begun = (await readJournals(pgdata)).flatMap(({ newTimeline = 0, abandons = 0 }) => [newTimeline, abandons]);
-  return Math.max(...begun, ...stored.map(({ name }) => timelineOfName(name)));
+  await recordTimeline(store, record);
 }

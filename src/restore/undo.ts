@@ -8,6 +8,8 @@ import { messageOf, PgtideError, isPgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import type { SavedConfig } from '../postgres/settings/collect';
 import { releaseLease } from '../repository/leases';
+import type { Store } from '../repository/store';
+import { disableSubscriptions, leaveAbandonedTimeline } from './aftermath-of-rollback';
 import {
   copyConfigTo,
   isStillAside,
@@ -23,15 +25,15 @@ import {
   currentJournal,
   type Journal,
   mayHoldNewData,
-  reached,
   readJournals,
   saveJournal,
   unfinishedRecovery,
   withRecoveryLock,
 } from './journal';
-import { beginTimelineAbove, endPromotion } from './new-timeline';
+import { endPromotion } from './new-timeline';
 import { type RecoveryName, type RecoveryState, stateOf } from './steps';
-import { disclaimerOf, highestTimeline, recordRollback } from './timeline';
+import { enabledSubscriptions } from './survey';
+import { disclaimerOf } from './timeline';
 import { walFolderOf } from './wal';
 
 export interface Rollback {
@@ -92,34 +94,38 @@ async function putBack(journal: Journal, old: SavedConfig): Promise<void> {
   }
 }
 
-/** Never fails a rollback, and gives notes instead. */
-async function leaveAbandonedTimeline(context: Context, journal: Journal): Promise<string[]> {
-  const { abandons, plan } = journal;
-  if (abandons === undefined) return [];
-  let why = '';
-  const timeline = await beginTimelineAbove(journal, await highestTimeline(context, journal), context.job).catch(
-    (error: unknown) => {
-      why = ` ${messageOf(error)}`;
-      return null;
-    },
-  );
-  const notes = [
-    timeline
-      ? `The old data goes on with timeline ${timeline}, so that standbys and other tools do not follow the abandoned timeline ${abandons}.`
-      : `The old data stays on timeline ${plan.liveTimeline}.${why} Other tools than pgtide follow the abandoned timeline ${abandons}, unless you set recovery_target_timeline = ${plan.liveTimeline}.`,
-  ];
-  await recordRollback(context, journal, timeline ?? plan.liveTimeline).catch((error: unknown) =>
-    notes.push(`The rollback could not be recorded in the repository; take a backup soon. ${messageOf(error)}`),
-  );
-  return notes;
-}
-
 async function describeEarlier(pgdata: string): Promise<string[]> {
   const earlier = currentJournal(await readJournals(pgdata));
   if (!earlier || earlier.request.copy) return [];
   return (await unfinishedRecovery(pgdata))
     ? [`It is what recovery ${earlier.id} left unfinished. "pgtide rollback" once more undoes that too.`]
-    : [`It comes from an earlier recovery. "pgtide rollback --recovery ${earlier.id}" undoes that too.`];
+    : [
+        `The data now in place is itself the result of an earlier recovery. "pgtide rollback --recovery ${earlier.id}" undoes that too.`,
+      ];
+}
+
+/** Stops the recovered server, and stores its last WAL. From the moment of the stop, the journal shows the rollback. */
+async function stopRecovered(context: Context, journal: Journal, store: () => Promise<Store>): Promise<string[]> {
+  const before = { ...journal };
+  const replaced = journal.moves.some(({ state }) => state === 'done');
+  const isResumed = journal.phase === 'undoing';
+  if (journal.phase === 'open') journal.subscribed = await enabledSubscriptions(context, journal);
+  if (replaced) await saveJournal(Object.assign(journal, { phase: 'undoing' }));
+  // Since an earlier attempt, a reboot may have started a server. One that was told to stop must be gone before it starts again.
+  if (isResumed ? isTouched(journal.moves) : replaced || before.phase === 'stopping') await stopCluster(context);
+  await endPromotion(journal);
+  const notes: string[] = [];
+  if (replaced && (isResumed || (await mayHoldNewData(before)))) {
+    journal.keepUndone = true;
+    await store()
+      .then((open) => salvageWal(open, walFolderOf(journal)))
+      .catch((error: unknown) =>
+        notes.push(`The recovered server's last WAL could not be archived. ${messageOf(error)}`),
+      );
+    journal.abandons ??= (await disclaimerOf(journal, 'rollback'))?.abandons ?? undefined;
+  }
+  await saveJournal(Object.assign(journal, { phase: 'undoing' }));
+  return notes;
 }
 
 /** Puts the old data back, and starts it if it was running. Safe to repeat; it works with the repository down. */
@@ -133,44 +139,31 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       const hint = 'Run "pgtide rollback" without --recovery to undo the last one.';
       throw new PgtideError('refused', `Recovery ${id} is not the last one of cluster ${cluster.name}.`, hint);
     }
+    // Opened once, so that a repository that is down costs its retries only once.
+    let opened: Promise<Store> | undefined;
+    const store = (): Promise<Store> => (opened ??= openStore(cluster, journal.plan.system.systemId));
     const notes: string[] = [];
-    const note = (what: string) => (error: unknown) => void notes.push(`${what} ${messageOf(error)}`);
-    const replaced = journal.moves.some(({ state }) => state === 'done');
-    if (journal.phase === 'undone') notes.push(`Recovery ${id} had been rolled back already.`);
-    else await requireIdle(journal.moves);
-    if (journal.phase === 'undoing' && isTouched(journal.moves)) {
-      // Since the last attempt, a reboot may have started the recovered server, and let users write to it.
-      await stopCluster(context);
-      await endPromotion(journal);
-      journal.keepUndone ||= replaced;
-    }
-    if (!reached(journal, 'undoing')) {
-      await requireUndoable(journal);
-      // A server that was told to stop must be gone before it can be started again.
-      if (replaced || journal.phase === 'stopping') await stopCluster(context);
-      journal.keepUndone = replaced && (await mayHoldNewData(journal));
-      if (journal.keepUndone) {
-        const salvage = async (): Promise<void> =>
-          salvageWal(await openStore(cluster, journal.plan.system.systemId), walFolderOf(journal));
-        await salvage().catch(note("The recovered server's last WAL could not be archived."));
-        journal.abandons = (await disclaimerOf(journal, 'rollback'))?.abandons ?? undefined;
-      }
-      await saveJournal(Object.assign(journal, { phase: 'undoing' }));
-    }
-    if (journal.phase === 'undoing') {
+    if (journal.phase === 'undone')
+      notes.push(`Recovery ${id} had been rolled back already.`, ...(journal.undoNotes ?? []));
+    else {
+      await requireIdle(journal.moves);
+      if (journal.phase !== 'undoing') await requireUndoable(journal);
+      notes.push(...(await stopRecovered(context, journal, store)));
       await putBack(journal, journal.previous.launch.config).catch((error: unknown) => {
         if (isPgtideError(error)) throw error;
         const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
         throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
       });
-      notes.push(...(await leaveAbandonedTimeline(context, journal)));
+      notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
       await removeSocketDir(journal);
-      await restoreAgent(context).catch(note('The WAL agent could not be set up for the old data; run "pgtide init".'));
-      await openStore(cluster, journal.plan.system.systemId).then(
-        (store) => releaseLease(store, id),
+      await restoreAgent(context).catch((error: unknown) =>
+        notes.push(`The WAL agent could not be set up for the old data; run "pgtide init". ${messageOf(error)}`),
+      );
+      await store().then(
+        (open) => releaseLease(open, id),
         () => undefined,
       );
-      await saveJournal(Object.assign(journal, { phase: 'undone' }));
+      await saveJournal(Object.assign(journal, { phase: 'undone', undoNotes: [...notes] }));
     }
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);

@@ -7,11 +7,17 @@ import { parseSegmentName } from '../postgres/lsn';
 import { versionOf } from '../postgres/versions';
 import { validLength } from '../postgres/wal/scan';
 import { namesIn, syncPath, writeDurably } from '../system/files';
-import { removeEntries } from './aside';
+import { removeEntries, undoneFolder } from './aside';
 import { type Journal, recoveryFolder } from './journal';
 
 export function walFolderOf({ pgdata, plan }: Journal): string {
   return join(pgdata, versionOf(plan.system.major).walFolder);
+}
+
+/** Where a rollback puts the recovered server's WAL. */
+export function undoneWal({ oldWal, moves }: Journal): string | null {
+  const move = moves.find(({ to }) => `${oldWal}/`.startsWith(`${to}/`));
+  return move && oldWal ? undoneFolder(move) + oldWal.slice(move.to.length) : null;
 }
 
 /**

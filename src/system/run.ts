@@ -6,6 +6,8 @@ export interface RunOptions {
   cwd?: string;
   env?: NodeJS.ProcessEnv;
   signal?: AbortSignal;
+  /** Its standard input. */
+  input?: string;
 }
 
 export interface Outcome {
@@ -16,10 +18,15 @@ export interface Outcome {
 }
 
 /** Runs a program without a shell. On abort it kills the program, waits for it, and throws. */
-export function attempt(program: string, args: string[], { signal, ...options }: RunOptions = {}): Promise<Outcome> {
+export function attempt(
+  program: string,
+  args: string[],
+  { signal, input, ...options }: RunOptions = {},
+): Promise<Outcome> {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
-    const child = spawn(program, args, { cwd: '/', ...options, stdio: ['ignore', 'pipe', 'pipe'] });
+    const child = spawn(program, args, { cwd: '/', ...options, stdio: 'pipe' });
+    child.stdin.on('error', () => undefined).end(input);
     const output = { stdout: '', stderr: '' };
     const kill = (): void => void child.kill('SIGKILL');
     signal?.addEventListener('abort', kill);

@@ -22,6 +22,8 @@ export interface Comparison {
   copy: string;
   /** The two share their history up to here. */
   until: Lsn;
+  /** It has replayed WAL that production has not, so it may rightly have cut a file short or removed it. */
+  copyIsAhead: boolean;
   pageSize: number;
   blocksPerFile: number;
   /** Called before each read from production. */
@@ -32,16 +34,34 @@ const CHUNK = 2 ** 20;
 /** A GiST index is built with this LSN on every page. */
 const BUILD_LSN = 1n;
 const ALL_VISIBLE = 0x04;
+const TUPLE_HEADER = 23;
+
+/** True if two pages of a table hold the same rows in the same places, whatever their headers' hints say. */
+function holdSameRows(a: Buffer, b: Buffer): boolean {
+  const lower = a.readUInt16LE(12);
+  if (lower !== b.readUInt16LE(12) || lower > a.length || !a.subarray(24, lower).equals(b.subarray(24, lower)))
+    return false;
+  for (let at = 24; at + 4 <= lower; at += 4) {
+    const pointer = a.readUInt32LE(at);
+    const [start, end] = [(pointer & 0x7fff) + TUPLE_HEADER, (pointer & 0x7fff) + (pointer >>> 17)];
+    if (!a.subarray(start, end).equals(b.subarray(start, end))) return false;
+  }
+  return true;
+}
 
 /** `copy` is null if the copy lacks the page. */
-export function isStale(production: Buffer, copy: Buffer | null, until: Lsn): boolean {
+export function isStale(
+  production: Buffer,
+  copy: Buffer | null,
+  { until, copyIsAhead }: Pick<Comparison, 'until' | 'copyIsAhead'>,
+): boolean {
   const lsn = pageLsn(production);
   if (lsn <= BUILD_LSN || lsn > until) return false;
-  if (!copy) return true;
+  if (!copy || pageLsn(copy) === 0n) return !copyIsAhead;
   if (pageLsn(copy) >= lsn) return false;
   // Replay that only marks a page all-visible leaves its LSN alone in older versions, and without wal_log_hints.
   const isVisible = (page: Buffer): boolean => (page.readUInt16LE(10) & ALL_VISIBLE) !== 0;
-  return !(isVisible(production) && isVisible(copy) && production.readUInt32LE(12) === copy.readUInt32LE(12));
+  return !(isVisible(production) && isVisible(copy) && holdSameRows(production, copy));
 }
 
 /** The main forks of a cluster's permanent relations. */
@@ -66,11 +86,12 @@ async function readAt(handle: FileHandle | null, into: Buffer, position: number)
 
 /** Gives the numbers of the stale pages in one file, and counts those that could be compared. */
 async function compareFile(
-  { until, pageSize, beforeRead }: Comparison,
+  comparison: Comparison,
   paths: [string, string],
   rooms: [Buffer, Buffer],
   tally: { pages: number },
 ): Promise<number[]> {
+  const { until, pageSize, beforeRead } = comparison;
   const [ours = null, theirs = null] = await Promise.all(paths.map((path) => unlessAbsent(open(path))));
   const stale: number[] = [];
   try {
@@ -82,7 +103,7 @@ async function compareFile(
         const page = live.subarray(at, at + pageSize);
         const twin = at + pageSize <= copied.length ? copied.subarray(at, at + pageSize) : null;
         if (pageLsn(page) <= until) tally.pages++;
-        if (!isStale(page, twin, until)) continue;
+        if (!isStale(page, twin, comparison)) continue;
         // The first read may have met a write.
         const again = await readAt(ours, Buffer.alloc(pageSize), start + at);
         if (again.equals(page)) stale.push((start + at) / pageSize);

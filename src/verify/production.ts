@@ -3,7 +3,7 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Context, openStore } from '../archive/context';
 import { pacer } from '../backup/files/pace';
-import { explain, isPgtideError } from '../errors';
+import { isPgtideError } from '../errors';
 import { type Control, findControl } from '../postgres/control';
 import { type Line, lineOf, sharedUntil } from '../postgres/history';
 import { readLaunch } from '../postgres/launch';
@@ -97,10 +97,12 @@ export function compareDrill(context: Context, { id }: { id: string }): Promise<
     };
     const { pageSize, blocksPerFile } = control;
     const until = shared < end ? shared : end;
+    const copyIsAhead = until < end || (control.state.endsWith('recovery') && control.minRecovery.lsn < end);
     const { pages, differences } = await comparePages({
       production: pgdata,
       copy: journal.pgdata,
       until,
+      copyIsAhead,
       pageSize,
       blocksPerFile,
       beforeRead,
@@ -139,7 +141,7 @@ export function rehearseDrill(context: Context, { id }: { id: string }): Promise
     } catch (error) {
       if (!isPgtideError(error, 'refused')) throw error;
       return {
-        findings: [`A real recovery would be refused. ${explain(error).replace(', so nothing was changed', '')}`],
+        findings: [`A real recovery would be refused. ${error.message}`],
         notes: [],
       };
     }

@@ -1,14 +1,30 @@
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { version } from '../../package.json';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
+import { writeDurably } from '../system/files';
 import { type Lock, lockHolder, tryLock } from '../system/lock';
-import { stateFolder } from '../system/state';
+import { ownLikeParent, stateFolder } from '../system/state';
 
 /** The id of the `serve` that runs this configuration on this host, if one does. */
 export function servingProcess(config: Config): Promise<number | null> {
   return lockHolder(join(config.state, 'serving', queueOf(config)));
 }
 
+function releaseFile(config: Config): string {
+  return join(config.state, 'serving', `${queueOf(config)}.release`);
+}
+
+/** False for a `serve` that has not been restarted since an upgrade. */
+export async function servesThisRelease(config: Config, pid: number): Promise<boolean> {
+  return (await readFile(releaseFile(config), 'utf8').catch(() => '')) === `${pid} ${version}`;
+}
+
 export async function claimServing(config: Config): Promise<Lock | null> {
-  return tryLock(await stateFolder(config.state, 'serving', queueOf(config)));
+  const lock = await tryLock(await stateFolder(config.state, 'serving', queueOf(config)));
+  if (!lock) return null;
+  await writeDurably(releaseFile(config), `${process.pid} ${version}`);
+  await ownLikeParent(releaseFile(config));
+  return lock;
 }

@@ -7,10 +7,11 @@ import { newRequestId, sign } from '../../src/activities/signing';
 import { bindingOf } from '../../src/config/binding';
 import { queueOf } from '../../src/config/fleet';
 import { configFromValues, loadConfig } from '../../src/config/load';
+import { tryLock } from '../../src/system/lock';
 import { acquireEmbedded } from '../../src/worker/embedded';
 import { CLI, type Site, startSite } from '../support/pgtide';
-import { freePort, testIfTool, waitFor } from '../support/postgres';
-import { fails, folderIn, postmasterOf, runAsServerUser } from './support';
+import { freePort, testIfTool, toolPath, waitFor } from '../support/postgres';
+import { fails, folderIn, installedPostgres, postmasterOf, runAsServerUser } from './support';
 
 let site: Site;
 
@@ -36,8 +37,11 @@ async function atTerminal(answer: string, command: string): Promise<string> {
 
 async function startRecovery(request: object, binding: object): Promise<string> {
   const config = loadConfig(site.config);
-  const fields = { id: newRequestId(), action: 'restore', queue: queueOf(config), cluster: 'main', request };
-  const signed = await sign(config, { ...fields, binding: { ...bindingOf(config.clusters.main), ...binding } });
+  const fields = { id: newRequestId(), action: 'restore', queue: queueOf(config), cluster: 'main' };
+  const signed = await sign(config, {
+    ...fields,
+    request: { ...request, binding: { ...bindingOf(config.clusters.main), ...binding } },
+  });
   const { client, close } = await site.temporal();
   const options = { workflowId: signed.id, taskQueue: signed.queue, args: [signed] };
   return client.workflow
@@ -171,5 +175,48 @@ test('init makes no repository over an unmounted one unasked, and the agent does
     await other.ok('wal-fetch', name, join(other.server.root, 'fetched'));
   } finally {
     await other.destroy();
+  }
+});
+
+testIfTool('pg_basebackup')(
+  'a standby that was stopped for a recovery follows the old data after the rollback',
+  async () => {
+    const primary = await startSite({ major: installedPostgres().major, settings: { wal_keep_size: '64MB' } });
+    try {
+      const { server } = primary;
+      await primary.serve();
+      await primary.ok('backup');
+      const folder = join(server.root, 'standby');
+      await runAsServerUser(toolPath('pg_basebackup')!, ['-d', server.url, '-D', folder, '-R', '-c', 'fast', '-N']);
+      await primary.ok('restore', '--immediate', '--yes');
+      await primary.ok('rollback');
+      const { row } = await primary.write();
+      const standby = primary.attach(folder, await freePort());
+      await standby.start();
+      expect(await waitFor('replication', async () => (await primary.rows(standby))[0])).toBe(row);
+    } finally {
+      await primary.destroy();
+    }
+  },
+);
+
+test('another command does not carry out a rollback that was interrupted', async () => {
+  const alone = await startSite();
+  try {
+    await alone.ok('backup');
+    await alone.ok('restore', '--yes');
+    // The rollback waits for this lock, so it is interrupted before it has done anything.
+    const lock = await tryLock(join(alone.server.pgdata, 'pgtide/locks/recovery'));
+    const rollback = alone.start(['rollback']);
+    await rollback.waitForOutput(/Put the old data back/);
+    rollback.child.kill('SIGKILL');
+    await rollback.ended;
+    await lock!.release();
+    const before = postmasterOf(alone);
+    expect(await fails(alone.run('backup'))).toMatch(/was interrupted[^]*pgtide rollback/);
+    expect(postmasterOf(alone)).toBe(before);
+    expect((await alone.ok('rollback')).stdout).toContain('The old data is back');
+  } finally {
+    await alone.destroy();
   }
 });

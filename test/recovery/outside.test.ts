@@ -54,6 +54,7 @@ describe.each(obtainable([9.6, 18]))('PostgreSQL %s', (major) => {
     await site.server.stop('immediate');
     await site.ok('restore', '--time', second.time, '--yes', '--advance-sequences', '--delta');
     expect(await next('up')).toBeGreaterThan(second.up);
+    expect(await next('altered')).toBeGreaterThan(second.altered);
   });
 
   test('the plan and the result name what is prepared at the target, from the backup and from the WAL', async () => {
@@ -116,5 +117,12 @@ describe('a subscriber', () => {
     expect(await site.server.value('select subenabled from pg_subscription')).toBe(false);
     await site.server.query(/ALTER SUBSCRIPTION .* ENABLE/.exec(stdout)![0]);
     await publish();
+  });
+
+  test('nor does one that is rolled back, or a copy', async () => {
+    expect((await site.ok('rollback')).stdout).toContain('has disabled these subscriptions: "From shop"');
+    expect(await site.server.value('select subenabled from pg_subscription')).toBe(false);
+    const copy = await site.copy('--immediate');
+    expect(await copy.value('select subenabled from pg_subscription').finally(() => copy.destroy())).toBe(false);
   });
 });

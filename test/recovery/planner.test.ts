@@ -460,6 +460,18 @@ describe('two branches', () => {
     expect((await refusal(world, LATEST)).text).toMatch(/--timeline 2 [^]*--timeline 3 /);
   });
 
+  test('a backup of the stopped old primary does not undo a failover', () => {
+    const { world, primary, last } = week();
+    const next = primary.fork(2, last, 90);
+    next.commit(100);
+    next.commit(110);
+    primary.backup(200, undefined, { source: 'stopped' });
+    expect([world.cut(), world.cut(at(105))]).toEqual([
+      [110, null],
+      [100, 110],
+    ]);
+  });
+
   test('a failover after the clock was set back is still followed', () => {
     const { world, primary, last } = week();
     const next = primary.fork(2, last, 5);

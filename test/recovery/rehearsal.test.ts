@@ -10,9 +10,9 @@ import {
   statSync,
 } from 'node:fs';
 import { createServer } from 'node:net';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { type Site, startSite } from '../support/pgtide';
-import { freePort, giveToServerUser } from '../support/postgres';
+import { freePort, giveToServerUser, testIfTool } from '../support/postgres';
 import {
   asideFolders,
   binariesThatFailLate,
@@ -60,6 +60,8 @@ describe('what would keep the recovered server from starting is refused before t
     ['more memory than there is', `shared_buffers = '7TB'`, /shared memory/],
     ['a missing include', `include 'gone.conf'`, /gone\.conf/],
     ['a log folder that cannot be made', `logging_collector = on\nlog_directory = '/nonexistent/log'`, /\/nonexistent/],
+    ['a missing socket group', `unix_socket_group = 'no-such-group'`, /no-such-group/],
+    ['a missing folder to include', `include_dir 'gone.d'`, /gone\.d/],
     ['a missing socket folder', `unix_socket_directories = '/nonexistent'`, /\/nonexistent/],
   ])('%s', async (_, setting, pattern) => {
     extra(setting);
@@ -77,6 +79,15 @@ describe('what would keep the recovered server from starting is refused before t
     const other = createServer().listen(port, '127.0.0.1');
     extra(`port = ${port}`);
     await expectRefusal(/Another program has its port/).finally(() => other.close());
+  });
+
+  test('a log file that the server may not write to', async () => {
+    const log = join(folderIn(site, 'closed-log'), 'server.log');
+    writeOwned(log, '');
+    chmodSync(log, 0o400);
+    extra(`logging_collector = on\nlog_directory = '${dirname(log)}'\nlog_filename = 'server.log'`);
+    await expectRefusal(/may not write to its log/);
+    await site.ok('restore', '--dry-run', '--skip-rehearsal');
   });
 
   test('a folder of the cluster that cannot be moved', async () => {
@@ -146,6 +157,24 @@ describe("what is not PostgreSQL's data", () => {
     );
   });
 });
+
+testIfTool('openssl')(
+  'a key that is lost from a folder that stays comes from the backup, and its passphrase is found',
+  async () => {
+    await runAsServerUser('mkdir', [own('certs')]);
+    writeOwned(own('key.pass'), 'secret');
+    const files = ['-out', own('certs/tls.crt'), '-keyout', own('certs/tls.key'), '-passout', 'pass:secret'];
+    await runAsServerUser('openssl', ['req', '-new', '-x509', '-subj', '/CN=localhost', ...files]);
+    extra(
+      `ssl = on\nssl_cert_file = 'certs/tls.crt'\nssl_key_file = 'certs/tls.key'\nssl_passphrase_command = 'cat key.pass'`,
+    );
+    await site.ok('backup');
+    rmSync(own('certs/tls.key'));
+    await site.ok('restore', '--yes');
+    expect(await site.server.value('show ssl')).toBe('on');
+    await site.ok('accept');
+  },
+);
 
 test('a database that keeps pgtide out is a note, and production comes back', async () => {
   await site.server.query('create database closed');

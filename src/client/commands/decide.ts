@@ -46,6 +46,13 @@ function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>
   return (invocation) =>
     withTemporal(invocation, async (temporal) => {
       const open = await temporal.running('restore');
+      // One that was interrupted before it stopped the server is asked about again, since more has been committed.
+      if (decision === 'rollback' && open?.type === 'rollbackRecovery' && !(await temporal.hasWorker())) {
+        await approveRollback(invocation, await lastRecovery(invocation, decision)).catch(async (error: unknown) => {
+          await temporal.callOff(open);
+          throw error;
+        });
+      }
       const signed = (recovery: string): Promise<unknown> => temporal.sign(decision, { recovery });
       const result =
         open?.type === 'recovery'

@@ -112,7 +112,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
     `Cluster ${name} is configured in ${file}.`,
     ...(debian && debian[1] !== name && !known && flags.cluster === undefined
       ? [
-          `Warning: Debian calls this cluster ${debian.join('/')}, but its name in pgtide is ${name}. To give it another, pass --cluster NAME to the first init.`,
+          `Warning: Debian calls this cluster ${debian.join('/')}, but its name in pgtide is ${name}. To rename it before its first backup, take it out of ${file}, and run init again with --cluster ${debian[1]}.`,
         ]
       : []),
     ...(known && known.repository.place !== cluster.repository.place

@@ -32,6 +32,7 @@ interface Flags extends TargetFlags {
   advanceSequences?: boolean;
   backgroundWorkers?: boolean;
   allowFlawed?: boolean;
+  skipRehearsal?: boolean;
   detach?: boolean;
 }
 
@@ -56,7 +57,7 @@ function addSetting(text: string, settings: Record<string, string> = {}): Record
 
 async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest> {
   const { to, port, standby, start, system, bin, inspect, delta, reason, tablespace: tablespaces } = flags;
-  const { set: settings, advanceSequences, backgroundWorkers, allowFlawed } = flags;
+  const { set: settings, advanceSequences, backgroundWorkers, allowFlawed, skipRehearsal } = flags;
   const goal = await goalOf(flags);
   if (allowFlawed && goal.backup === undefined) throw new PgtideError('usage', '--allow-flawed goes with --backup ID.');
   if (advanceSequences && (standby || !start))
@@ -76,7 +77,20 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
     throw new PgtideError('usage', 'A standby follows the archive, so it takes no target.');
   const copy =
     to === undefined ? undefined : { to, port, standby, noStart: start ? undefined : true, backgroundWorkers };
-  return { ...goal, copy, tablespaces, system, bin, inspect, delta, reason, settings, advanceSequences, allowFlawed };
+  return {
+    ...goal,
+    copy,
+    tablespaces,
+    system,
+    bin,
+    inspect,
+    delta,
+    reason,
+    settings,
+    advanceSequences,
+    allowFlawed,
+    skipRehearsal,
+  };
 }
 
 /** Shows the plan and asks, before anything is touched. Gives what binds the request to the server and the plan shown. */
@@ -146,6 +160,7 @@ export function restoreCommand(): Command {
     .option('--reason <text>', 'recorded with the new timeline')
     .option('--advance-sequences', 'move each sequence past the ids that were given out after the target')
     .option('--set <name=value>', 'give the recovered server this setting; may be repeated', addSetting)
+    .option('--skip-rehearsal', "do not try the recovered server's start beforehand")
     .option('--allow-flawed', 'with --backup: use it even though it would not restore correctly')
     .option('--to <dir>', 'recover a copy into this new or empty folder', path)
     .option('--port <number>', "the copy's port (default: a free one)", wholeNumber(1, 65_535))

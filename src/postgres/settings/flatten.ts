@@ -111,7 +111,12 @@ export function missingIncludes(saved: SavedConfig): string[] {
     if (text === null && !optional) missing.add(path);
     return text;
   };
-  settingsFiles({ ...source, read }, saved);
+  const list: Source['list'] = (folder) => {
+    const paths = source.list(folder);
+    if (paths.length === 0 && saved.folders?.includes(folder) === false) missing.add(folder);
+    return paths;
+  };
+  settingsFiles({ ...source, read, list }, saved);
   return [...missing];
 }
 

@@ -36,7 +36,7 @@ export function requireCoherent(plan: Plan): Plan {
   if (!contradiction) return plan;
   throw new PgtideError(
     'refused',
-    `The plan to recover to ${describeTarget(plan.target)} contradicts itself: ${contradiction}. Nothing was changed.`,
+    `The plan to recover to ${describeTarget(plan.target)} contradicts itself: ${contradiction}.`,
     'Name the last transaction to keep with --xid, and report this as a fault in pgtide.',
   );
 }

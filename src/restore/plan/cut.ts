@@ -1,4 +1,4 @@
-import { type Catalogue, consistentAt, type Reading, recordsOf } from '../../archive/catalogue';
+import { type Catalogue, currentAt, type Reading, recordsOf } from '../../archive/catalogue';
 import {
   coveredUntil,
   findTransaction,
@@ -150,7 +150,7 @@ export function* findCut(
         isPassed ||
         trace.steps.some((step) => coveredUntil(step) >= moment) ||
         isSettled(catalogue, line, trace, moment) ||
-        moment === consistentAt(backup);
+        moment <= currentAt(backup);
       return { trace, cut: covered && (lastRecord(trace.steps)?.end ?? 0n) >= consistent ? cut : null };
     }
   }

@@ -100,7 +100,7 @@ function warningsOf(
   }
   if (tipOf(line).timeline !== liveTimeline) {
     warnings.push(
-      `The target lies on timeline ${tipOf(line).timeline}, so all that was committed on timeline ${liveTimeline}, the live one, is left out from where the two parted.`,
+      `The target lies on timeline ${tipOf(line).timeline}, so what was committed on timeline ${liveTimeline}, the live one, is left out.`,
     );
   } else if (target.kind === 'latest' && local && !lineHolds(line, local.timeline, local.reached)) {
     warnings.push(

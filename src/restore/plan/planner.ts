@@ -83,7 +83,8 @@ function* timelineWarnings(
         `pass --timeline ${lineTo(catalogue, timeline).at(-2)?.timeline}.`,
     );
   if (goal.target.kind === 'latest') {
-    for (const timeline of eras.strays) {
+    const outlived = eras.assumed.filter((timeline) => !lineHolds(line, timeline, 0n));
+    for (const timeline of [...eras.strays, ...outlived]) {
       warnings.push(
         `Timeline ${timeline} is left aside, since the real primary did not write it. --timeline ${timeline} follows it.`,
       );

@@ -117,6 +117,11 @@ export class S3Storage implements Storage {
         return await receive(key, await client.send(new GetObjectCommand({ ...this.bucket.at(key), Range })), range);
       } catch (error) {
         if (isNamed(error, 'NoSuchKey')) return null;
+        // As damage, so that another backup or the second repository is used in its place.
+        if (isNamed(error, 'InvalidObjectState')) {
+          const message = `${key} is in a cold storage class, and cannot be read until "aws s3api restore-object" has brought it back.`;
+          throw new PgtideError('damaged', message, 'Exempt the repository from lifecycle rules that archive objects.');
+        }
         if (range && statusOf(error) === 416) return Buffer.alloc(0);
         throw error;
       }

@@ -52,9 +52,6 @@ export function hintFor(error: unknown): string {
   if (isNamed(error, 'CredentialsProviderError')) {
     return "Give --s3-credentials FILE. PostgreSQL, which archives the WAL, does not see your shell's variables.";
   }
-  if (isNamed(error, 'InvalidObjectState')) {
-    return 'The object is in a cold storage class. Bring it back first, as "aws s3api restore-object" does, or choose another backup with --backup.';
-  }
   if (isCertificateProblem(error)) return "Name the store's certificate authority in NODE_EXTRA_CA_CERTS.";
   if (statusOf(error) === 403) {
     return "Check the credentials and this host's clock. They need s3:GetObject, s3:PutObject and s3:ListBucket; expiry also needs s3:DeleteObject.";
