@@ -89,7 +89,7 @@ testIfTool('script')(
     const { row } = await site.write();
     expect(await atTerminal('no', 'rollback')).toMatch(/There have been commits since[^]*Nothing was changed/);
     expect(await site.rows()).toContain(row);
-    expect((await site.ok('rollback')).stderr).toContain('Warning: There have been commits since');
+    expect((await site.ok('rollback')).stderr).toMatch(/Warning: .*There have been commits since/);
     expect(await site.rows()).not.toContain(row);
     await site.ok('accept');
   },

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
+import { appendFileSync, existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { Client } from 'pg';
 import { loadConfig, selectCluster } from '../../src/config/load';
@@ -29,6 +29,8 @@ beforeAll(async () => {
   serving = await site.serve();
   broken = await binariesThatFailLate(site);
   await site.server.query('create role app login; create unlogged table cache (id int)');
+  writeOwned(join(site.server.root, 'extra.conf'), '# Nothing yet.\n');
+  appendFileSync(own('postgresql.conf'), `include_if_exists '${site.server.root}/extra.conf'\n`);
   await site.write();
   await site.ok('backup');
 });
