@@ -1,7 +1,8 @@
 import { giveFolder } from '../owner/account';
 import type { Output } from '../owner/operations';
 import type { RecoveryRequest } from '../restore/request';
-import type { RecoveryName, RecoveryState, recoverySteps } from '../restore/steps';
+import type { RecoveryName, RecoveryState } from '../restore/state';
+import type { recoverySteps } from '../restore/steps';
 import type { Host } from './host';
 import type { Signed } from './signing';
 import { authorizeStep, runStep, signedStep } from './step';

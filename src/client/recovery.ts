@@ -1,5 +1,5 @@
 import type { Preview } from '../restore/prepare';
-import type { RecoveryState } from '../restore/steps';
+import type { RecoveryState } from '../restore/state';
 import { formatBytes, listSome, plural } from '../text/format';
 import { formatMoment } from '../text/moment';
 import { describeTarget } from '../text/target';

@@ -1,4 +1,3 @@
-import { hostname } from 'node:os';
 import { type Client, WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError } from '@temporalio/client';
 import { newRequestId, sign, type Signed } from '../activities/signing';
 import { type Binding, bindingOf, isSameCluster, otherCluster } from '../config/binding';
@@ -6,7 +5,6 @@ import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
 import { PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
-import { processStamp } from '../system/lock';
 import { connectClient } from '../worker/connect';
 import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
 import { servesThisRelease, servingProcess } from '../worker/presence';
@@ -15,10 +13,9 @@ import { workflowId } from '../workflows/ids';
 import { loadWorkerBundle } from './bundles';
 import { errorOf, follow, type Run } from './follow';
 import type { Invocation } from './invocation';
+import { hasLivingWorker, pollersOf } from './pollers';
 import { say, showProgress, terminalJob } from './terminal';
 
-/** A worker polls at least once a minute, but Temporal goes on listing a dead one for five. */
-const LONGEST_POLL_MS = 90_000;
 const SUMMARY_BYTES = 180;
 
 /** A workflow to run on a cluster. */
@@ -194,24 +191,8 @@ export class Temporal {
     await this.client.workflow.getHandle(workflowId, runId).terminate('It was not confirmed.');
   }
 
-  /** Each as `pid@machine`. */
-  private async pollers(): Promise<string[]> {
-    const { client, queue } = this;
-    const { pollers } = await client.workflowService.describeTaskQueue({
-      namespace: client.options.namespace,
-      taskQueue: { name: queue },
-    });
-    const since = (Date.now() - LONGEST_POLL_MS) / 1000;
-    return pollers.flatMap(({ identity, lastAccessTime }) =>
-      Number(lastAccessTime?.seconds ?? 0) > since ? [identity ?? ''] : [],
-    );
-  }
-
-  /** False if only processes of this machine have polled the queue, and all have ended. */
-  async hasWorker(): Promise<boolean> {
-    return (await this.pollers()).some(
-      (identity) => !identity.endsWith(`@${hostname()}`) || processStamp(parseInt(identity)) !== null,
-    );
+  hasWorker(): Promise<boolean> {
+    return hasLivingWorker(this.client, this.queue);
   }
 
   /** A worker takes up every job on its queue, and a command must not stop a server on behalf of one that was interrupted. */
@@ -232,7 +213,7 @@ export class Temporal {
   private async ensureWorker(job: string): Promise<void> {
     const { config, invocation } = this;
     if (await invocation.isRemote()) {
-      if ((await this.pollers()).length > 0) return;
+      if ((await pollersOf(this.client, this.queue)).length > 0) return;
       throw new PgtideError(
         'unavailable',
         `No pgtide serves the host ${invocation.flags.host}.`,

@@ -14,7 +14,7 @@ import {
   withRecoveryLock,
 } from './journal';
 import { recoveryLog } from './replay';
-import type { RecoveryName } from './steps';
+import type { RecoveryName } from './state';
 import { disown } from './timeline';
 
 function describeInPlace(journal: Journal, running: boolean): string {

@@ -7,7 +7,7 @@ import { findControl } from '../postgres/control';
 import { sizeOf } from '../system/disk';
 import { requireIdle, undoneFolder } from './aside';
 import { currentJournal, dropJournal, readJournals, saveJournal, withRecoveryLock } from './journal';
-import type { RecoveryName } from './steps';
+import type { RecoveryName } from './state';
 import { undoneWal } from './wal';
 
 /** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */

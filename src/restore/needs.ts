@@ -1,10 +1,13 @@
+import { join } from 'node:path';
 import { type Catalogue, type Reading, scanOf, transactionsOf } from '../archive/catalogue';
 import type { WalReader } from '../archive/reader';
 import { parseLsn } from '../postgres/lsn';
 import { POSTGRES_EPOCH } from '../postgres/wal/record';
 import { gidOf } from '../postgres/wal/transaction';
+import { attempt } from '../system/run';
 import { fromIso } from '../text/moment';
 import type { OpenBackup } from './files/read';
+import type { Journal } from './journal';
 import { replayedNames } from './plan/describe';
 import type { Plan } from './plan/types';
 
@@ -67,7 +70,21 @@ function* replay(
   return { origins: origins.size, resourceManagers: [...managers], prepared: [...prepared.values()] };
 }
 
-export async function needsOf(plan: Plan, backup: OpenBackup, reader: WalReader): Promise<Needs> {
+/** Minor versions from before 2022 neither know the setting nor ask for it. */
+async function knowsInPlaceTablespaces(bin: string): Promise<boolean> {
+  const { stderr } = await attempt(join(bin, 'postgres'), [
+    '-c',
+    'allow_in_place_tablespaces=on',
+    '-C',
+    'port',
+    '-D',
+    '/',
+  ]);
+  return !stderr.includes('allow_in_place_tablespaces');
+}
+
+export async function needsOf({ plan, bin }: Journal, backup: OpenBackup, reader: WalReader): Promise<Needs> {
   const found = await reader.answer(replay(reader.catalogue, plan, await stateInBackup(backup, plan)));
-  return { ...found, inPlaceTablespaces: backup.folders.some((folder) => /^pg_tblspc\/\d+$/.test(folder)) };
+  const hasFolder = backup.folders.some((folder) => /^pg_tblspc\/\d+$/.test(folder));
+  return { ...found, inPlaceTablespaces: hasFolder && (await knowsInPlaceTablespaces(bin)) };
 }

@@ -117,7 +117,7 @@ export function savedLaunch({ config }: OpenBackup, plan: Plan): Launch {
 /** Proves all that the recovery will need of this host, and completes the journal. Changes nothing. Gives forecasts. */
 async function rehearse(context: Context, { journal, archive, backup, saved }: Draft): Promise<string[]> {
   const { plan, request } = journal;
-  journal.needs = await needsOf(plan, backup, archive.reader);
+  journal.needs = await needsOf(journal, backup, archive.reader);
   if (!request.skipRehearsal) plan.warnings.push(...(await rehearseStart(context, journal, backup)));
   const { scratch, standby, noStart } = request.copy ?? {};
   const takesBack = request.copy ? plan.firstLost && !scratch && !standby && !noStart : mayLoseCommits(journal);

@@ -2,13 +2,12 @@ import { join } from 'node:path';
 import type { Context } from '../archive/context';
 import type { Catalogue } from '../archive/catalogue';
 import { type Archive, loadArchive } from '../archive/load';
-import { applyVerdicts, verdictsOf } from '../backup/proof';
-import { isPgtideError, messageOf, PgtideError } from '../errors';
+import { isPgtideError, messageOf } from '../errors';
 import { versionOf } from '../postgres/versions';
-import type { BackupRecord } from '../repository/backups';
 import { damagedBackups } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { checkBackup } from './files/read';
+import { FlawedBackups } from './flawed';
 import { readJournals, unfinishedRecovery, wasNeverOpened } from './journal';
 import { archivedNames } from './plan/describe';
 import { planRecovery } from './plan/planner';
@@ -41,14 +40,6 @@ export interface Proof {
   readOnly?: boolean;
   /** A WAL folder that has outlived the link to it. */
   walLink?: string;
-}
-
-function flawedBackup(id: string, flaw: string): PgtideError {
-  return new PgtideError(
-    'refused',
-    `Backup ${id} would not restore correctly. ${flaw}`,
-    'Leave --backup out, and another is chosen. To salvage what this one holds all the same, restore it with --allow-flawed.',
-  );
 }
 
 /** Plans from a backup that is not known to be damaged or, if none will do, from one that is. */
@@ -84,21 +75,7 @@ export async function provePlan(
   const { reader, listing } = archive;
   const suspects = await damagedBackups(store);
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
-  const flaws = new Map<string, string>();
-  const judge = async (backups: BackupRecord[], prove?: (backup: BackupRecord) => boolean): Promise<void> => {
-    const verdicts = await verdictsOf(store, backups, { job: context.job, readOnly, prove });
-    for (const { id, flaw } of verdicts.values()) {
-      unjudged.delete(id);
-      if (!flaw) continue;
-      if (id === goal.backup && !goal.allowFlawed) throw flawedBackup(id, flaw.text);
-      if (id === goal.backup) verdicts.delete(id);
-      flaws.set(id, flaw.text);
-    }
-    applyVerdicts(archive, verdicts);
-  };
-  // One that an earlier release made is proved only if it is chosen, or if the choice depends on the age of its data.
-  const unjudged = new Set(listing.complete.map(({ id }) => id));
-  await judge(listing.complete, ({ source }) => source !== 'primary');
+  const flawed = await FlawedBackups.of(archive, goal, { job: context.job, readOnly });
   warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.catalogue)));
   if (archive.otherHistory) {
     warnings.push(
@@ -109,15 +86,9 @@ export async function provePlan(
   let damage: unknown;
   for (;;) {
     const plan = await planAround(archive, goal, suspects).catch((error: unknown) => {
-      const [id, flaw] = [...flaws].at(-1) ?? [];
-      const isUnreachable = isPgtideError(error, 'unreachable-target');
-      if (damage || !id || !isUnreachable) throw damage ?? error;
-      throw new PgtideError(error.code, `${error.message}\nBackup ${id} is passed over. ${flaw}`, error.hint);
+      throw damage ?? flawed.explain(error);
     });
-    if (unjudged.delete(plan.backup.id)) {
-      await judge([plan.backup]);
-      if (flaws.has(plan.backup.id)) continue;
-    }
+    if (await flawed.refutes(plan.backup)) continue;
     try {
       if (plan.backup.id !== proven?.backup.id) await checkBackup(store, plan.backup, 'readable');
     } catch (error) {
@@ -128,13 +99,7 @@ export async function provePlan(
       continue;
     }
     if (trusting || (await reader.prove(archivedNames(plan).filter((name) => !known.has(name))))) {
-      // An older backup would not have been chosen anyway.
-      for (const [id, flaw] of flaws) {
-        if (id >= plan.backup.id)
-          warnings.push(
-            `Backup ${id} is ${id === plan.backup.id ? 'flawed, and is used as asked' : 'passed over'}. ${flaw}`,
-          );
-      }
+      warnings.push(...flawed.warnings(plan.backup.id));
       return { plan: { ...plan, warnings: [...warnings, ...plan.warnings] }, archive };
     }
   }

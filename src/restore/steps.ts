@@ -16,7 +16,7 @@ import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { plural } from '../text/format';
 import { now, toIso } from '../text/moment';
-import { copyConfigTo, entriesOf, isTouched, keptFolders, moveEntries, removeEntries } from './aside';
+import { copyConfigTo, entriesOf, isTouched, moveEntries, removeEntries } from './aside';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './check';
 import { installRecoveryAgent, lockUsersOut, removeSocketDir, writeAutoConf, writeRecoverySettings } from './configure';
 import { placeTablespaces } from './destination';
@@ -35,60 +35,13 @@ import {
 } from './journal';
 import { fillIn, namedFiles } from './named-files';
 import { needsOf } from './needs';
-import type { Plan } from './plan/types';
 import { leaseOf } from './prepare';
 import { startLocked, watchReplay } from './replay';
 import { provePlan } from './resolve';
 import { finishSurvey } from './sequences';
+import { type RecoveryName, type RecoveryState, stateOf } from './state';
 import { claimTimeline } from './timeline';
 import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './wal';
-
-/** Names a recovery: by its id, and for a copy by its folder. */
-export interface RecoveryName {
-  id: string;
-  to?: string;
-}
-
-/** Where a recovery stands. It holds no secret. */
-export interface RecoveryState {
-  id: string;
-  phase: Phase;
-  pgdata: string;
-  bin: string;
-  plan: Plan;
-  timeline: number | null;
-  /** Where the server listens, if it runs; the socket is the private one while users are locked out. */
-  running: boolean;
-  port: number | null;
-  socketDir: string | null;
-  /** The folders that hold the old data. */
-  keptAt: string[];
-  copy: boolean;
-  standby: boolean;
-  canRollBack: boolean;
-  notes: string[];
-}
-
-export async function stateOf(journal: Journal): Promise<RecoveryState> {
-  const { id, phase, pgdata, plan, request, notes } = journal;
-  const postmaster = await findPostmaster(pgdata);
-  return {
-    id,
-    phase,
-    pgdata,
-    bin: journal.bin,
-    plan,
-    timeline: journal.newTimeline ?? null,
-    running: postmaster !== null,
-    port: postmaster?.port ?? request.copy?.port ?? null,
-    socketDir: postmaster?.socketDir || null,
-    keptAt: keptFolders(journal.moves),
-    copy: request.copy !== undefined,
-    standby: request.copy?.standby ?? false,
-    canRollBack: !request.copy && !request.delta && journal.moves[0]?.held === true,
-    notes: [...new Set(notes)],
-  };
-}
 
 type Work = (journal: Journal, context: Context, store: () => Promise<Store>) => Promise<void>;
 
@@ -148,7 +101,7 @@ const stopServer = step('planned', 'stopped', async (journal, context, open) => 
   if (parseLsn(final.plan.endLsn) < parseLsn(plan.endLsn)) return;
   journal.plan = { ...final.plan, liveTimeline: plan.liveTimeline, warnings: plan.warnings };
   journal.tablespaces = placeTablespaces(journal.plan, request);
-  journal.needs = await needsOf(journal.plan, await openBackup(store, plan.backup), final.archive.reader);
+  journal.needs = await needsOf(journal, await openBackup(store, plan.backup), final.archive.reader);
   await stageWal(journal, final.archive);
 });
 

@@ -31,7 +31,7 @@ import {
   withRecoveryLock,
 } from './journal';
 import { endPromotion } from './new-timeline';
-import { type RecoveryName, type RecoveryState, stateOf } from './steps';
+import { type RecoveryName, type RecoveryState, stateOf } from './state';
 import { enabledSubscriptions } from './survey';
 import { disclaimerOf } from './timeline';
 import { walFolderOf } from './wal';

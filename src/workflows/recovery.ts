@@ -13,7 +13,7 @@ import {
 } from '@temporalio/workflow';
 import type { Decision, Recovery } from '../activities/recovery';
 import type { Plan } from '../restore/plan/types';
-import type { RecoveryState } from '../restore/steps';
+import type { RecoveryState } from '../restore/state';
 import type { Rollback } from '../restore/undo';
 import { workflowId } from './ids';
 import { describeRecovery, describeRollback } from './reports';

@@ -249,3 +249,17 @@ test('a copy gets the replication origins and prepared transactions that came af
   expect(await copy.value('select gid from pg_prepared_xacts')).toBe('open');
   await copy.destroy();
 });
+
+test('a tablespace that lies in pg_tblspc itself is recovered, though the setting that allows one is off', async () => {
+  const session = await site.server.connect();
+  for (const sql of [
+    'set allow_in_place_tablespaces = on',
+    `create tablespace near location ''`,
+    'create table kept tablespace near as select 1 as id',
+  ])
+    await session.query(sql);
+  await session.end();
+  await site.ok('backup');
+  const copy = await site.copy();
+  expect(await copy.value('select id from kept').finally(() => copy.destroy())).toBe(1);
+});

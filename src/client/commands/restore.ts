@@ -7,7 +7,7 @@ import { PgtideError } from '../../errors';
 import { giveFolder } from '../../owner/account';
 import { RECOVERY_SETTINGS } from '../../postgres/settings/flatten';
 import type { RecoveryRequest } from '../../restore/request';
-import type { RecoveryState } from '../../restore/steps';
+import type { RecoveryState } from '../../restore/state';
 import { describeTarget } from '../../text/target';
 import type { RecoveryResult } from '../../workflows/recovery';
 import { withTemporal } from '../bundles';
