@@ -10,7 +10,7 @@ import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { AUTO_CONF, settingLines, writeConfigFiles } from './config-files';
 import { type Journal, recoveryFolder } from './journal';
-import type { Settings } from './overrides';
+import { locksToHold, type Settings } from './overrides';
 
 const LONGEST_SOCKET_DIR = 85;
 
@@ -51,16 +51,17 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
 }
 
 /** A server that answers while it recovers needs all limits as high as its primary's. Any other must hold what was prepared. */
-function standbySettings({ plan, request, needs }: Journal): Settings {
-  const { max_prepared_transactions: prepared = 0, max_locks_per_transaction: locks = 0 } = plan.limits;
+function standbySettings(journal: Journal): Settings {
+  const { plan, request, needs } = journal;
+  const { max_prepared_transactions: prepared = 0 } = plan.limits;
+  const forPrepared = {
+    max_prepared_transactions: prepared,
+    max_locks_per_transaction: Math.max(locksToHold(journal, 0), 10),
+  };
   return {
     ...(request.inspect || request.copy?.standby
       ? { hot_standby: 'on', ...plan.limits }
-      : {
-          hot_standby: 'off',
-          ...(!request.copy &&
-            prepared > 0 && { max_prepared_transactions: prepared, max_locks_per_transaction: locks }),
-        }),
+      : { hot_standby: 'off', ...(!request.copy?.noStart && prepared > 0 && forPrepared) }),
     ...(needs?.inPlaceTablespaces && { allow_in_place_tablespaces: 'on' }),
   };
 }

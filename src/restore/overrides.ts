@@ -36,15 +36,28 @@ export function fittingHost({ launch, request }: Journal): Settings {
   return Object.fromEntries(Object.entries(fitting).filter(([name]) => request.settings?.[name] === undefined));
 }
 
+/**
+ * The `max_locks_per_transaction` that gives a server with so many background workers as large a lock table as the
+ * source had, all of which its prepared transactions may hold. The table has that many locks for each process.
+ */
+export function locksToHold({ launch, plan: { limits }, request }: Journal, workers: number): number {
+  const { max_connections = 0, max_worker_processes = 0, max_prepared_transactions: prepared = 0 } = limits;
+  const connections = Number(request.settings?.max_connections ?? settingsOf(launch)('max_connections') ?? 100);
+  const table = (limits.max_locks_per_transaction ?? 0) * (max_connections + max_worker_processes + prepared);
+  return Math.ceil(table / (connections + workers + prepared));
+}
+
 /** Where the configuration is older or newer than the target, and the server could not hold what replay leaves. */
-export function raisedLimits({ launch, plan, needs, request }: Journal): Settings {
+export function raisedLimits(journal: Journal): Settings {
+  const { launch, plan, needs, request } = journal;
   const setting = settingsOf(launch);
-  const { max_prepared_transactions: prepared = 0, max_locks_per_transaction: locks = 0 } = plan.limits;
-  // A copy's configuration is the backup's, so it follows its source. In place, today's stands unless it cannot.
-  const holdsPrepared = request.copy ? prepared > 0 : (needs?.prepared.length ?? 0) > 0;
+  const { max_prepared_transactions: prepared = 0 } = plan.limits;
+  const holdsPrepared = (needs?.prepared.length ?? 0) > 0;
+  const workers = request.copy && !request.copy.backgroundWorkers ? 0 : Number(setting('max_worker_processes') ?? 8);
   const wanted: [name: string, fallback: number, least: number][] = [
-    ['max_prepared_transactions', 0, holdsPrepared ? prepared : 0],
-    ['max_locks_per_transaction', 64, holdsPrepared ? locks : 0],
+    // A copy's configuration is the backup's, so it follows its source. In place, today's stands unless it cannot.
+    ['max_prepared_transactions', 0, request.copy || holdsPrepared ? prepared : 0],
+    ['max_locks_per_transaction', plan.system.major < 19 ? 64 : 128, holdsPrepared ? locksToHold(journal, workers) : 0],
     plan.system.major >= 18
       ? ['max_active_replication_origins', 10, needs?.origins ?? 0]
       : ['max_replication_slots', plan.system.major < 10 ? 0 : 10, needs?.origins ?? 0],

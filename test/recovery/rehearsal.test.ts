@@ -250,6 +250,26 @@ test('a copy gets the replication origins and prepared transactions that came af
   await copy.destroy();
 });
 
+test('a copy holds the locks of a transaction that was prepared once there were more connections', async () => {
+  const { server } = site;
+  const restartWith = async (connections: number) => {
+    await server.query(`alter system set max_connections = ${connections}`);
+    await server.stop();
+    await server.start();
+  };
+  await restartWith(10);
+  await site.ok('backup');
+  await restartWith(200);
+  await server.query(
+    `begin; select pg_advisory_xact_lock(n) from generate_series(1, 11000) n; prepare transaction 'greedy'`,
+  );
+  const copy = await site.copy();
+  expect(
+    await copy.value(`select count(*)::int from pg_locks where locktype = 'advisory'`).finally(() => copy.destroy()),
+  ).toBe(11000);
+  await server.query(`rollback prepared 'greedy'`);
+});
+
 test('a tablespace that lies in pg_tblspc itself is recovered, though the setting that allows one is off', async () => {
   const session = await site.server.connect();
   for (const sql of [
