@@ -135,7 +135,9 @@ export function* findEras(catalogue: Catalogue): Reading<Eras> {
       continue;
     }
     if (!proven) assumed.push(timeline);
-    events.push({ since, timeline });
+    // Whatever the clock said, it took over before its own backups.
+    const own = backups.filter((backup) => isOfPrimary(backup) && backup.timeline === timeline);
+    events.push({ since: Math.min(since, ...own.map(({ startedAt }) => fromIso(startedAt))), timeline });
   }
   const eras = inOrderOfDescent(catalogue, events);
   if (local?.running && local.settledAt) eras.push({ since: local.settledAt, timeline: local.timeline });

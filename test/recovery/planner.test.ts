@@ -481,4 +481,17 @@ describe('two branches', () => {
     expect(world.cut(at(105))).toEqual([100, 110]);
     expect(world.plan().timeline).toBe(2);
   });
+
+  test('a timeline whose backup is dated before its start does not outlive its successor', () => {
+    const { world, primary, last } = week();
+    primary.commit(75);
+    const second = primary.fork(2, last, 90);
+    second.commit(100);
+    second.backup(80);
+    const third = second.fork(3, second.commit(81), 82);
+    third.commit(83);
+    third.commit(110);
+    third.commit(120);
+    expect(world.plan(at(115))).toMatchObject({ timeline: 3, lastKept: { xid: 110 } });
+  });
 });
