@@ -1,11 +1,11 @@
 import { open, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { isPgtideError } from '../errors';
 import { isHistoryName, isSegmentName, parseSegmentName, segmentStart } from '../postgres/lsn';
 import { readSegmentHeader } from '../postgres/wal/header';
 import { RECORD_HEADER } from '../postgres/wal/record';
 import { scanSegment, validLength } from '../postgres/wal/scan';
 import type { WalFormat } from '../postgres/wal/types';
+import { nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
 import { getWal, listWal, putTail, putWal } from '../repository/wal';
 import { namesIn, unlessAbsent } from '../system/files';
@@ -46,10 +46,7 @@ export async function findOtherHistory(store: Store, { folder, segments }: Local
   const status = new Set(await namesIn(join(folder, 'archive_status')));
   const waiting = segments.filter(({ name, path }) => path.endsWith(name) && !status.has(`${name}.done`));
   for (const { name, path } of new Set([...waiting.slice(0, 1), ...waiting.slice(-1)])) {
-    const stored = await getWal(store, name).catch((error: unknown) => {
-      if (isPgtideError(error, 'damaged')) return null;
-      throw error;
-    });
+    const stored = await getWal(store, name).catch(nullIfDamaged);
     const bytes = stored && (await unlessAbsent(readFile(path)));
     if (!stored || !bytes) continue;
     const { segment } = parseSegmentName(name, system.segmentSize);

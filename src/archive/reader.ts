@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import { isPgtideError, PgtideError } from '../errors';
 import { parseSegmentName } from '../postgres/lsn';
-import { damaged } from '../repository/damaged';
+import { damaged, nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
 import { walKey } from '../repository/wal';
 import { mapLimited } from '../system/async';
@@ -159,9 +159,6 @@ export class WalReader {
       if (from.fallback) unpackSegment(from.system, raw);
       return raw;
     };
-    return this.store.orFallback(read).catch((error: unknown) => {
-      if (isPgtideError(error, 'damaged')) return null;
-      throw error;
-    });
+    return this.store.orFallback(read).catch(nullIfDamaged);
   }
 }

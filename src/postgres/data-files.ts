@@ -52,9 +52,14 @@ export function isServerFolder(path: string): boolean {
   return SERVER_FOLDER.test(path);
 }
 
+/** The name in the data directory that a relative path is, or lies below. */
+export function topName(path: string): string {
+  return path.split('/', 1)[0] ?? '';
+}
+
 /** True for a path that is PostgreSQL's data. Configuration files, keys, logs and the administrator's own files are not. */
 export function isClusterData(path: string): boolean {
-  const [name = ''] = path.split('/', 1);
+  const name = topName(path);
   const isOwnFile =
     ['PG_VERSION', 'postgresql.auto.conf', 'current_logfiles'].includes(name) || PASSING_FILES.has(name);
   return isOwnFile || isEmptiedFolder(name) || isServerFolder(name) || EXTENSION_FOLDER.test(name);

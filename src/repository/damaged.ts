@@ -15,3 +15,9 @@ export function remedy(hint: string): (error: unknown) => never {
     throw isPgtideError(error, 'damaged') ? new PgtideError('damaged', error.message, hint) : error;
   };
 }
+
+/** For `catch`, where a damaged object counts as none. */
+export function nullIfDamaged(error: unknown): null {
+  if (isPgtideError(error, 'damaged')) return null;
+  throw error;
+}

@@ -1,8 +1,8 @@
 // What verify and drill have found. It is kept in the repository, so it outlives the host.
 import * as z from 'zod';
-import { isPgtideError } from '../errors';
 import { mapLimited } from '../system/async';
 import { backupId, listBackups } from './backups';
+import { nullIfDamaged } from './damaged';
 import type { Store } from './store';
 import { verdictKey } from './verdicts';
 
@@ -52,12 +52,7 @@ async function keysIn(store: Store, folder: string): Promise<string[]> {
 
 /** A damaged report is passed over; `verify` names it. */
 function readReport<T>(store: Store, key: string, schema: z.ZodType<T>): Promise<T | null> {
-  return store
-    .getRecord(key, (value) => schema.parse(value))
-    .catch((error: unknown) => {
-      if (isPgtideError(error, 'damaged')) return null;
-      throw error;
-    });
+  return store.getRecord(key, (value) => schema.parse(value)).catch(nullIfDamaged);
 }
 
 export async function recordDrill(store: Store, report: DrillReport): Promise<void> {

@@ -2,8 +2,8 @@
 // that is left without its backup shows that the backup was removed by something other than expiry.
 import { isDeepStrictEqual } from 'node:util';
 import * as z from 'zod';
-import { isPgtideError } from '../errors';
 import { backupId, backupRecordKey } from './backups';
+import { nullIfDamaged } from './damaged';
 import type { Store } from './store';
 
 const FOLDER = 'verdicts/';
@@ -27,12 +27,7 @@ export function verdictKey(id: string): string {
 
 /** A verdict is derived data, so a damaged one counts as none. */
 export function readVerdict(store: Store, id: string): Promise<Verdict | null> {
-  return store
-    .getRecord(verdictKey(id), (value) => schema.parse(value))
-    .catch((error: unknown) => {
-      if (isPgtideError(error, 'damaged')) return null;
-      throw error;
-    });
+  return store.getRecord(verdictKey(id), (value) => schema.parse(value)).catch(nullIfDamaged);
 }
 
 /** Replaces a verdict that differs. Expiry may come by meanwhile, so the backup is looked for afterwards. */

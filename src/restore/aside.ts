@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { lstat, mkdir, realpath, rename, rm, rmdir, writeFile } from 'node:fs/promises';
 import { dirname, join, relative } from 'node:path';
 import { PgtideError } from '../errors';
-import { isClusterData } from '../postgres/data-files';
+import { isClusterData, topName } from '../postgres/data-files';
 import { findPostmaster } from '../postgres/server';
 import type { SavedConfig } from '../postgres/settings/collect';
 import { isReserved } from '../repository/format/paths';
@@ -52,9 +52,7 @@ export async function namesHoldingData(pgdata: string, locations: string[]): Pro
   const own = (await namesIn(real)).filter(isClusterData);
   const places = await Promise.all([...locations, ...own.map((name) => join(real, name))].map(realPlace));
   const inside = places.filter((place) => place !== real && isWithin(place, real));
-  return [...new Set(inside.map((place) => relative(real, place).split('/')[0] ?? ''))].filter(
-    (name) => !isClusterData(name),
-  );
+  return [...new Set(inside.map((place) => topName(relative(real, place))))].filter((name) => !isClusterData(name));
 }
 
 /** What a recovery in place leaves as it is. */
@@ -143,9 +141,7 @@ export async function copyConfigTo(folder: string, { pgdata, files }: SavedConfi
 
 /** Removes the folder of a move whose data has returned, unless someone has put files of their own there. */
 export async function removeEmptied(folder: string, { pgdata, files }: SavedConfig): Promise<void> {
-  const copies = files.flatMap(({ path }) =>
-    isWithin(path, pgdata) ? [relative(pgdata, path).split('/')[0] ?? ''] : [],
-  );
+  const copies = files.flatMap(({ path }) => (isWithin(path, pgdata) ? [topName(relative(pgdata, path))] : []));
   for (const name of copies.filter((name) => !isClusterData(name)))
     await rm(join(folder, name), { recursive: true, force: true });
   await rmdir(folder).catch(() => undefined);

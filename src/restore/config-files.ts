@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { mkdir, readFile, rename } from 'node:fs/promises';
 import { dirname, join, relative, resolve } from 'node:path';
+import { topName } from '../postgres/data-files';
 import { type Launch, withoutPaths } from '../postgres/launch';
 import { authLines } from '../postgres/settings/auth-syntax';
 import { collectConfig, type SavedConfig } from '../postgres/settings/collect';
@@ -88,8 +89,8 @@ export async function configLeftInCopy(journal: Journal): Promise<SavedConfig | 
 }
 
 /** True for a file that the recovery neither set aside nor restored. */
-function isOperators({ pgdata, spared = [] }: Journal, path: string): boolean {
-  return !isWithin(path, pgdata) || spared.includes(relative(pgdata, path).split('/')[0] ?? '');
+export function isOperators({ pgdata, spared = [] }: Journal, path: string): boolean {
+  return !isWithin(path, pgdata) || spared.includes(topName(relative(pgdata, path)));
 }
 
 /** Replaces a file. One that is not PostgreSQL's data is set aside first, since no rollback would bring it back. */

@@ -22,6 +22,12 @@ export function bytesOfBuffers(value = '128MB'): number {
   return Number(count) * (UNITS[unit] ?? 8192);
 }
 
+/** As `settingsOf`, but what the request sets comes first. */
+export function requestedSettings({ launch, request }: Journal): (name: string) => string | undefined {
+  const configured = settingsOf(launch);
+  return (name) => request.settings?.[name] ?? configured(name);
+}
+
 /** A copy may be made on a smaller host than its source's, or beside the source, which has taken the huge pages. */
 export function fittingHost({ launch, request }: Journal): Settings {
   if (!request.copy || request.copy.scratch) return {};
@@ -40,9 +46,10 @@ export function fittingHost({ launch, request }: Journal): Settings {
  * The `max_locks_per_transaction` that gives a server with so many background workers as large a lock table as the
  * source had, all of which its prepared transactions may hold. The table has that many locks for each process.
  */
-export function locksToHold({ launch, plan: { limits }, request }: Journal, workers: number): number {
+export function locksToHold(journal: Journal, workers: number): number {
+  const { limits } = journal.plan;
   const { max_connections = 0, max_worker_processes = 0, max_prepared_transactions: prepared = 0 } = limits;
-  const connections = Number(request.settings?.max_connections ?? settingsOf(launch)('max_connections') ?? 100);
+  const connections = Number(requestedSettings(journal)('max_connections') ?? 100);
   const table = (limits.max_locks_per_transaction ?? 0) * (max_connections + max_worker_processes + prepared);
   return Math.ceil(table / (connections + workers + prepared));
 }

@@ -2,12 +2,13 @@
 import { existsSync } from 'node:fs';
 import { access, constants, mkdir, mkdtemp, rm, stat, symlink, writeFile } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
-import { dirname, join, relative, resolve } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import type { Context } from '../archive/context';
 import { connectLive } from '../archive/live';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { CONTROL_FILE } from '../postgres/control';
-import { settingsOf, withoutPaths } from '../postgres/launch';
+import { topName } from '../postgres/data-files';
+import { withoutPaths } from '../postgres/launch';
 import { findPostmaster, redactLog } from '../postgres/server';
 import { effectiveSettings, missingIncludes, selfContained } from '../postgres/settings/flatten';
 import { type Trial, tryStart } from '../postgres/trial-start';
@@ -15,11 +16,11 @@ import { damaged } from '../repository/damaged';
 import { isWithin, mayWriteTo } from '../system/disk';
 import { namesIn } from '../system/files';
 import { isPortFree } from '../system/ports';
-import { AUTO_CONF, settingLines } from './config-files';
+import { AUTO_CONF, isOperators, settingLines } from './config-files';
 import type { OpenBackup } from './files/read';
 import type { Journal } from './journal';
 import { fillIn, namedFiles } from './named-files';
-import { bytesOfBuffers, isOn, overridesOf } from './overrides';
+import { bytesOfBuffers, isOn, overridesOf, requestedSettings } from './overrides';
 
 const NO_MEMORY = /could not (map anonymous|create) shared memory|could not create semaphores/;
 
@@ -41,7 +42,7 @@ function wouldNotStart({ request }: Journal, why: string, remedy?: string): Pgti
 async function furnish(journal: Journal, backup: OpenBackup, folder: string): Promise<void> {
   const { pgdata, spared = [] } = journal;
   const named = namedFiles(journal);
-  const stays = (path: string): boolean => spared.includes(path.split('/')[0] ?? '') && existsSync(join(pgdata, path));
+  const stays = (path: string): boolean => spared.includes(topName(path)) && existsSync(join(pgdata, path));
   await fillIn(
     folder,
     named.filter((path) => !stays(path)),
@@ -70,8 +71,7 @@ async function closedLogFile(folder: string, pattern = 'postgresql-%Y-%m-%d_%H%M
 /** The running server has the memory that the recovered one will get. True if that one asks for no more. */
 async function inheritsMemory({ cluster, job }: Context, journal: Journal): Promise<boolean> {
   if (journal.request.copy || !(await findPostmaster(journal.pgdata))) return false;
-  const setting = (name: string): string | undefined =>
-    journal.request.settings?.[name] ?? settingsOf(journal.launch)(name);
+  const setting = requestedSettings(journal);
   const running = await connectLive(cluster)
     .then((connection) => connection.use((open) => open.settings(['shared_buffers', 'huge_pages']), job.signal))
     .catch(() => null);
@@ -106,8 +106,8 @@ async function startIn(context: Context, journal: Journal, backup: OpenBackup, f
 
 /** What the trial leaves out, since it would be in the running server's way. */
 async function requirePlaces({ cluster }: Context, journal: Journal): Promise<void> {
-  const { pgdata, launch, request, spared = [] } = journal;
-  const setting = (name: string): string | undefined => request.settings?.[name] ?? settingsOf(launch)(name);
+  const { pgdata, launch } = journal;
+  const setting = requestedSettings(journal);
   const [missing] = missingIncludes(launch.config);
   if (missing)
     throw wouldNotStart(
@@ -116,8 +116,8 @@ async function requirePlaces({ cluster }: Context, journal: Journal): Promise<vo
       'Put that back, or take out the line that names it.',
     );
   const log = resolve(pgdata, setting('log_directory') ?? 'log');
-  const isKept = !isWithin(log, pgdata) || spared.includes(relative(pgdata, log).split('/')[0] ?? '');
-  const logs = isOn(setting('logging_collector')) && isKept ? [existsSync(log) ? log : dirname(log)] : [];
+  const logs =
+    isOn(setting('logging_collector')) && isOperators(journal, log) ? [existsSync(log) ? log : dirname(log)] : [];
   // A service manager may make the socket's folder itself.
   const sockets = cluster.service
     ? []

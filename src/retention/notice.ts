@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import * as z from 'zod';
-import { isPgtideError } from '../errors';
+import { nullIfDamaged } from '../repository/damaged';
 import { ifRoom } from '../repository/storage/full';
 import type { Store } from '../repository/store';
 
@@ -25,9 +25,7 @@ async function readNotices(store: Store, now: number): Promise<{ key: string; se
   const notices = [];
   for (const { key, modifiedAt } of await store.list(FOLDER)) {
     const read = (): Promise<z.infer<typeof schema> | null> =>
-      store
-        .getRecord(key, (value) => schema.parse(value))
-        .catch((error: unknown) => (isPgtideError(error, 'damaged') ? null : Promise.reject(error as Error)));
+      store.getRecord(key, (value) => schema.parse(value)).catch(nullIfDamaged);
     notices.push({ key, segments: (modifiedAt > now - LAPSES_AFTER && (await read())?.segments) || [] });
   }
   return notices;

@@ -1,7 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import * as z from 'zod';
-import { isPgtideError, PgtideError } from '../../errors';
+import { PgtideError } from '../../errors';
 import { backupFolder } from '../../repository/backups';
+import { nullIfDamaged } from '../../repository/damaged';
 import { hashSeed, indexKey, objectSizes, partKey, partName, partNameIn } from '../../repository/format/objects';
 import { readIndex } from '../../repository/format/part-index';
 import type { Store } from '../../repository/store';
@@ -34,10 +35,7 @@ function claimKey(id: string, number: number): string {
 }
 
 function unlessDamaged<T>(work: Promise<T>): Promise<T | null> {
-  return work.catch((error: unknown) => {
-    if (isPgtideError(error, 'damaged')) return null;
-    throw error;
-  });
+  return work.catch(nullIfDamaged);
 }
 
 async function partsStillTrue(

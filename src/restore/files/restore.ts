@@ -2,7 +2,7 @@ import { mkdir } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { PgtideError } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
-import { relationFile } from '../../postgres/data-files';
+import { relationFile, topName } from '../../postgres/data-files';
 import type { BackupRecord } from '../../repository/backups';
 import { checksumOf } from '../../repository/format/objects';
 import { modesOf, tablespaceLink } from '../../repository/format/paths';
@@ -59,7 +59,7 @@ export function isOtherDatabase(path: string, onlyDatabases: number[]): boolean 
 }
 
 function isRestored(path: string, { spared = [] }: RestoreOptions): boolean {
-  return !NOT_RESTORED.includes(path) && !spared.includes(path.split('/', 1)[0] ?? '');
+  return !NOT_RESTORED.includes(path) && !spared.includes(topName(path));
 }
 
 async function layOut(options: RestoreOptions, contents: Contents): Promise<void> {
