@@ -1,10 +1,5 @@
 import { ApplicationFailure, Context } from '@temporalio/activity';
-import { explain } from '../errors';
-import { within } from '../monitor/deadline';
-import type { Assessment } from '../monitor/finding';
-import { LONGEST_LOOK_MS } from '../monitor/patience';
-import { Watch } from '../monitor/watch';
-import type { Owner } from '../owner/owner';
+import { pingHeartbeat } from '../notify';
 import type { Host } from './host';
 import { runStep } from './step';
 
@@ -37,53 +32,18 @@ function awaitServe(host: Host): Promise<void> {
   return Promise.reject(ApplicationFailure.retryable('Waiting for "pgtide serve".', 'unavailable'));
 }
 
-function lookAt(owner: Owner): Promise<Assessment> {
-  const what = `pgtide's process for cluster ${owner.cluster.name}`;
-  return within(LONGEST_LOOK_MS, what, () => owner.call('assessHealth', null)).catch((error: unknown) => ({
-    seen: [],
-    troubles: [
-      {
-        kind: 'monitor-failed',
-        severity: 'problem',
-        source: 'monitor',
-        title: 'The cluster cannot be checked',
-        message: explain(error),
-        hint: 'Run "pgtide status" on the host, and read the log of "pgtide serve".',
-        grace: owner.cluster.monitor.stalledAfter,
-      },
-    ],
-  }));
-}
-
 export function healthActivities(host: Host): HealthActivities {
-  const watches = new Map<string, Watch>();
-  const watchOf = ({ cluster: { name: cluster } }: Owner): Watch => {
-    const watch =
-      watches.get(cluster) ??
-      new Watch(cluster, {
-        announced: ({ kind, severity, subject }) =>
-          host.log(severity === 'problem' ? 'error' : 'info', subject, { cluster, kind }),
-        failed: (message) => host.log('warn', message, { cluster }),
-      });
-    watches.set(cluster, watch);
-    return watch;
-  };
-  const check = async (owner: Owner): Promise<Verdict> => {
-    const assessment = await Promise.race([lookAt(owner), Context.current().cancelled]);
-    const { troubles, seen } = assessment;
-    const watch = watchOf(owner);
-    const backupFor = await watch.hear(host.config, owner.cluster, assessment);
-    if (seen.includes('repository')) {
-      watch.inBackground('upkeep of the WAL agent and summaries', () =>
-        owner.call('tendArchive', { isRunning: seen.includes('settings') }),
-      );
-    }
-    return { findings: troubles.map(({ title }) => title), backupFor, every: owner.cluster.monitor.every };
+  const check = async (cluster: string): Promise<Verdict> => {
+    const monitor = host.monitor(cluster);
+    const verdict = await Promise.race([monitor.checkForWorkflow(), Context.current().cancelled]);
+    const { heartbeat } = host.config;
+    if (heartbeat) monitor.watch.chores.start('heartbeat', () => pingHeartbeat(heartbeat));
+    return { ...verdict, every: host.owner(cluster).cluster.monitor.every };
   };
   return {
     awaitServe: () => awaitServe(host),
-    checkHealth: (cluster) => awaitServe(host).then(() => runStep(host, () => check(host.owner(cluster)))),
+    checkHealth: (cluster) => awaitServe(host).then(() => runStep(host, () => check(cluster))),
     noteGapBackup: (cluster, alerts) =>
-      awaitServe(host).then(() => runStep(host, () => watchOf(host.owner(cluster)).noteBackup(host.config, alerts))),
+      awaitServe(host).then(() => runStep(host, () => host.monitor(cluster).watch.noteBackup(host.config, alerts))),
   };
 }

@@ -1,6 +1,8 @@
 import { selectCluster } from '../config/load';
 import type { Config } from '../config/types';
+import { type Notice, Outbox } from '../notify';
 import { Owner } from '../owner/owner';
+import { Monitor } from './monitor';
 
 export type Log = (level: 'info' | 'warn' | 'error', message: string, fields?: Record<string, unknown>) => void;
 
@@ -10,6 +12,9 @@ const BETWEEN_STEPS_MS = 15_000;
 export class Host {
   private readonly owners = new Map<string, Owner>();
   private readonly retired = new Set<Owner>();
+  private readonly monitors = new Map<string, Monitor>();
+  readonly outbox = new Outbox((message) => this.log('warn', message));
+  isClosed = false;
   /** The backups that this process holds open between two steps, with the owner that has the connection. */
   readonly sessions = new Map<string, { owner: Owner; at: number }>();
 
@@ -36,11 +41,22 @@ export class Host {
     return owner;
   }
 
+  monitor(name: string): Monitor {
+    const cluster = selectCluster(this.config, String(name)).name;
+    if (!this.monitors.has(cluster)) this.monitors.set(cluster, new Monitor(this, cluster));
+    return this.monitors.get(cluster)!;
+  }
+
+  logNotice({ severity, subject, cluster, kind }: Notice): void {
+    this.log(severity === 'problem' ? 'error' : 'info', subject, { cluster, kind });
+  }
+
   get busy(): boolean {
     return [...this.owners.values(), ...this.retired].some((owner) => this.isBusy(owner));
   }
 
   async close(): Promise<void> {
+    this.isClosed = true;
     await Promise.all([...this.owners.values(), ...this.retired].map((owner) => owner.close()));
   }
 

@@ -1,9 +1,10 @@
 import { createHmac, randomBytes, timingSafeEqual } from 'node:crypto';
-import { link, readFile, readlink, rm, stat, symlink } from 'node:fs/promises';
+import { link, readlink, rm, stat, symlink } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { type Binding, requireBound } from '../config/binding';
 import { selectCluster } from '../config/load';
 import type { Config } from '../config/types';
+import { readUserFile } from '../config/user-file';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { namesIn, temporaryName, unlessAbsent, writeDurably } from '../system/files';
 import { ownLikeParent, stateFolder } from '../system/state';
@@ -49,11 +50,12 @@ async function readKey({ signingKeyFile: path }: Config): Promise<string> {
   let mode: number;
   try {
     if (!(await unlessAbsent(stat(path)))) await createKey(path);
-    [key, { mode }] = await Promise.all([readFile(path, 'latin1'), stat(path)]);
+    key = readUserFile(path, { what: 'the key' }).toString('latin1');
+    ({ mode } = await stat(path));
   } catch (error) {
     throw new PgtideError(
       'refused',
-      `The signing key cannot be read: ${messageOf(error)}`,
+      `The signing key cannot be used. ${messageOf(error)}`,
       'Run this as the user who runs pgtide.',
     );
   }

@@ -1,8 +1,11 @@
 import { join } from 'node:path';
+import { variablesOf } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
 import { type Control, findControl, readControl } from '../postgres/control';
+import { storageVariables } from '../postgres/environment';
 import { openRepository } from '../repository/repository';
+import { isS3 } from '../repository/storage/open';
 import type { Store } from '../repository/store';
 import type { Job } from '../system/job';
 import type { Pool } from '../system/pool';
@@ -70,13 +73,40 @@ export async function openSite(cluster: ClusterConfig): Promise<Site> {
   );
 }
 
-export function agentSettings(cluster: ClusterConfig, store: Store, push: boolean): AgentSettings {
+/** `lent` variables are for a recovery, which must reach the store as pgtide itself does, whatever the server knows. */
+export function agentEnvironment(cluster: ClusterConfig, lent: NodeJS.ProcessEnv = {}): AgentSettings['environment'] {
+  const variables = storageVariables({ ...lent, ...variablesOf(cluster) });
+  return usesS3(cluster) && Object.keys(variables).length > 0 ? variables : undefined;
+}
+
+export function usesS3({ repository, mirror }: ClusterConfig): boolean {
+  return isS3(repository) || (mirror !== undefined && isS3(mirror.repository));
+}
+
+export function agentSettings(
+  cluster: ClusterConfig,
+  { key, system }: Store,
+  push: boolean,
+  lent?: NodeJS.ProcessEnv,
+): AgentSettings {
   const { name, repository, mirror, threads } = cluster;
-  return { cluster: name, repository, mirror: mirror?.repository, key: store.key, system: store.system, threads, push };
+  const environment = agentEnvironment(cluster, lent);
+  return { cluster: name, repository, mirror: mirror?.repository, key, system, environment, threads, push };
 }
 
 /** Brings the WAL agent up to date with this pgtide and its configuration. A copy's agent stays a copy's. */
 export async function refreshAgent(cluster: ClusterConfig, { pgdata, store }: Site): Promise<void> {
-  const { push = true, alongside, expected, onlyExpected } = (await readAgentSettings(pgdata).catch(() => null)) ?? {};
-  await installAgent(pgdata, { ...agentSettings(cluster, store, push), alongside, expected, onlyExpected });
+  const {
+    push = true,
+    alongside,
+    expected,
+    onlyExpected,
+    environment,
+  } = (await readAgentSettings(pgdata).catch(() => null)) ?? {};
+  await installAgent(pgdata, {
+    ...agentSettings(cluster, store, push, push ? {} : environment),
+    alongside,
+    expected,
+    onlyExpected,
+  });
 }

@@ -1,6 +1,6 @@
 import { PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
-import { ARCHIVE_COMMAND } from './agent/install';
+import { PUSH_CALL } from './agent/install';
 
 export const ARCHIVE_SETTINGS = ['wal_level', 'archive_mode', 'archive_command', 'archive_library', 'archive_timeout'];
 
@@ -12,7 +12,7 @@ export function archivingFault(settings: ArchiveSettings): string | null {
   if (settings.archive_mode === 'off') return 'archive_mode is off';
   if (settings.archive_library) return 'archive_library is set, which overrules archive_command';
   // The command itself is not shown: another tool's may hold a password.
-  return settings.archive_command?.includes(ARCHIVE_COMMAND) ? null : "archive_command is not pgtide's";
+  return settings.archive_command?.includes(PUSH_CALL) ? null : "archive_command is not pgtide's";
 }
 
 export async function requireArchiving(connection: Connection, cluster: string): Promise<void> {

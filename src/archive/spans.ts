@@ -1,5 +1,5 @@
 import { type Line, timelineOfSegment, tipOf } from '../postgres/history';
-import { segmentOf } from '../postgres/lsn';
+import { segmentOf, timelineOfName } from '../postgres/lsn';
 import { type Moment, toIso } from '../text/moment';
 import { type Catalogue, consistentAt, currentAt, lineTo, type Reading, scanOf } from './catalogue';
 import { findEras } from './eras';
@@ -14,12 +14,15 @@ export interface Span {
 
 /** Segments that should be in the archive and are not. */
 export interface Gap {
+  /** The one that `firstMissing` belongs to. */
   timeline: number;
   firstMissing: string;
   segments: number;
   /** The last moment before it that can be recovered, and the first after it; null until a backup has bridged it. */
   from: string;
   to: string | null;
+  /** It cuts the present off from every backup. */
+  open: boolean;
 }
 
 export interface Coverage {
@@ -111,11 +114,12 @@ export function* findCoverage(catalogue: Catalogue, frontier: Frontier | null = 
       const segments = resumesAt - run.lacks;
       const next = runs[position + 1];
       gaps.set(firstMissing, {
-        timeline,
+        timeline: timelineOfName(firstMissing),
         firstMissing,
         segments,
         from: toIso(end),
-        to: next ? toIso(next.from) : null,
+        to: next ? toIso(next.from) : (gaps.get(firstMissing)?.to ?? null),
+        open: !next && index === eras.length - 1,
       });
     }
   }

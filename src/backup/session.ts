@@ -15,6 +15,7 @@ import { describeBadPages } from './bad-pages';
 import { type BackupKind, chooseParent } from './choose';
 import { type Copied, copyFiles } from './files/copy';
 import { finishBackup } from './files/finish';
+import { outlast } from './outage';
 import { verdictsOf } from './proof';
 import { saveDraft, segmentsOf } from './publish';
 import { beginBackup, type Source } from './source';
@@ -70,12 +71,13 @@ function sessionLost(id: string): PgtideError {
 }
 
 /** Any failure ends the session. */
-async function inSession<T>(id: string, work: (session: Session) => Promise<T>): Promise<T> {
+async function inSession<T>({ cluster, job }: Context, id: string, work: (session: Session) => Promise<T>): Promise<T> {
   const session = current;
   if (session?.id !== id || !session.idle) throw sessionLost(id);
   clearTimeout(session.idle);
   session.idle = undefined;
   try {
+    await outlast(cluster.backup.waitForStorage, job, () => holdLease(session.site.store, session.lease));
     const result = await withLease(session.site.store, session.lease, () => work(session));
     rest(session);
     return result;
@@ -128,11 +130,11 @@ export function copyBackup(
   context: Context,
   { id }: { id: string },
 ): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
-  return inSession(id, async (session) => {
+  return inSession(context, id, async (session) => {
     const { site, source, parent, options } = session;
     const { version, catalogVersion, pageSize, blocksPerFile } = site.control;
     const checksums = site.control.checksums ? { startLsn: source.startLsn, pageSize, blocksPerFile } : null;
-    const { maxRate } = context.cluster.backup;
+    const { maxRate, waitForStorage } = context.cluster.backup;
     const job = { ...context.job, signal: AbortSignal.any([context.job.signal, source.lost]) };
     const readAll = options.readAll ?? false;
     const copy = {
@@ -144,6 +146,7 @@ export function copyBackup(
       parent,
       readAll,
       maxRate,
+      waitForStorage,
       checksums,
     };
     session.copied = await copyFiles(copy, context.pool, job);
@@ -154,12 +157,16 @@ export function copyBackup(
 
 /** Ends the backup and stores all but its record. Gives the name of the draft that `publishDraft` takes. */
 export async function stopBackup(context: Context, { id }: { id: string }): Promise<{ draft: string }> {
-  const draft = await inSession(id, async ({ site, source, parent, copied, options, superuser, warnings }) => {
+  const draft = await inSession(context, id, async ({ site, source, parent, copied, options, superuser, warnings }) => {
     if (!copied) throw sessionLost(id);
     const { store, pgdata } = site;
     const launch = await readLaunch(pgdata);
     const ending = await source.end();
-    const stored = await finishBackup({ store, id, copied, finalFiles: ending.files, config: launch }, context.pool);
+    const patient = <T>(work: () => Promise<T>): Promise<T> =>
+      outlast(context.cluster.backup.waitForStorage, context.job, work);
+    const stored = await patient(() =>
+      finishBackup({ store, id, copied, finalFiles: ending.files, config: launch }, context.pool),
+    );
     const record: BackupRecord = {
       id,
       kind: parent ? 'incremental' : 'full',
@@ -187,9 +194,9 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
     };
     // Only a primary can close its last segment. For the others, the backup brings along the WAL that is not archived.
     for (const name of source.kind === 'primary' ? [] : await segmentsOf(site, record)) {
-      await storeTail(store, name, join(site.walFolder, name));
+      await patient(() => storeTail(store, name, join(site.walFolder, name)));
     }
-    return saveDraft(store, record);
+    return patient(() => saveDraft(store, record));
   });
   await closeSession(id);
   return { draft };

@@ -17,13 +17,17 @@ export function loadWorkerBundle(): typeof WorkerBundle {
   return load(bundlePath('worker')) as typeof WorkerBundle;
 }
 
+export function loadTemporalBundle(): typeof TemporalBundle {
+  return loadCompiled('temporal') as typeof TemporalBundle;
+}
+
 /** Runs `work` with a line to Temporal, and closes it. */
 export async function withTemporal<T>(
   invocation: Invocation<{ detach?: boolean }>,
   work: (temporal: TemporalBundle.Temporal) => Promise<T>,
 ): Promise<T> {
   await invocation.config();
-  const temporal = await (loadCompiled('temporal') as typeof TemporalBundle).Temporal.open(invocation);
+  const temporal = await loadTemporalBundle().Temporal.open(invocation);
   try {
     return await work(temporal);
   } finally {

@@ -3,11 +3,11 @@ import {
   ApplicationFailure,
   CancelledFailure,
   type Client,
-  defaultPayloadConverter,
   TerminatedFailure,
   type WorkflowHandle,
 } from '@temporalio/client';
 import { type ErrorCode, messageOf, PgtideError } from '../errors';
+import { decode } from '../worker/jobs';
 import { say, showProgress } from './terminal';
 
 export interface Run {
@@ -15,14 +15,8 @@ export interface Run {
   runId: string;
 }
 
-type Payload = Parameters<typeof defaultPayloadConverter.fromPayload>[0];
-
 const PROGRESS_EVERY_MS = 700;
 const OUTAGE_PATIENCE_MS = 120_000;
-
-function decode<T>(payload: Payload | null | undefined): T | undefined {
-  return payload ? defaultPayloadConverter.fromPayload<T>(payload) : undefined;
-}
 
 /** A workflow's or an update's failure as the error that it began as. */
 export function errorOf(error: unknown): unknown {
@@ -31,8 +25,7 @@ export function errorOf(error: unknown): unknown {
       return new PgtideError((cause.type ?? 'failed') as ErrorCode, cause.message);
     if (cause instanceof CancelledFailure || cause instanceof TerminatedFailure) {
       const how = cause instanceof CancelledFailure ? 'cancelled' : 'terminated';
-      const hint =
-        'Run the command again. A recovery in place may have left the server stopped; "pgtide rollback" undoes it.';
+      const hint = '"pgtide status" shows where things stand. To start anew, run the command again.';
       return new PgtideError('failed', `The workflow was ${how}.`, hint);
     }
   }

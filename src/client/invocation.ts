@@ -77,12 +77,14 @@ export class Invocation<Flags = object> {
     // With no file, this configuration gets a task queue and a worker of its own.
     const swapped = {
       ...cluster,
+      swapped: true,
       repository: cluster.mirror.repository,
       mirror: { ...cluster.mirror, repository: cluster.repository },
     };
     return {
       ...config,
       file: null,
+      madeFrom: config.file ?? undefined,
       temporal: { ...config.temporal, address: undefined },
       clusters: { [cluster.name]: swapped },
     };

@@ -1,7 +1,9 @@
 import { Command, CommanderError } from 'commander';
 import { version } from '../../package.json';
 import { explain, isPgtideError, toErrorData } from '../errors';
+import { acknowledgeCommand } from './commands/acknowledge';
 import { backupCommand } from './commands/backup';
+import { cancelCommand } from './commands/cancel';
 import { changesCommand } from './commands/changes';
 import { checkCommand } from './commands/check';
 import { acceptCommand, rollbackCommand } from './commands/decide';
@@ -20,11 +22,19 @@ import { statusCommand } from './commands/status';
 import { verifyCommand } from './commands/verify';
 import { walFetchCommand, walPushCommand } from './commands/wal';
 import { printJson, say } from './terminal';
+import { adviseQuotes, tidyArguments } from './typing';
 
 const GROUPS: Record<string, (() => Command)[]> = {
   'Set up:': [demoCommand, initCommand, checkCommand, serveCommand],
-  'Every day:': [statusCommand, listCommand, backupCommand, markCommand],
-  'When something has gone wrong:': [changesCommand, rescueCommand, restoreCommand, acceptCommand, rollbackCommand],
+  'Every day:': [statusCommand, listCommand, backupCommand, markCommand, cancelCommand],
+  'When something has gone wrong:': [
+    changesCommand,
+    rescueCommand,
+    restoreCommand,
+    acceptCommand,
+    rollbackCommand,
+    acknowledgeCommand,
+  ],
   'Upkeep:': [verifyCommand, drillCommand, expireCommand, pinCommand, unpinCommand, passphraseCommand],
   'WAL, by hand:': [walPushCommand, walFetchCommand],
 };
@@ -58,12 +68,22 @@ function exitCodeOf(error: unknown, command: string | undefined): number {
 
 async function main(): Promise<void> {
   const root = program();
+  const options = [root, ...root.commands].flatMap((command) => command.options);
+  const words = tidyArguments(process.argv.slice(2), (word) => options.some(({ long }) => long === word));
   let outcome: number | undefined;
   try {
-    await root.parseAsync();
+    await root.parseAsync(words, { from: 'user' });
   } catch (error) {
     outcome = exitCodeOf(error, root.args[0] ?? process.argv.find((word) => word === 'wal-fetch'));
     if (!(error instanceof CommanderError)) say(`pgtide: ${explain(error)}`);
+    else if (error.code === 'commander.excessArguments') {
+      const command = root.commands.find((candidate) => candidate.name() === root.args[0]) ?? root;
+      const takesValue = (word: string): boolean =>
+        word === command.name()
+          ? command.registeredArguments.length === 1
+          : options.some(({ long, required }) => long === word && required);
+      say(adviseQuotes(words, command.name(), takesValue));
+    }
     if (outcome !== 0 && root.opts().json) {
       printJson({ error: { ...toErrorData(error), ...(error instanceof CommanderError && { code: 'usage' }) } });
     }

@@ -1,3 +1,4 @@
+import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { PgtideError } from '../errors';
@@ -21,7 +22,12 @@ function xid(text: string): number {
 
 export function path(text: string): string {
   if (text === '' || /[\r\n]/.test(text)) throw new InvalidArgumentError('It must be a path, on one line.');
-  return resolve(text);
+  // A shell leaves ~ alone after an equals sign, and between quotes.
+  return resolve(text.replace(/^~(?=\/|$)/, () => homedir()));
+}
+
+function place(text: string): string {
+  return /^\w+:/.test(text) ? text.replace(/^s3:/i, 's3:') : path(text);
 }
 
 export interface TargetFlags {
@@ -79,6 +85,7 @@ export interface RepositoryFlags {
   s3Endpoint?: string;
   s3Region?: string;
   s3Credentials?: string;
+  s3CaFile?: string;
   passphraseFile?: string;
   bin?: string;
   state?: string;
@@ -88,10 +95,11 @@ export interface RepositoryFlags {
 /** What `init` writes into the configuration, and what stands in for one on a new machine. */
 export function withRepository(command: Command, heading = 'Without a configuration, as on a new machine:'): Command {
   const options = [
-    new Option('--repository <place>', 'a folder, or s3://bucket/prefix'),
+    new Option('--repository <place>', 'a folder, or s3://bucket/prefix').argParser(place),
     new Option('--s3-endpoint <url>', 'an S3-compatible store'),
     new Option('--s3-region <name>', "the bucket's region"),
     new Option('--s3-credentials <file>', "a credentials file in AWS's format").argParser(path),
+    new Option('--s3-ca-file <file>', "the certificate of the store's own authority").argParser(path),
     new Option('--passphrase-file <file>', 'the passphrase or key that encrypts the repository').argParser(path),
     new Option('--bin <dir>', "the folder of PostgreSQL's programs").argParser(path),
     new Option('--state <dir>', "the folder for embedded Temporal's database").argParser(path),
@@ -117,14 +125,17 @@ export function clusterValues(flags: RepositoryFlags): Record<string, unknown> {
     s3Endpoint: endpoint,
     s3Region: region,
     s3Credentials: credentialsFile,
+    s3CaFile: caFile,
     passphraseFile,
     bin,
     user,
   } = flags;
   return {
-    repository:
-      repository === undefined || repository === '' || /^\w+:/.test(repository) ? repository : resolve(repository),
-    s3: (endpoint ?? region ?? credentialsFile) === undefined ? undefined : { endpoint, region, credentialsFile },
+    repository,
+    s3:
+      (endpoint ?? region ?? credentialsFile ?? caFile) === undefined
+        ? undefined
+        : { endpoint, region, credentialsFile, caFile },
     passphrase: passphraseFile && { file: passphraseFile },
     bin,
     user,

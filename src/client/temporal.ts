@@ -1,22 +1,30 @@
-import { type Client, WorkflowExecutionAlreadyStartedError, WorkflowNotFoundError } from '@temporalio/client';
+import {
+  type Client,
+  WorkflowExecutionAlreadyStartedError,
+  WorkflowFailedError,
+  WorkflowNotFoundError,
+} from '@temporalio/client';
 import { newRequestId, sign, type Signed } from '../activities/signing';
 import { type Binding, bindingOf, isSameCluster, otherCluster } from '../config/binding';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
-import { PgtideError } from '../errors';
+import { explain, PgtideError } from '../errors';
+import type { JobInfo, ServiceView } from '../monitor/service';
 import { pollUntil } from '../system/async';
-import { connectClient } from '../worker/connect';
-import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
+import { connectClient, lazyClient, probeTemporal } from '../worker/connect';
+import { type Endpoint, findEndpoint, openEndpoint, runUrl } from '../worker/endpoint';
+import { listJobs } from '../worker/jobs';
+import { hasLivingWorker, pollersOf } from '../worker/pollers';
 import { servesThisRelease, servingProcess } from '../worker/presence';
 import type { Workers } from '../worker/workers';
 import { workflowId } from '../workflows/ids';
 import { loadWorkerBundle } from './bundles';
 import { errorOf, follow, type Run } from './follow';
 import type { Invocation } from './invocation';
-import { hasLivingWorker, pollersOf } from './pollers';
 import { say, showProgress, terminalJob } from './terminal';
 
 const SUMMARY_BYTES = 180;
+const STATUS_PATIENCE_MS = 5000;
 
 /** A workflow to run on a cluster. */
 export interface Order {
@@ -37,6 +45,28 @@ export interface Running extends Run {
   type: string;
   memo: Record<string, unknown>;
   events: number;
+}
+
+/** For `status`. It starts nothing, never fails, and does not wait long. `isSilent`: nothing listens at the address. */
+export async function glanceAtTemporal(
+  config: Config,
+  cluster: string,
+): Promise<Pick<ServiceView, 'temporal' | 'jobs'> & { isSilent?: boolean }> {
+  let endpoint: Endpoint | null = null;
+  try {
+    endpoint = await findEndpoint(config, AbortSignal.timeout(STATUS_PATIENCE_MS));
+    if (!endpoint) return { temporal: undefined, jobs: [] };
+    const refusal = await probeTemporal(endpoint, STATUS_PATIENCE_MS);
+    if (refusal) throw refusal;
+    const client = lazyClient(endpoint);
+    const jobs = await listJobs(client, endpoint, queueOf(config)).catch(() => []);
+    await client.connection.close();
+    return { temporal: null, jobs: jobs.filter((job) => job.cluster === cluster) };
+  } catch (error) {
+    return { temporal: explain(error), isSilent: explain(error).includes('ECONNREFUSED'), jobs: [] };
+  } finally {
+    await endpoint?.release();
+  }
 }
 
 /** A command's line to Temporal. Where no `serve` runs, it brings a worker of its own for as long as it lasts. */
@@ -133,6 +163,26 @@ export class Temporal {
     return this.watch(run, { after: run.events });
   }
 
+  async jobs(): Promise<JobInfo[]> {
+    return (await listJobs(this.client, this.endpoint, this.queue, 30_000)).filter(
+      ({ cluster }) => cluster === this.cluster,
+    );
+  }
+
+  /** Returns once the job has cleaned up after itself. False if it came to its own end first. */
+  async cancel({ job, workflowId, runId }: JobInfo): Promise<boolean> {
+    const handle = this.client.workflow.getHandle(workflowId, runId);
+    // Before there is a worker, which would carry a paused job on.
+    await handle.cancel().catch((error: unknown) => {
+      if (!(error instanceof WorkflowNotFoundError)) throw error;
+    });
+    await this.ensureWorker(job);
+    await handle.result().catch((error: unknown) => {
+      if (!(error instanceof WorkflowFailedError)) throw error;
+    });
+    return (await handle.describe()).status.name !== 'COMPLETED';
+  }
+
   /** A worker of our own may have taken a step of another command's workflow, and sees that through. */
   async close(): Promise<void> {
     const { workers } = this;
@@ -152,7 +202,10 @@ export class Temporal {
     // A run that a schedule began was asked for nothing special.
     if ((run.memo.asked ?? '{}') !== asked) {
       const what = typeof run.memo.what === 'string' ? run.memo.what : run.type;
-      const undo = job === 'restore' ? ' "pgtide rollback" undoes it, and "pgtide accept" keeps one that is held.' : '';
+      const undo =
+        job === 'restore'
+          ? ' "pgtide rollback" undoes it, and "pgtide accept" keeps one that is held.'
+          : ` "pgtide cancel ${job}" ends it.`;
       throw new PgtideError(
         'busy',
         `Cluster ${this.cluster} is busy: ${what}.`,
@@ -176,7 +229,7 @@ export class Temporal {
     const interrupted = (): never => {
       say(
         '',
-        `${this.workers ? 'The job is paused' : 'The job goes on'}. Run the same command again to ${this.workers ? 'resume' : 'follow'} it.`,
+        `${this.workers ? 'The job is paused' : 'The job goes on'}. Run the same command again to ${this.workers ? 'resume' : 'follow'} it${workflowId.startsWith('restore:') ? '' : ', or end it with "pgtide cancel"'}.`,
       );
       process.exit(130);
     };

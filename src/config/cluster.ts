@@ -1,7 +1,8 @@
 import { readlinkSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import type { Section } from './section';
-import type { ClusterConfig, RepositoryConfig, RetentionConfig, When } from './types';
+import { pausesOf, readTiming } from './timing';
+import type { ClusterConfig, RepositoryConfig, RetentionConfig, Timing } from './types';
 import * as kinds from './values';
 import { DAY, HOUR, MINUTE } from './values';
 
@@ -40,6 +41,8 @@ function readRepository(section: Section): RepositoryConfig {
     pathStyle: options.get('pathStyle', kinds.flag),
     credentialsFile: options.path('credentialsFile'),
     profile: options.get('profile', kinds.text),
+    caFile: options.path('caFile'),
+    proxy: kinds.isOff(options.raw('proxy')) ? 'off' : options.secret('proxy'),
   }));
   if (!s3 || Object.values(s3).every((value) => value === undefined)) return { place };
   if (place.startsWith('/')) section.complain('s3', 'is set, but the repository is a folder, not s3://bucket/prefix.');
@@ -68,28 +71,32 @@ function readRetention(parent: Section, defaults: RetentionConfig, name: string,
   }));
 }
 
-function readAt(section: Section, fallback: When): When | null {
-  const at = section.get('at', kinds.when);
-  return at === undefined ? fallback : at;
+function readRetries(section: Section): number[] {
+  if (!section.has('retryAfter')) return [10 * MINUTE, 30 * MINUTE, 2 * HOUR];
+  return kinds.isOff(section.raw('retryAfter')) ? [] : section.list('retryAfter', kinds.interval);
 }
 
 function readBackup(section: Section, warnings: string[]): ClusterConfig['backup'] {
   return {
-    at: readAt(section, { hour: 2, minute: 0 }),
+    at: readTiming(section, { hour: 2, minute: 0 }),
     timezone: section.get('timezone', kinds.timeZone) ?? hostZone(),
     fullEvery: readPeriod(section, 'fullEvery', 'backup.fullEvery', warnings) ?? 7 * DAY,
     expire: section.get('expire', kinds.flag) ?? true,
     maxRate: section.get('maxRate', kinds.byteRate),
+    waitForStorage: section.get('waitForStorage', kinds.duration) ?? 20 * MINUTE,
+    retryAfter: readRetries(section),
   };
 }
 
-function readMonitor(section: Section, backupAt: When | null): ClusterConfig['monitor'] {
-  const betweenBackups = backupAt?.weekday === undefined ? DAY : 7 * DAY;
+function readMonitor(section: Section, backupAt: Timing): ClusterConfig['monitor'] {
+  const betweenBackups = Math.max(...pausesOf(backupAt));
   return {
     every: section.get('every', kinds.interval) ?? MINUTE,
     stalledAfter: section.get('stalledAfter', kinds.interval) ?? 5 * MINUTE,
     backupOverdueAfter: section.get('backupOverdueAfter', kinds.interval) ?? betweenBackups + 2 * HOUR,
     remindEvery: section.get('remindEvery', kinds.interval) ?? 4 * HOUR,
+    heldAfter: section.get('heldAfter', kinds.interval) ?? 30 * MINUTE,
+    unacceptedAfter: section.get('unacceptedAfter', kinds.interval) ?? 7 * DAY,
   };
 }
 
@@ -100,7 +107,7 @@ function readCheck(section: Section): ClusterConfig['drill']['checks'][number] {
 
 function readDrill(section: Section): ClusterConfig['drill'] {
   return {
-    at: readAt(section, { weekday: 0, hour: 4, minute: 0 }),
+    at: readTiming(section, { weekday: 0, hour: 4, minute: 0 }),
     folder: section.path('folder'),
     checks: section.sections('checks', readCheck, 'sql'),
   };
@@ -109,6 +116,12 @@ function readDrill(section: Section): ClusterConfig['drill'] {
 function readService(section: Section): ClusterConfig['service'] {
   section.require('start', 'stop');
   return { start: section.get('start', kinds.text) ?? '', stop: section.get('stop', kinds.text) ?? '' };
+}
+
+function readEnvironment(section: Section): ClusterConfig['environment'] {
+  const names = section.keys();
+  for (const name of names) if (!/^[A-Za-z_]\w*$/.test(name)) section.complain(name, "is not a variable's name.");
+  return Object.fromEntries(names.map((name) => [name, section.secret(name) ?? '']));
 }
 
 function checkPlaces(section: Section, { pgdata, repository, mirror, drill }: ClusterConfig): void {
@@ -142,6 +155,7 @@ export function readCluster(section: Section, name: string): ClusterConfig {
     password: section.secret('password'),
     bin: section.path('bin'),
     service: section.optionalSection('service', readService),
+    environment: section.optionalSection('environment', readEnvironment),
     repository: readRepository(section),
     passphrase: section.secret('passphrase'),
     mirror: kinds.isOff(section.raw('mirror'))
@@ -152,7 +166,11 @@ export function readCluster(section: Section, name: string): ClusterConfig {
     backup,
     monitor: section.section('monitor', (monitor) => readMonitor(monitor, backup.at)),
     retention,
-    verify: section.section('verify', (verify) => ({ at: readAt(verify, { weekday: 6, hour: 4, minute: 0 }) }), 'at'),
+    verify: section.section(
+      'verify',
+      (verify) => ({ at: readTiming(verify, { weekday: 6, hour: 4, minute: 0 }) }),
+      'at',
+    ),
     drill: section.section('drill', readDrill, 'at'),
   };
   checkPlaces(section, cluster);

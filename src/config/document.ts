@@ -1,8 +1,8 @@
-import { readFileSync } from 'node:fs';
 import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument, visit } from 'yaml';
-import { hasCode, messageOf, PgtideError } from '../errors';
+import { PgtideError } from '../errors';
 import { decodeText, plainText } from './decode';
 import type { KeyPath } from './section';
+import { readUserFile } from './user-file';
 
 export interface ConfigDocument {
   yaml: Document;
@@ -10,6 +10,8 @@ export interface ConfigDocument {
   lineOf: (at: KeyPath) => number;
 }
 
+const LARGEST_FILE = 1e6;
+const MOST_PROBLEMS = 30;
 const QUOTE_IT = 'Check the indentation, and put quotes around a value that holds ": " or starts with a symbol.';
 
 // The parser's own messages quote the source, which may be a secret.
@@ -33,20 +35,15 @@ export function invalidConfig(file: string | null, problems: { line?: number; me
     .toSorted((a, b) => (a.line ?? 0) - (b.line ?? 0))
     .map(({ line, message }) => `  ${line ? `line ${line}: ` : ''}${message}`);
   const heading = file === null ? 'The options are not valid:' : `${file} is not a valid configuration:`;
-  return new PgtideError('config', [heading, ...new Set(lines)].join('\n'), 'docs/configuration.md lists every key.');
+  const shown = [...new Set(lines)];
+  const more = shown.splice(MOST_PROBLEMS).length;
+  if (more > 0) shown.push(`  There are ${more} more.`);
+  return new PgtideError('config', [heading, ...shown].join('\n'), 'docs/configuration.md lists every key.');
 }
 
 export function readConfigText(file: string): string {
-  let bytes: Buffer;
-  try {
-    bytes = readFileSync(file);
-  } catch (error) {
-    if (hasCode(error, 'ENOENT')) {
-      throw new PgtideError('config', `${file} does not exist.`, 'Check the path, or create it with `pgtide init`.');
-    }
-    const hint = 'Check the path, and run pgtide as a user who may read it.';
-    throw new PgtideError('config', `Could not read ${file}: ${messageOf(error)}`, hint);
-  }
+  const ifAbsent = 'Check the path, or create it with `pgtide init`.';
+  const bytes = readUserFile(file, { what: 'the configuration', limit: LARGEST_FILE, ifAbsent });
   const text = decodeText(bytes);
   if (text !== null) return plainText(text);
   const line = plainText(bytes.toString()).split('\uFFFD')[0]?.split('\n').length;

@@ -1,25 +1,22 @@
-import { readFileSync } from 'node:fs';
-import { messageOf, PgtideError } from '../errors';
+import { PgtideError } from '../errors';
 import { decodeText, plainText } from './decode';
-import type { ClusterConfig, Secret } from './types';
+import type { ClusterConfig, RepositoryConfig, Secret } from './types';
+import { readUserFile } from './user-file';
+
+/** Any file may serve as a key file, so its limit is wider than that of other secrets. */
+const LARGEST_KEY_FILE = 64e6;
 
 /** Repository keys are derived from this text, so the way a file maps to it must never change. */
-function fileText(file: string): string {
-  let bytes: Buffer;
-  try {
-    bytes = readFileSync(file);
-  } catch (error) {
-    const hint = 'Check that the file exists and that this user may read it.';
-    throw new PgtideError('config', `Could not read the secret in ${file}: ${messageOf(error)}`, hint);
-  }
+function fileText(file: string, limit?: number): string {
+  const bytes = readUserFile(file, { what: 'the secret', limit });
   const text = decodeText(bytes) ?? bytes.toString('latin1');
   const binary = /[^\P{Cc}\t\r\n]/u.test(text);
   return binary ? bytes.toString('hex') : text;
 }
 
-function rawSecret(secret: Secret): { text: string; source: string } {
+function rawSecret(secret: Secret, limit?: number): { text: string; source: string } {
   if (typeof secret === 'string') return { text: secret, source: 'A secret in the configuration' };
-  if ('file' in secret) return { text: fileText(secret.file), source: `The secret file ${secret.file}` };
+  if ('file' in secret) return { text: fileText(secret.file, limit), source: `The secret file ${secret.file}` };
   const text = process.env[secret.env];
   const source = `The environment variable ${secret.env}`;
   if (text !== undefined) return { text, source };
@@ -27,21 +24,38 @@ function rawSecret(secret: Secret): { text: string; source: string } {
 }
 
 /** The same text however it was saved: trailing newlines, line ends and encoding do not count. Binary files become hex. */
-export function readSecret(secret: Secret): string {
-  const { text, source } = rawSecret(secret);
+export function readSecret(secret: Secret, limit?: number): string {
+  const { text, source } = rawSecret(secret, limit);
   const value = plainText(text).replace(/\n+$/, '');
   if (value === '') throw new PgtideError('config', `${source} is empty.`, 'Put the secret in it.');
   return value;
 }
 
+export function readPassphrase(secret: Secret): string {
+  return readSecret(secret, LARGEST_KEY_FILE);
+}
+
+export function variablesOf({ environment = {} }: ClusterConfig): Record<string, string> {
+  return Object.fromEntries(Object.entries(environment).map(([name, value]) => [name, readSecret(value)]));
+}
+
+function withProxyRead(repository: RepositoryConfig): RepositoryConfig {
+  const { s3 } = repository;
+  return s3?.proxy ? { ...repository, s3: { ...s3, proxy: readSecret(s3.proxy) } } : repository;
+}
+
 /** For a process that cannot reach this one's environment or files. The result must not be logged or stored. */
 export function withSecretsRead(cluster: ClusterConfig): ClusterConfig {
-  const read = { ...cluster };
-  for (const key of ['url', 'password', 'passphrase'] as const) {
-    const secret = cluster[key];
-    if (secret !== undefined) read[key] = readSecret(secret);
-  }
-  return read;
+  const { url, password, passphrase, repository, mirror } = cluster;
+  return {
+    ...cluster,
+    url: url && readSecret(url),
+    password: password && readSecret(password),
+    passphrase: passphrase && readPassphrase(passphrase),
+    repository: withProxyRead(repository),
+    mirror: mirror && { ...mirror, repository: withProxyRead(mirror.repository) },
+    environment: variablesOf(cluster),
+  };
 }
 
 /** Hides the passwords of URLs and connection strings anywhere in the text. */

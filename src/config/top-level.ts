@@ -3,10 +3,19 @@ import { isAbsolute, join } from 'node:path';
 import { readCluster } from './cluster';
 import { isLoopback } from './loopback';
 import type { Section } from './section';
-import type { ClusterConfig, Config, EmailConfig, Secret, TemporalConfig } from './types';
+import {
+  type ClusterConfig,
+  type Config,
+  type EmailConfig,
+  type Secret,
+  type TemporalConfig,
+  WEBHOOK_FORMATS,
+  type WebhookConfig,
+} from './types';
 import * as kinds from './values';
 
 const port = kinds.wholeNumber(1, 65_535);
+const audience = kinds.oneOf('all', 'problems');
 const mailbox = kinds.matching(/^[^\p{Cc}]*[^\s@]@[^\s@][^\p{Cc}]*$/u, 'an email address');
 
 function defaultState(): string {
@@ -43,8 +52,18 @@ function readEmail(section: Section): EmailConfig {
     url: readUrl(section, 'smtp'),
     password: section.secret('password'),
     caFile: section.path('caFile'),
+    helo: section.get('helo', kinds.matching(/^([\w.-]+|\[[\w:.]+\])$/, 'a host name')),
     from: section.get('from', mailbox) ?? '',
     to: section.list('to', mailbox),
+    send: section.get('send', audience),
+  };
+}
+
+function readWebhook(section: Section): WebhookConfig {
+  return {
+    url: readUrl(section, 'http'),
+    format: section.get('format', kinds.oneOf(...WEBHOOK_FORMATS)),
+    send: section.get('send', audience),
   };
 }
 
@@ -111,7 +130,7 @@ export function readTopLevel(top: Section, file: string | null): Config {
     temporal,
     signingKeyFile: top.path('signingKeyFile') ?? join(state, 'request.key'),
     email: top.optionalSection('email', readEmail),
-    webhook: top.optionalSection('webhook', readHook, 'url'),
+    webhook: top.optionalSection('webhook', readWebhook, 'url'),
     heartbeat: top.optionalSection('heartbeat', readHook, 'url'),
     page: readPage(top),
     log: top.get('log', kinds.oneOf('text', 'json')) ?? 'text',

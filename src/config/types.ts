@@ -2,6 +2,8 @@
 export interface Config {
   /** Null when flags stand in for a file. */
   file: string | null;
+  /** With `file` null: the file that this was made from, as for `--mirror`. */
+  madeFrom?: string;
   /** Embedded Temporal's database and caches; disposable. */
   state: string;
   /** This host's name in a fleet, which names its task queue. */
@@ -10,7 +12,7 @@ export interface Config {
   /** The key that requests are signed with. */
   signingKeyFile: string;
   email?: EmailConfig;
-  webhook?: { url: Secret };
+  webhook?: WebhookConfig;
   heartbeat?: { url: Secret };
   /** The status page, and Prometheus metrics under `/metrics`. Null when switched off. */
   page: { host: string; port: number; token?: Secret } | null;
@@ -38,14 +40,38 @@ export interface EmailConfig {
   password?: Secret;
   /** Trusted beside the system's authorities. */
   caFile?: string;
+  /** The name to greet the server with. */
+  helo?: string;
   from: string;
   to: string[];
+  send?: Audience;
+}
+
+/** With `problems`, news of a job that went well is left out. */
+export type Audience = 'all' | 'problems';
+
+export const WEBHOOK_FORMATS = ['pgtide', 'slack', 'teams', 'google-chat', 'discord'] as const;
+
+export interface WebhookConfig {
+  url: Secret;
+  format?: (typeof WEBHOOK_FORMATS)[number];
+  send?: Audience;
 }
 
 export interface RepositoryConfig {
   /** An absolute path, or `s3://bucket/prefix`. */
   place: string;
-  s3?: { endpoint?: string; region?: string; pathStyle?: boolean; credentialsFile?: string; profile?: string };
+  s3?: {
+    endpoint?: string;
+    region?: string;
+    pathStyle?: boolean;
+    credentialsFile?: string;
+    profile?: string;
+    /** Trusted beside Node's own authorities. */
+    caFile?: string;
+    /** A URL, or `off`. Without it, the environment decides. */
+    proxy?: Secret;
+  };
 }
 
 export interface RetentionConfig {
@@ -65,6 +91,9 @@ export interface When {
   minute: number;
 }
 
+/** When a job runs: at each of some times, or every so many milliseconds. Null when it is switched off. */
+export type Timing = { times: When[] } | { every: number } | null;
+
 export interface ClusterConfig {
   name: string;
   /** Absent only when flags stand in for a configuration. */
@@ -77,7 +106,11 @@ export interface ClusterConfig {
   bin?: string;
   /** Shell commands that start and stop the server in place of `pg_ctl`. */
   service?: { start: string; stop: string };
+  /** Variables for the servers that pgtide starts. */
+  environment?: Record<string, Secret>;
   repository: RepositoryConfig;
+  /** The two repositories have changed places, for `--mirror`. */
+  swapped?: boolean;
   /** The passphrase, or a key file, that unwraps the repository's key. */
   passphrase?: Secret;
   /** A second repository. Without `expire`, this host never expires it. */
@@ -86,8 +119,7 @@ export interface ClusterConfig {
   streaming: boolean;
   threads: number;
   backup: {
-    /** Null when switched off. */
-    at: When | null;
+    at: Timing;
     /** IANA name, for every schedule of the cluster and for retention's calendar. */
     timezone: string;
     fullEvery: number;
@@ -95,11 +127,22 @@ export interface ClusterConfig {
     expire: boolean;
     /** Bytes read per second. */
     maxRate?: number;
+    /** How long a backup that has begun waits for a repository that has gone away. */
+    waitForStorage: number;
+    /** The pauses before further tries of a scheduled backup that failed. */
+    retryAfter: number[];
   };
-  monitor: { every: number; stalledAfter: number; backupOverdueAfter: number; remindEvery: number };
+  monitor: {
+    every: number;
+    stalledAfter: number;
+    backupOverdueAfter: number;
+    remindEvery: number;
+    heldAfter: number;
+    unacceptedAfter: number;
+  };
   retention: RetentionConfig;
-  verify: { at: When | null };
-  drill: { at: When | null; folder?: string; checks: { database: string; sql: string }[] };
+  verify: { at: Timing };
+  drill: { at: Timing; folder?: string; checks: { database: string; sql: string }[] };
   /** About values that are valid, and probably not what was meant. */
   warnings?: string[];
 }

@@ -100,10 +100,10 @@ export const byteRate: ValueKind<number> = {
 
 const WEEKDAYS = ['sunday', 'monday', 'tuesday', 'wednesday', 'thursday', 'friday', 'saturday'];
 
-export const when: ValueKind<When | null> = {
-  expected: 'a 24-hour time such as "02:00", a day and time such as "Sunday 04:00", or off',
+export const when: ValueKind<When> = {
+  expected:
+    'a 24-hour time such as "02:00", a day and time such as "Sunday 04:00", a list of those, an interval of a minute or more such as "every 1h", or off',
   parse: (value) => {
-    if (isOff(value)) return null;
     const match = /^(?:([a-z]{3,}),? +)?([01]?\d|2[0-3]):([0-5]\d)$/.exec(value.toLowerCase());
     if (!match) return undefined;
     const [, day, hour, minute] = match;
@@ -113,6 +113,16 @@ export const when: ValueKind<When | null> = {
     return weekday < 0 ? undefined : { weekday, ...time };
   },
 };
+
+/** "every 6h", "6h", "every hour" or "hourly". */
+export function parseRhythm(value: string): number | undefined {
+  const text = value
+    .replace(/^hourly$/i, '1h')
+    .replace(/^every +(?=[a-z])/i, '1')
+    .replace(/^every +/i, '');
+  const every = duration.parse(text) ?? 0;
+  return every >= MINUTE ? Math.round(every / SECOND) * SECOND : undefined;
+}
 
 export const timeZone: ValueKind<string> = {
   expected: 'a zone name such as Europe/Berlin or UTC',

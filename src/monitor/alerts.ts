@@ -1,4 +1,4 @@
-import type { Channel, Notice } from '../notify';
+import type { Notice, Posting } from '../notify';
 import { formatDuration } from '../text/format';
 import { formatMoment } from '../text/moment';
 import { type Assessment, keyOf, type Source, type Trouble } from './finding';
@@ -16,17 +16,8 @@ export interface Alert {
   backedUp?: boolean;
 }
 
-export interface Letter {
-  /** The alert's key. */
-  key: string;
-  postedAt: number;
-  notice: Notice;
-}
-
 export interface AlertState {
   alerts: Record<string, Alert>;
-  /** What each channel has yet to take, in order. */
-  outbox: Partial<Record<Channel, Letter[]>>;
 }
 
 export interface AlertOptions {
@@ -34,10 +25,7 @@ export interface AlertOptions {
   remindEvery: number;
   cluster: string;
   host: string;
-  channels: Channel[];
 }
-
-const MOST_LETTERS = 200;
 
 function troubleNotice(trouble: Trouble, alert: Alert, { at, cluster, host }: AlertOptions): Notice {
   const { kind, title, message, hint } = trouble;
@@ -61,22 +49,15 @@ function resolvedNotice({ kind, title, since, afterwards }: Alert, { at, cluster
   return { kind, severity: 'resolved', cluster, host, subject: `Resolved: ${title}`, body, data };
 }
 
-/** A channel that has not yet taken the news of a problem needs no reminder of it. */
-function post(waiting: Letter[], letters: Letter[]): Letter[] {
-  const isNews = ({ key, notice }: Letter): boolean =>
-    waiting.findLast((letter) => letter.key === key)?.notice.severity !== notice.severity;
-  return [...waiting, ...letters.filter(isNews)].slice(-MOST_LETTERS);
-}
-
 /** One message when a problem starts, spaced reminders, and one when it is seen to have ended. */
 export function advanceAlerts(
   state: AlertState,
   { troubles, seen }: Assessment,
   options: AlertOptions,
-): { state: AlertState; notices: Notice[] } {
-  const { at, remindEvery, channels } = options;
+): { state: AlertState; postings: Posting[] } {
+  const { at, remindEvery } = options;
   const alerts: AlertState['alerts'] = {};
-  const letters: Letter[] = [];
+  const postings: Posting[] = [];
   for (const trouble of troubles.filter(({ severity }) => severity === 'problem')) {
     const { kind, title, source, afterwards, grace = 0 } = trouble;
     const key = keyOf(trouble);
@@ -92,16 +73,16 @@ export function advanceAlerts(
     // A clock that was set back must not silence it.
     const isDue =
       alert.toldAt === null ? Math.abs(at - alert.since) >= grace : Math.abs(at - alert.toldAt) >= remindEvery;
-    if (isDue) letters.push({ key, postedAt: at, notice: troubleNotice(trouble, alert, options) });
+    if (isDue)
+      postings.push({ key, notice: troubleNotice(trouble, alert, options), isReminder: alert.toldAt !== null });
     alerts[key] = isDue ? { ...alert, toldAt: at } : alert;
   }
   for (const [key, alert] of Object.entries(state.alerts)) {
     if (key in alerts) continue;
     if (!seen.includes(alert.source)) alerts[key] = alert;
-    else if (alert.toldAt !== null) letters.push({ key, postedAt: at, notice: resolvedNotice(alert, options) });
+    else if (alert.toldAt !== null) postings.push({ key, notice: resolvedNotice(alert, options) });
   }
-  const outbox = Object.fromEntries(channels.map((channel) => [channel, post(state.outbox[channel] ?? [], letters)]));
-  return { state: { alerts, outbox }, notices: letters.map(({ notice }) => notice) };
+  return { state: { alerts }, postings };
 }
 
 /** The alerts that a backup would mend now. Each gets one, and only while a backup can complete. */

@@ -5,17 +5,21 @@ import { WalReader } from '../archive/reader';
 import { type Coverage, findCoverage, type Frontier, type Gap } from '../archive/spans';
 import { type BackupList, infoOf } from '../backup/catalog';
 import { judgeArchive } from '../backup/proof';
+import { acknowledgedGaps } from '../repository/acknowledged';
 import { backupFolder, listBackups } from '../repository/backups';
 import { listPins } from '../repository/pins';
 import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
+import { excuseGaps } from '../verify/gaps';
 import { findMarks, type MarkInfo } from './marks';
 import { carryOver, RememberingStore } from './memory';
 import type { RunningServer } from './server';
 import { findTimelines, type TimelineInfo } from './timelines';
 
-export interface ArchiveView extends Coverage, Pick<BackupList, 'system' | 'backups' | 'damaged' | 'recoveries'> {
+export interface ArchiveView
+  extends Omit<Coverage, 'gaps'>, Pick<BackupList, 'system' | 'backups' | 'damaged' | 'recoveries'> {
+  gaps: (Gap & { acknowledged: boolean })[];
   timelines: TimelineInfo[];
   marks: MarkInfo[];
   /** Oldest first. */
@@ -40,11 +44,6 @@ interface Chart {
 
 let memory: RememberingStore | undefined;
 const charts = new WeakMap<RememberingStore, Chart>();
-
-/** The gaps that cut the present off from every backup. */
-export function openGaps({ gaps, liveTimeline }: Pick<Coverage, 'gaps' | 'liveTimeline'>): Gap[] {
-  return gaps.filter(({ timeline, to }) => timeline === liveTimeline && to === null);
-}
 
 async function lastStored(store: Store, ids: string[]): Promise<number | null> {
   const objects = (await Promise.all(ids.map((id) => store.list(backupFolder(id))))).flat();
@@ -94,16 +93,17 @@ async function survey(
   const store = (memory = await RememberingStore.over(opened, memory));
   const { archive, facts } = await chart(context, store, server);
   const { listing, reader } = archive;
-  const pins = await listPins(store);
+  const [pins, accepted, verified] = await Promise.all([listPins(store), acknowledgedGaps(store), lastVerify(store)]);
   return {
     ...facts,
+    gaps: facts.gaps.map((gap) => ({ ...gap, acknowledged: !gap.open && accepted(gap) })),
     system: { id: store.system.systemId, major: store.system.major },
     backups: listing.complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
     damaged: listing.damaged,
     recoveries: reader.catalogue.records,
     marks: inFull ? await findMarks(store, reader.catalogue) : [],
     drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
-    lastVerify: await lastVerify(store),
+    lastVerify: verified && excuseGaps(verified, accepted),
     backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
   };
 }
@@ -112,7 +112,7 @@ async function survey(
 export async function observeArchive(...given: Parameters<typeof survey>): Promise<ArchiveView> {
   const [, store, server] = given;
   const view = await survey(...given);
-  const [gap] = openGaps(view);
+  const gap = view.gaps.find(({ open }) => open);
   if (!gap || server?.position) return view;
   const neighbours = await listWal(store, gap.firstMissing.slice(0, 16));
   if (neighbours.every(({ modifiedAt }) => Date.now() - modifiedAt > HOLE_FILLS_WITHIN_MS)) return view;

@@ -2,7 +2,7 @@ import type { Gap } from '../archive/spans';
 import type { ClusterConfig } from '../config/types';
 import { formatDuration, plural } from '../text/format';
 import { formatMoment } from '../text/moment';
-import { type ArchiveView, openGaps } from './archive';
+import type { ArchiveView } from './archive';
 import type { Trouble } from './finding';
 import type { RunningServer } from './server';
 
@@ -24,8 +24,7 @@ function gapTrouble({ firstMissing, segments, from }: Gap): Trouble {
     title: 'The WAL archive has a gap',
     message: `The repository lacks ${plural(segments, 'WAL segment')}, from ${firstMissing} on. No moment after ${formatMoment(from)} can be recovered until there is a new backup.`,
     hint: `${BACKUP_FOLLOWS} If a server still has the missing files, store each with "pgtide wal-push FILE".`,
-    afterwards:
-      'Unless the missing WAL was put back, the moments within the gap stay lost. "pgtide status" shows them.',
+    afterwards: `Unless the missing WAL was put back, the moments within the gap stay lost. "pgtide status" shows them, and "pgtide verify" fails until you run "pgtide acknowledge ${firstMissing}".`,
     wantsBackup: true,
   };
   return problem(trouble, 'continuity');
@@ -35,7 +34,7 @@ function gapTrouble({ firstMissing, segments, from }: Gap): Trouble {
 export function assessContinuity(archive: ArchiveView, server: RunningServer | null): Trouble[] {
   const { backups, liveTimeline, recoverableUntil, timelines } = archive;
   if (backups.length === 0) return [];
-  if (recoverableUntil !== null) return openGaps(archive).map(gapTrouble);
+  if (recoverableUntil !== null) return archive.gaps.filter(({ open }) => open).map(gapTrouble);
   // Just after a promotion, the history file that links the timeline to its backups is still on its way.
   const isLinked = timelines.some(({ timeline, parent }) => timeline === liveTimeline && parent !== null);
   if (liveTimeline !== 1 && !isLinked && server?.backlog?.files) return [];
@@ -78,7 +77,7 @@ function hung({ backupMovedAt }: ArchiveView, since: string | null, at: number, 
       kind: 'backup-hung',
       title: 'A backup seems to hang',
       message: `The backup that began at ${formatMoment(since)} has stored nothing for ${formatDuration(still)}. No other can start meanwhile.`,
-      hint: 'Run "pgtide backup" to see which step it is in. Restarting "pgtide serve" makes it begin again.',
+      hint: '"pgtide status" shows which step it is in, and "pgtide cancel backup" ends it. Restarting "pgtide serve" makes it begin again.',
     }),
   ];
 }

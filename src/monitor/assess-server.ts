@@ -44,20 +44,7 @@ export function assessServer(
   limits: Limits,
   recoverableUntil: string | null,
 ): Trouble[] {
-  if (server.state === 'recovering') {
-    return [
-      {
-        kind: 'recovery-unfinished',
-        severity: 'warning',
-        source: 'server',
-        title: `A ${server.undoing ? 'rollback' : 'recovery'} is under way`,
-        message: 'Archiving is not checked until it has ended.',
-        hint: server.undoing
-          ? 'Follow or finish it with "pgtide rollback". Do not start PostgreSQL by hand.'
-          : 'Follow or finish it with "pgtide restore" or "pgtide accept", or undo it with "pgtide rollback".',
-      },
-    ];
-  }
+  if (server.state === 'recovering') return [];
   if (server.state === 'unreachable') {
     return [
       {

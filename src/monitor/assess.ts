@@ -1,12 +1,13 @@
 import type { ClusterConfig } from '../config/types';
 import { assessBackups, assessContinuity } from './assess-archive';
+import { assessRecovery } from './assess-recovery';
 import { assessServer } from './assess-server';
 import type { Assessment, Source, Trouble } from './finding';
 import type { Observations } from './observe';
 
 /** What is wrong, from what was observed. */
 export function assess(observed: Observations, limits: ClusterConfig['monitor']): Assessment {
-  const { at, server, archive, streaming, mirror } = observed;
+  const { at, server, recovery, archive, streaming, mirror } = observed;
   const running = server && 'systemId' in server ? server : null;
   const grace = limits.stalledAfter;
   const troubles: Trouble[] = [];
@@ -19,6 +20,9 @@ export function assess(observed: Observations, limits: ClusterConfig['monitor'])
     void troubles.push({ ...trouble, severity: 'problem', source });
 
   if (server) add('server', assessServer(server, at, limits, 'problem' in archive ? null : archive.recoverableUntil));
+  if (recovery) troubles.push(...assessRecovery(recovery, at, limits));
+  // A second try has not ended the trouble of the first until it has ended itself.
+  if (recovery && recovery.unfinished?.standing !== 'working') add('recovery');
   if (running) add('settings');
   if (streaming) add('streaming');
   for (const { kind, message, hint } of streaming ?? []) {

@@ -1,6 +1,6 @@
 import { plural } from '../text/format';
 import { formatMoment, fromIso } from '../text/moment';
-import type { Status } from './status';
+import type { Status } from './service';
 
 const SIGNS = { span: '=', backup: 'B', gap: 'x', none: '.' };
 
@@ -47,9 +47,9 @@ export function drawSpans(picture: Picture, width: number): string[] {
     }
     const entries = [
       ...ownSpans.map(({ from, to }) => ({ at: from, text: `recoverable  ${describeSpan(from, to)}` })),
-      ...ownGaps.map(({ from, to, segments, firstMissing }) => ({
+      ...ownGaps.map(({ from, to, segments, firstMissing, acknowledged }) => ({
         at: from,
-        text: `LOST         ${formatMoment(from)} ${to ? `to ${formatMoment(to)}` : 'onwards'} (${plural(segments, 'segment')} from ${firstMissing})`,
+        text: `LOST         ${formatMoment(from)} ${to ? `to ${formatMoment(to)}` : 'onwards'} (${plural(segments, 'segment')} from ${firstMissing})${acknowledged ? ', acknowledged' : ''}`,
       })),
     ].sort((a, b) => a.at.localeCompare(b.at));
     return [describeTimeline(picture, id), `  |${bar.join('')}|`, ...entries.map(({ text }) => `  ${text}`)];

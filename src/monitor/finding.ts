@@ -10,7 +10,8 @@ export interface Finding {
 }
 
 /** What had to answer for a finding to be made, or to be known to have ended. */
-export type Source = 'monitor' | 'server' | 'settings' | 'streaming' | 'repository' | 'continuity';
+export type Source =
+  'monitor' | 'server' | 'settings' | 'streaming' | 'repository' | 'continuity' | 'recovery' | 'temporal' | 'schedule';
 
 /** A finding, with what the monitor needs to follow it from one look to the next. */
 export interface Trouble extends Finding {
@@ -34,4 +35,8 @@ export interface Assessment {
 
 export function keyOf({ kind, about }: Trouble): string {
   return about === undefined ? kind : `${kind}:${about}`;
+}
+
+export function findingOf({ kind, severity, title, message, hint }: Trouble): Finding {
+  return { kind, severity, title, message, hint };
 }

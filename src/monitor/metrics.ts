@@ -1,4 +1,4 @@
-import type { Status } from './status';
+import type { Status } from './service';
 
 type Labels = Record<string, string>;
 type Value = number | boolean | null | undefined;
@@ -32,6 +32,10 @@ const GAUGES = [
   gauge('status_timestamp_seconds', 'When the cluster was looked at.', (s) => seconds(s.observedAt)),
   gauge('server_up', '1 if PostgreSQL answers.', (s) => s.server && ['primary', 'standby'].includes(s.server)),
   gauge('repository_up', '1 if the repository can be read.', (s) => s.system !== null),
+  gauge('temporal_up', '1 if Temporal answers.', (s) => s.service?.temporalUp),
+  gauge('monitor_timestamp_seconds', 'When the monitor last checked the cluster.', (s) => seconds(s.service?.checkedAt)),
+  gauge('messages_unsent', 'Emails and webhook calls that have waited for more than a minute.', (s) => s.service?.unsent),
+  gauge('jobs_running', 'Jobs that have begun and not ended.', (s) => s.service?.temporalUp ? s.jobs.length : null),
   gauge('wal_backlog_files', 'WAL files that wait to be archived.', (s) => s.backlog?.files),
   gauge('wal_backlog_bytes', 'Their size.', (s) => s.backlog?.bytes),
   gauge('wal_backlog_age_seconds', 'How long the first of them has waited.',

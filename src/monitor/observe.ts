@@ -1,10 +1,11 @@
-import { type Context, openStore } from '../archive/context';
+import { type Context, openStore, pgdataOf } from '../archive/context';
 import { streamingProblems } from '../archive/streaming/health';
 import { explain } from '../errors';
 import { mirrorProblem } from '../mirror/health';
 import { type ArchiveView, observeArchive } from './archive';
 import { Shared, within } from './deadline';
 import { patienceOf, SURVEY_PATIENCE_MS } from './patience';
+import { observeRecovery, type RecoveryView } from './recovery';
 import { observeServer, type ServerView } from './server';
 
 /** What could not be looked at, and why. */
@@ -17,6 +18,7 @@ export interface Observations {
   /** Milliseconds since 1970. */
   at: number;
   server: ServerView | null;
+  recovery: RecoveryView | null;
   archive: ArchiveView | Unseen;
   streaming: { kind: string; message: string; hint: string }[] | null;
   /** What is wrong with the second repository. */
@@ -57,10 +59,13 @@ export async function observe(context: Context, system: string | undefined, inFu
       observeArchive(inner, store, own, inFull),
     );
   };
-  const [archive, streaming, mirror] = await Promise.all([
+  const [archive, streaming, mirror, recovery] = await Promise.all([
     lookAtArchive().catch(unseen),
     running && ask(patience, 'The server', ['streaming'], streamingProblems).catch(() => null),
     server && ask(patience, `The disk of ${pgdata}`, ['mirror'], mirrorProblem).catch(explain),
+    // What makes this fail has failed the look at the server too.
+    server &&
+      ask(patience, `The disk of ${pgdata}`, ['recovery'], () => observeRecovery(pgdataOf(cluster))).catch(() => null),
   ]);
-  return { at: Date.now(), server, archive, streaming, mirror };
+  return { at: Date.now(), server, recovery, archive, streaming, mirror };
 }

@@ -9,3 +9,8 @@ export const LONGEST_LOOK_MS = SURVEY_PATIENCE_MS + 90_000;
 export function patienceOf({ monitor }: ClusterConfig): number {
   return Math.min(Math.max(monitor.stalledAfter, 10_000), 30_000);
 }
+
+/** How soon the monitor's Schedule follows one run with the next. */
+export function restartEveryOf({ every }: ClusterConfig['monitor']): number {
+  return Math.min(Math.max(Math.round(every / 1000) * 1000, 10_000), 60_000);
+}

@@ -40,8 +40,7 @@ export interface RunningServer {
   backupSince: string | null;
 }
 
-export type ServerView =
-  RunningServer | { state: 'recovering'; undoing?: boolean } | { state: 'unreachable'; problem: string };
+export type ServerView = RunningServer | { state: 'recovering' } | { state: 'unreachable'; problem: string };
 
 async function readBacklog(pgdata: string, walFolder: string, waiting: string[], size: number): Promise<Backlog> {
   const segments = waiting.filter(isSegmentName);
@@ -64,8 +63,7 @@ async function backupSince(pgdata: string): Promise<string | null> {
 
 /** Throws if the server cannot be asked. */
 export async function observeServer(cluster: ClusterConfig, pgdata: string, signal: AbortSignal): Promise<ServerView> {
-  const unfinished = await unfinishedRecovery(pgdata);
-  if (unfinished) return { state: 'recovering', undoing: unfinished.phase === 'undoing' };
+  if (await unfinishedRecovery(pgdata)) return { state: 'recovering' };
   const control = await readControl(pgdata);
   const { systemId, segmentSize } = control.system;
   const connection = await connectLive(cluster);

@@ -1,11 +1,12 @@
 import type { Context } from '../archive/context';
-import type { Gap, Span } from '../archive/spans';
+import type { Span } from '../archive/spans';
 import type { BackupList } from '../backup/catalog';
 import type { DrillReport, VerifyReport } from '../repository/reports';
 import type { TimelineRecord } from '../repository/timelines';
 import { toIso } from '../text/moment';
+import type { ArchiveView } from './archive';
 import { assess } from './assess';
-import type { Finding } from './finding';
+import { type Finding, findingOf } from './finding';
 import type { MarkInfo } from './marks';
 import { observe } from './observe';
 import type { Backlog, ServerView } from './server';
@@ -14,7 +15,7 @@ import type { TimelineInfo } from './timelines';
 export type { Backlog, Finding, MarkInfo, TimelineInfo };
 
 /** A cluster's health, and what can be recovered. Times are ISO 8601, and lists run from oldest to newest. */
-export interface Status {
+export interface ClusterStatus {
   cluster: string;
   observedAt: string;
   /** No finding is a problem. */
@@ -30,7 +31,7 @@ export interface Status {
   /** The latest moment of the live timeline that the repository can give back. */
   recoverableUntil: string | null;
   spans: Span[];
-  gaps: Gap[];
+  gaps: ArchiveView['gaps'];
   timelines: TimelineInfo[];
   backups: BackupList['backups'];
   recoveries: TimelineRecord[];
@@ -43,16 +44,10 @@ export interface Status {
 }
 
 /** Needs neither Temporal nor PostgreSQL. What cannot be reached is a finding, not an error. */
-export async function readStatus(context: Context, input: { system?: string } | null): Promise<Status> {
+export async function readStatus(context: Context, input: { system?: string } | null): Promise<ClusterStatus> {
   const { cluster } = context;
   const seen = await observe(context, input?.system, true);
-  const findings = assess(seen, cluster.monitor).troubles.map(({ kind, severity, title, message, hint }) => ({
-    kind,
-    severity,
-    title,
-    message,
-    hint,
-  }));
+  const findings = assess(seen, cluster.monitor).troubles.map(findingOf);
   for (const message of cluster.warnings ?? []) {
     const title = 'The configuration may not say what was meant';
     findings.push({

@@ -1,18 +1,29 @@
 import type { Config } from '../config/types';
-import { PgtideError } from '../errors';
-import { sendEmail } from './email';
+import { fromErrorData, PgtideError, toErrorData } from '../errors';
+import { addressesIn, sendEmail } from './email';
 import { sendWebhook } from './http';
-import type { Channel, Notice } from './notice';
+import type { Channel, Letter, Refusal } from './notice';
 
 type Channels = Pick<Config, Channel>;
 
-export function channelsOf(config: Channels): Channel[] {
-  return (['email', 'webhook'] as const).filter((channel) => config[channel] !== undefined);
+export function recipientsOf({ email }: Channels, channel: Channel): string[] {
+  return channel === 'email' ? addressesIn(email?.to ?? []) : ['webhook'];
 }
 
-/** One attempt on one channel, so that a retry of one does not repeat the other. */
-export async function deliver(config: Channels, channel: Channel, notice: Notice): Promise<void> {
-  if (channel === 'email' && config.email) return sendEmail(config.email, notice);
-  if (channel === 'webhook' && config.webhook) return sendWebhook(config.webhook, notice);
-  throw new PgtideError('config', `No ${channel} is configured.`, `Add the key ${channel} to the configuration.`);
+/** One attempt on one channel. Gives the refusal of each recipient that did not get it, and never fails. */
+export async function deliver(
+  config: Channels,
+  channel: Channel,
+  letter: Pick<Letter, 'id' | 'notice' | 'postedAt'>,
+  recipients = recipientsOf(config, channel),
+): Promise<Map<string, Refusal>> {
+  const forAll = (refusal: Refusal | null): Map<string, Refusal> =>
+    new Map(refusal ? (recipients.length > 0 ? recipients : [channel]).map((recipient) => [recipient, refusal]) : []);
+  try {
+    if (channel === 'email' && config.email) return await sendEmail(config.email, letter, recipients);
+    if (channel === 'webhook' && config.webhook) return forAll(await sendWebhook(config.webhook, letter));
+    throw new PgtideError('config', `No ${channel} is configured.`, `Add the key ${channel} to the configuration.`);
+  } catch (error) {
+    return forAll({ error: fromErrorData(toErrorData(error)), ofMessage: false });
+  }
 }

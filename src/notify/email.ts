@@ -1,21 +1,22 @@
-import { readFile } from 'node:fs/promises';
-import { rootCertificates } from 'node:tls';
+import { lookup, lookupService } from 'node:dns/promises';
+import { hostname } from 'node:os';
+import { domainToASCII } from 'node:url';
 import { createTransport } from 'nodemailer';
+import addressparser from 'nodemailer/lib/addressparser';
+import { trustedWith } from '../config/authorities';
 import { isLoopback } from '../config/loopback';
 import { readSecret } from '../config/secrets';
 import type { EmailConfig } from '../config/types';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { printable } from '../text/format';
-import type { Notice } from './notice';
+import { headlineOf, type Letter, type Refusal, textOf } from './notice';
 import { credentialsOf, secretUrl } from './url';
 
 const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 10_000, greetingTimeout: 10_000, socketTimeout: 20_000 };
 
-/** Not worth another try, which would repeat the message for those who got it. */
-export class PartlyDelivered extends PgtideError {
-  constructor(refused: string) {
-    super('failed', `The mail server refused ${refused}; the other recipients got the message.`, 'Check email.to.');
-  }
+interface Outcome {
+  error?: unknown;
+  rejectedErrors?: { recipient?: string }[];
 }
 
 export interface MailRoute {
@@ -55,51 +56,96 @@ export function mailRoute(email: EmailConfig): MailRoute {
   };
 }
 
-async function authorities(caFile: string): Promise<string[]> {
-  try {
-    return [...rootCertificates, await readFile(caFile, 'utf8')];
-  } catch (error) {
-    throw new PgtideError('config', `Could not read email.caFile: ${messageOf(error)}`, 'Check its path and rights.');
-  }
+/** Mail servers refuse a greeting without a domain, and many refuse the loopback address that would stand in for it. */
+export async function greetingName({ helo, from }: EmailConfig, host = hostname()): Promise<string> {
+  if (helo) return helo;
+  if (host.includes('.')) return host;
+  const resolved = await lookup(host)
+    .then(({ address }) => lookupService(address, 0))
+    .catch(() => null);
+  if (resolved?.hostname.startsWith(`${host}.`)) return resolved.hostname;
+  return `${host.replace(/[^a-z\d-]/gi, '-')}.${domainToASCII(addressesIn([from])[0]?.split('@').at(-1) ?? '') || 'localdomain'}`;
+}
+
+/** An entry may hold a name beside its address, or several addresses. */
+export function addressesIn(entries: string[]): string[] {
+  const parsed = entries.flatMap((entry) => addressparser(entry, { flatten: true }));
+  return [...new Set(parsed.map(({ address = '' }) => address).filter(Boolean))];
+}
+
+function isSameAddress(a: string, b: string): boolean {
+  const plain = (address: string): string => address.replace(/[^@]+$/, (domain) => domainToASCII(domain)).toLowerCase();
+  return plain(a) === plain(b);
 }
 
 function hintFor(error: unknown): string {
   if (hasCode(error, 'EAUTH')) return 'Check the user in email.url, and the password.';
+  if (/\b(helo|ehlo)\b/i.test(messageOf(error))) return 'Set email.helo to a name that the server accepts.';
   if (hasCode(error, 'EENVELOPE')) return 'Check email.from and email.to, and whether the server needs a log-in.';
   if (/certificate/i.test(messageOf(error))) return "To trust the server's own authority, set email.caFile.";
   if (hasCode(error, 'ETLS')) return 'The server must offer STARTTLS, or be reached by smtps://.';
   return 'Check email.url (smtps:// for port 465, else smtp://), then try `pgtide check --email`.';
 }
 
-function mailError(error: unknown, { host, port, auth }: MailRoute): PgtideError {
+function mailError(error: unknown, { host, port, auth }: MailRoute, to?: string): PgtideError {
   const { responseCode = 0 } = error as { responseCode?: number };
   // A server may quote the log-in that it refuses.
   const said = hasCode(error, 'EAUTH') ? `the log-in was refused (${responseCode})` : printable(messageOf(error));
   const reason = auth ? said.replaceAll(auth.pass, '***') : said;
   const code = responseCode >= 500 ? 'failed' : 'unavailable';
-  return new PgtideError(code, `Could not send email through ${host}:${port}: ${reason}`, hintFor(error));
+  return new PgtideError(
+    code,
+    `Could not send email${to ? ` to ${to}` : ''} through ${host}:${port}: ${reason}`,
+    hintFor(error),
+  );
 }
 
-export async function sendEmail(email: EmailConfig, notice: Notice): Promise<void> {
+/** One message for all of `recipients`. Gives the refusal of each that did not get it. */
+export async function sendEmail(
+  email: EmailConfig,
+  letter: Pick<Letter, 'id' | 'notice' | 'postedAt'>,
+  recipients: string[],
+): Promise<Map<string, Refusal>> {
+  const { notice } = letter;
   const route = mailRoute(email);
-  const tls = email.caFile === undefined ? undefined : { ca: await authorities(email.caFile) };
-  const transport = createTransport({ ...route, ...TIMEOUTS, tls });
-  const { rejected } = await transport
+  const name = await greetingName(email);
+  const tls = email.caFile === undefined ? undefined : { ca: trustedWith(email.caFile, 'email.caFile') };
+  const transport = createTransport({ ...route, ...TIMEOUTS, name, tls });
+  const outcome: Outcome = await transport
     .sendMail({
       from: email.from,
       to: email.to,
-      subject: printable(notice.subject),
-      text: notice.body.replace(/[^\t\r\n]+/g, printable),
+      envelope: { from: email.from, to: recipients },
+      // The same at each try, so that a mailbox can drop a repeat.
+      messageId: `<${letter.id}@${name}>`,
+      date: new Date(letter.postedAt),
+      subject: printable(`${notice.subject} (${notice.cluster} on ${notice.host})`),
+      text: `${printable(headlineOf(notice))}\n\n${textOf(letter).replace(/[^\t\r\n]+/g, printable)}`,
       headers: {
         'Auto-Submitted': 'auto-generated',
         'X-Pgtide-Kind': printable(notice.kind),
         'X-Pgtide-Severity': notice.severity,
         'X-Pgtide-Cluster': printable(notice.cluster),
+        'X-Pgtide-Host': printable(notice.host),
       },
     })
-    .catch((error: unknown) => {
-      throw mailError(error, route);
-    })
+    .then(
+      ({ rejectedErrors }: Outcome) => ({ rejectedErrors }),
+      (error: Outcome) => ({ error, rejectedErrors: error.rejectedErrors }),
+    )
     .finally(() => transport.close());
-  if (rejected.length > 0) throw new PartlyDelivered(rejected.join(', '));
+  const { error, rejectedErrors = [] } = outcome;
+  // A refusal that names none of them may be about any.
+  const stray = rejectedErrors.find(
+    ({ recipient = '' }) => !recipients.some((known) => isSameAddress(known, recipient)),
+  );
+  return new Map(
+    recipients.flatMap((address) => {
+      const own = rejectedErrors.find(({ recipient = '' }) => isSameAddress(recipient, address));
+      const cause = own ?? stray ?? error;
+      return cause
+        ? [[address, { error: mailError(cause, route, own && address), ofMessage: hasCode(cause, 'EMESSAGE') }]]
+        : [];
+    }),
+  );
 }

@@ -1,46 +1,62 @@
-import type { Secret } from '../config/types';
+import type { Secret, WebhookConfig } from '../config/types';
 import { PgtideError } from '../errors';
-import { now, toIso } from '../text/moment';
-import type { Notice } from './notice';
+import { request } from '../system/http';
+import { proxyFor } from '../system/proxy';
+import { webhookBody } from './chat';
+import type { Letter, Refusal } from './notice';
 import { credentialsOf, secretUrl } from './url';
 
 const TIMEOUT_MS = 10_000;
 
 /** Any part of the URL can be its secret, the host included, so errors give codes and never the peer's words. */
-async function call(what: 'webhook' | 'heartbeat', secret: Secret, json?: object): Promise<void> {
-  const url = secretUrl(secret, `${what}.url`, 'http');
-  const headers = new Headers({ 'user-agent': 'pgtide' });
+async function call(what: 'webhook' | 'heartbeat', url: URL, json?: object): Promise<Refusal | null> {
   const { user, password } = credentialsOf(url);
-  if (user || password) headers.set('authorization', `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`);
   url.username = url.password = '';
-  if (json) headers.set('content-type', 'application/json');
-  // Following a redirect would turn a POST into a GET, and lose the notice while reporting success.
-  const request: RequestInit = json ? { method: 'POST', body: JSON.stringify(json), redirect: 'manual' } : {};
-
+  const headers = {
+    'user-agent': 'pgtide',
+    ...((user || password) && { authorization: `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}` }),
+    ...(json && { 'content-type': 'application/json' }),
+  };
+  const proxy = proxyFor(url);
+  const through = proxy ? ` through the proxy ${proxy.host}` : '';
   const hint = `Check ${what}.url in the configuration, and that this host can reach it.`;
-  let response: Response;
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
+  let status: number;
   try {
-    response = await fetch(url, { ...request, headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const answer = await request(url, { headers, body: json && JSON.stringify(json), signal });
+    status = answer.destroy().statusCode ?? 0;
   } catch (error) {
-    const { name, cause } = error as Error & { cause?: { code?: string } };
-    const reason = name === 'TimeoutError' ? `no answer in ${TIMEOUT_MS / 1000} s` : (cause?.code ?? 'request failed');
-    throw new PgtideError('unavailable', `Could not reach the ${what} (${reason}).`, hint);
+    const reason = signal.aborted
+      ? `no answer in ${TIMEOUT_MS / 1000} s`
+      : ((error as { code?: string }).code ?? 'request failed');
+    const advice = /CERT|UNABLE_TO_VERIFY/.test(reason)
+      ? 'To trust its authority, name that in NODE_EXTRA_CA_CERTS.'
+      : hint;
+    return {
+      error: new PgtideError('unavailable', `Could not reach the ${what}${through} (${reason}).`, advice),
+      ofMessage: false,
+    };
   }
-  await response.body?.cancel().catch(() => undefined);
-  if (response.ok) return;
-  const passing = response.status >= 500 || [408, 429].includes(response.status);
-  throw new PgtideError(passing ? 'unavailable' : 'failed', `The ${what} answered HTTP ${response.status}.`, hint);
+  if (status >= 200 && status < 300) return null;
+  const code = status >= 500 || [408, 429].includes(status) ? 'unavailable' : 'failed';
+  const ofMessage = [400, 413, 422].includes(status);
+  const advice =
+    ofMessage && json ? 'For a chat service, set webhook.format to slack, teams, google-chat or discord.' : hint;
+  return { error: new PgtideError(code, `The ${what} answered HTTP ${status}${through}.`, advice), ofMessage };
 }
 
-/** Posts the notice as JSON. The extra `text` is what chat services show; there, <...> would be a mention or a link. */
-export function sendWebhook(webhook: { url: Secret }, notice: Notice): Promise<void> {
-  const text = `${notice.subject}\n${notice.body}`
-    .replaceAll('&', '&amp;')
-    .replaceAll('<', '&lt;')
-    .replaceAll('>', '&gt;');
-  return call('webhook', webhook.url, { ...notice, sentAt: toIso(now()), text });
+/** Null once the webhook has taken it. */
+export async function sendWebhook(
+  webhook: WebhookConfig,
+  letter: Pick<Letter, 'notice' | 'postedAt'>,
+): Promise<Refusal | null> {
+  const url = secretUrl(webhook.url, 'webhook.url', 'http');
+  // Otherwise Discord reports success before it has tried.
+  if (webhook.format === 'discord') url.searchParams.set('wait', 'true');
+  return call('webhook', url, webhookBody(webhook.format, letter));
 }
 
-export function pingHeartbeat(heartbeat: { url: Secret }): Promise<void> {
-  return call('heartbeat', heartbeat.url);
+export async function pingHeartbeat(heartbeat: { url: Secret }): Promise<void> {
+  const refusal = await call('heartbeat', secretUrl(heartbeat.url, 'heartbeat.url', 'http'));
+  if (refusal) throw refusal.error;
 }

@@ -1,4 +1,6 @@
-export { channelsOf, deliver } from './deliver';
-export { PartlyDelivered, sendEmail } from './email';
-export { pingHeartbeat, sendWebhook } from './http';
+export { deliver } from './deliver';
+export { pingHeartbeat } from './http';
+export { channelsOf, newLetterId } from './letters';
 export type { Channel, Notice } from './notice';
+export { Outbox } from './outbox';
+export type { Posting } from './queue';

@@ -1,3 +1,6 @@
+import type { PgtideError } from '../errors';
+import { formatDuration } from '../text/format';
+
 /** Something that people should hear of. It holds no secret. */
 export interface Notice {
   /** A stable name for programs to branch on, such as `backup-failed`. */
@@ -12,3 +15,36 @@ export interface Notice {
 }
 
 export type Channel = 'email' | 'webhook';
+
+/** A notice on its way through one channel. */
+export interface Letter {
+  /** Sorts in the order of posting. */
+  id: string;
+  /** Letters with one key are about one matter, and keep their order. */
+  key: string;
+  postedAt: number;
+  notice: Notice;
+  /** The recipients that need it no more. */
+  done: string[];
+  /** Why it last did not get through. */
+  failure?: string;
+}
+
+/** The code of `error` is `unavailable` for "later", and anything else for "no". */
+export interface Refusal {
+  error: PgtideError;
+  /** It was this message that was turned down, so another may pass. */
+  ofMessage: boolean;
+}
+
+const LATE_AFTER_MS = 300_000;
+
+export function headlineOf({ cluster, host, subject }: Notice): string {
+  return `Cluster ${cluster} on ${host}: ${subject}`;
+}
+
+/** The body, and a word on its age if it was held up. */
+export function textOf({ notice, postedAt }: Pick<Letter, 'notice' | 'postedAt'>): string {
+  const age = Date.now() - postedAt;
+  return age < LATE_AFTER_MS ? notice.body : `${notice.body}\n\nThis message was held up for ${formatDuration(age)}.`;
+}

@@ -2,7 +2,7 @@ import { access, chmod, constants, lchown, lstat, mkdir, stat } from 'node:fs/pr
 import { dirname, join } from 'node:path';
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
-import { namesIn, unlessAbsent } from '../system/files';
+import { namesIn, unlessAbsent, unlessUnsupported } from '../system/files';
 import { attempt } from '../system/run';
 import type { Account } from './protocol';
 
@@ -58,7 +58,7 @@ export async function giveFolder(cluster: ClusterConfig, folder: string): Promis
   )
     missing.unshift(existing);
   if (!status && (await stat(existing)).uid === account.uid) return;
-  for (const parent of missing) await mkdir(parent).then(() => chmod(parent, 0o755));
+  for (const parent of missing) await mkdir(parent).then(() => chmod(parent, 0o755).catch(unlessUnsupported));
   if (!status) await mkdir(folder, { mode: 0o700 });
-  await lchown(folder, account.uid, account.gid);
+  await lchown(folder, account.uid, account.gid).catch(unlessUnsupported);
 }

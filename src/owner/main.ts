@@ -2,7 +2,9 @@
 import { userInfo } from 'node:os';
 import { loadAgentKit } from '../archive/agent/install';
 import type { Context } from '../archive/context';
+import { variablesOf } from '../config/secrets';
 import { type ErrorData, fromErrorData, hasCode, messageOf, toErrorData } from '../errors';
+import { configureEnvironment } from '../postgres/environment';
 import { openStorage } from '../repository/storage/open';
 import { loadZstd } from '../repository/zstd';
 import { Pool } from '../system/pool';
@@ -37,6 +39,7 @@ async function start({
   cluster,
   account,
 }: Extract<ToOwner, { type: 'start' }>): Promise<Pick<Context, 'cluster' | 'pool'>> {
+  configureEnvironment(variablesOf(cluster));
   loadZstd();
   const pool = new Pool(cluster.threads);
   loadAgentKit();
@@ -107,5 +110,3 @@ process.on('disconnect', () => process.kill(process.pid, 'SIGKILL'));
 // A signal to the whole group is for the parent to act on.
 for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => undefined);
 process.title = 'pgtide owner';
-// It was meant for this process, not for the servers that it starts.
-delete process.env.MALLOC_ARENA_MAX;

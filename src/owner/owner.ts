@@ -1,8 +1,9 @@
 import { type ChildProcess, fork, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { withSecretsRead } from '../config/secrets';
+import { variablesOf, withSecretsRead } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { fromErrorData, PgtideError, toErrorData } from '../errors';
+import { serviceEnvironment } from '../postgres/environment';
 import { type Job, UNWATCHED } from '../system/job';
 import { bundlePath } from '../system/paths';
 import { accountOf } from './account';
@@ -16,8 +17,14 @@ interface Pending {
 }
 
 /** Waits for the command alone: a server that it starts may keep its output open. */
-async function runServiceCommand(command: string, action: string): Promise<void> {
-  const child = spawn('/bin/sh', ['-c', command], { cwd: '/', detached: true, stdio: ['ignore', 'ignore', 'pipe'] });
+async function runServiceCommand(cluster: ClusterConfig, action: 'start' | 'stop'): Promise<void> {
+  const env = serviceEnvironment(variablesOf(cluster));
+  const child = spawn('/bin/sh', ['-c', cluster.service?.[action] ?? 'false'], {
+    cwd: '/',
+    detached: true,
+    env,
+    stdio: ['ignore', 'ignore', 'pipe'],
+  });
   let said = '';
   child.stderr.setEncoding('utf8').on('data', (text: string) => (said = (said + text).slice(-2000)));
   const [code] = (await once(child, 'exit')) as [number | null];
@@ -106,7 +113,7 @@ export class Owner {
     else if (message.type === 'result') call?.resolve(message.output as never);
     else if (message.type === 'error') call?.reject(fromErrorData(message.error));
     else {
-      runServiceCommand(this.cluster.service?.[message.action] ?? 'false', message.action).then(
+      runServiceCommand(this.cluster, message.action).then(
         () => this.send(child, { type: 'serviced', id }),
         (error: unknown) => this.send(child, { type: 'serviced', id, error: toErrorData(error) }),
       );

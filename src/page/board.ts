@@ -1,6 +1,6 @@
 import type { ChangeList } from '../changes/list';
 import { metricsText } from '../monitor/metrics';
-import type { Status } from '../monitor/status';
+import type { Status } from '../monitor/service';
 import { fromIso, type Moment, now, toIso } from '../text/moment';
 import { Cached } from './cached';
 import type { ChangeLog, ClusterData, PageData, RunInfo } from './types';

@@ -28,6 +28,7 @@ function x(scene: Scene, at: Moment): string {
 function lanesOf({ status, from, events, changes }: Scene): Lanes {
   const shown = [
     ...[...status.spans, ...status.gaps].filter(({ to }) => to !== null && fromIso(to) >= from),
+    ...status.gaps.filter(({ open }) => open),
     ...events,
     ...changes,
     { timeline: status.liveTimeline ?? 1 },

@@ -1,5 +1,5 @@
 import { explain } from '../errors';
-import type { Status } from '../monitor/status';
+import type { Status } from '../monitor/service';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
 import { parseTime } from '../text/parse-time';
 import type { Event, Offer } from './events';
@@ -39,8 +39,7 @@ function reachOf({ spans, gaps, liveTimeline, recoverableUntil }: Status, at: Mo
   const before = spans.map(({ to }) => fromIso(to)).findLast((to) => to < at);
   const after = spans.map(({ from }) => fromIso(from)).find((from) => from > at);
   const gap = gaps.find(
-    ({ timeline, from, to }) =>
-      fromIso(from) < at && (to === null ? timeline === liveTimeline || before === fromIso(from) : at < fromIso(to)),
+    ({ open, from, to }) => fromIso(from) < at && (to === null ? open || before === fromIso(from) : at < fromIso(to)),
   );
   if (!gap && at <= now && after === undefined && recoverableUntil !== null) {
     return { refusal: null, notes: [UNARCHIVED], nearest: [] };

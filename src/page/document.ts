@@ -34,7 +34,7 @@ const LOGO =
 const LOGO_URL = `data:image/svg+xml,${encodeURIComponent(LOGO)}`;
 
 function withoutTemporal(message: string): Omit<Finding, 'kind'> {
-  const hint = 'Until it does, no scheduled job runs and no alert is sent. Archiving does not need it.';
+  const hint = 'Until it does, no backup, verify or drill runs. Archiving does not need it.';
   return { severity: 'problem', title: 'Temporal does not answer', message, hint };
 }
 
@@ -59,6 +59,7 @@ export function renderPage(data: PageData, asked: View): string {
     ({ pending }) => pending,
   );
   const isBad = data.runs.error !== null || clusters.some(({ health }) => health.tone === 'bad');
+  const isToldBelow = clusters.some(({ scene }) => scene?.status.service?.temporalUp === false);
   const index = clusters.map(
     ({ cluster: { name }, health: { tone, label } }) =>
       html`<a class="state ${tone}" href="#cluster-${name}">${name}: ${label.toLowerCase()}</a>`,
@@ -79,7 +80,7 @@ export function renderPage(data: PageData, asked: View): string {
           <nav class="ranges" aria-label="Range">${rangeLinks(view)}</nav>
         </header>
         <main>
-          <div>${data.runs.error && showFinding(withoutTemporal(data.runs.error))}</div>
+          <div>${data.runs.error && !isToldBelow && showFinding(withoutTemporal(data.runs.error))}</div>
           ${clusters.length > 1 && html`<nav class="index" aria-label="Clusters">${index}</nav>`}
           ${
             clusters.length === 0 &&

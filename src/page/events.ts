@@ -2,7 +2,8 @@ import { describeChange } from '../changes/describe';
 import type { ListedChange } from '../changes/list';
 import { isCounted } from '../changes/types';
 import { undoArguments } from '../changes/undo';
-import type { MarkInfo, Status } from '../monitor/status';
+import type { Status } from '../monitor/service';
+import type { MarkInfo } from '../monitor/status';
 import { formatBytes, formatDuration, plural, printable } from '../text/format';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
 
@@ -104,7 +105,7 @@ function recoveryEvent({ recovery, kind, at, timeline, reason }: Status['recover
   };
 }
 
-function gapEvent({ timeline, firstMissing, segments, from, to }: Status['gaps'][number]): Event {
+function gapEvent({ timeline, firstMissing, segments, from, to, acknowledged }: Status['gaps'][number]): Event {
   const until = to ? `until ${formatMoment(to)}` : 'until the next backup';
   return {
     id: `gap-${firstMissing}`,
@@ -112,7 +113,7 @@ function gapEvent({ timeline, firstMissing, segments, from, to }: Status['gaps']
     at: fromIso(from),
     timeline,
     title: 'Gap in the archive',
-    detail: `${plural(segments, 'WAL file')} missing`,
+    detail: `${plural(segments, 'WAL file')} missing${acknowledged ? ', acknowledged' : ''}`,
     notes: [`The first is ${firstMissing}. No moment from here ${until} can be recovered.`],
     offers: [],
   };

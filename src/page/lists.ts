@@ -80,12 +80,14 @@ export function showLists(scene: Scene): Markup {
   </div>`;
 }
 
-function runRow({ what, state, startedAt, endedAt, url }: RunInfo, now: string): Markup {
+function runRow({ what, state, startedAt, endedAt, url, doing }: RunInfo, now: string): Markup {
   const tone = { running: 'busy', completed: 'good', cancelled: 'idle' }[state] ?? 'bad';
   const took = formatDuration(Math.max(Date.parse(endedAt ?? now) - Date.parse(startedAt), 0));
   return html`<li>
     <span class="state ${tone}">${state}</span>
-    <span class="what">${url ? html`<a href="${url}" target="_blank">${printable(what)}</a>` : printable(what)}</span>
+    <span class="what"
+      >${url ? html`<a href="${url}" target="_blank">${printable(what)}</a>` : printable(what)}${doing && html`<small>${printable(doing)}</small>`}</span
+    >
     <span class="quiet">${took}</span>${when(fromIso(startedAt))}
   </li>`;
 }

@@ -1,4 +1,4 @@
-import type { Status } from '../monitor/status';
+import type { Status } from '../monitor/service';
 import { fromIso, type Moment } from '../text/moment';
 import { type Choice, choose } from './choice';
 import { archiveEvents, changeEvent, type Event } from './events';

@@ -106,6 +106,7 @@ summary { margin: 4px 0 0 4px; color: var(--tide); font-size: 13px; cursor: poin
 .runs li + li { border-top: 1px solid var(--line); }
 .runs .state { flex: none; min-width: 100px; text-align: center; }
 .runs .what { flex: 1; }
+.runs .what small { display: block; font-size: 12.5px; opacity: .75; }
 .runs .quiet, .runs time { font-size: 12.5px; }
 
 @media (max-width: 760px) {

@@ -1,5 +1,5 @@
 import type { ListedChange } from '../changes/list';
-import type { Status } from '../monitor/status';
+import type { Status } from '../monitor/service';
 
 /** The last answer of a source. Before the first one, both `value` and `error` are null. */
 export interface Answer<Value> {
@@ -26,6 +26,8 @@ export interface RunInfo {
   startedAt: string;
   endedAt: string | null;
   url: string | null;
+  /** Of an open run: its step, and how far that has come. */
+  doing?: string;
 }
 
 export interface ClusterData {

@@ -9,6 +9,7 @@ import { namesIn, unlessAbsent } from '../system/files';
 import { processStamp } from '../system/lock';
 import { Connection } from './connection';
 import { findControl } from './control';
+import { serverEnvironment } from './environment';
 
 /** A running server, from its `postmaster.pid`. */
 export interface Postmaster {
@@ -16,7 +17,7 @@ export interface Postmaster {
   /** Seconds since 1970. */
   startedAt: number;
   port: number;
-  /** Empty when it has no Unix socket. */
+  /** Absolute; empty when it has no Unix socket in a folder. */
   socketDir: string;
   /** `starting`, `ready`, `standby` or `stopping`; empty in 9.6. */
   status: string;
@@ -37,7 +38,9 @@ export async function findPostmaster(pgdata: string): Promise<Postmaster | null>
   if (!Number.isInteger(pid) || pid <= 1 || processStamp(pid) === null) return null;
   const worksIn = (await workingFolder(pid)) ?? (await realpath(folder).catch(() => null));
   if (worksIn !== (await realpath(pgdata))) return null;
-  return { pid, startedAt: Number(startedAt), port: Number(port), socketDir, status: status.trim() };
+  // A relative folder lies in the data directory. A name with @ is no folder, and the driver cannot reach it.
+  const sockets = /^(@|$)/.test(socketDir) ? '' : socketDir.startsWith('/') ? socketDir : join(pgdata, socketDir);
+  return { pid, startedAt: Number(startedAt), port: Number(port), socketDir: sockets, status: status.trim() };
 }
 
 /** Finds a server whose `postmaster.pid` was deleted, and the children of one that was killed. */
@@ -98,6 +101,7 @@ export async function spawnPostgres(bin: string, pgdata: string, options: string
     const child = spawn(join(bin, 'postgres'), ['-D', pgdata, ...options], {
       cwd: '/',
       detached: true,
+      env: serverEnvironment(),
       stdio: ['ignore', output.fd, output.fd],
     });
     await once(child, 'spawn');

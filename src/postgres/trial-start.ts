@@ -2,6 +2,7 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { attempt } from '../system/run';
 import { CONTROL_FILE } from './control';
+import { serverEnvironment } from './environment';
 
 export interface Trial {
   /** Why the server would not start, in its own words; null if it would. */
@@ -38,6 +39,7 @@ export async function tryStart(
   };
   const args = [...options, ...Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
   const outcome = await attempt(join(bin, 'postgres'), ['-D', folder, ...args], {
+    env: serverEnvironment(),
     signal: AbortSignal.any([signal, AbortSignal.timeout(PATIENCE_MS)]),
   }).catch((error: unknown) => {
     if ((error as Error).name === 'TimeoutError') return null;

@@ -8,6 +8,7 @@ import { damaged, remedy } from './damaged';
 import { addKeyFile, keyFiles, newKey, openKeyFile, unlockKey } from './keys';
 import { checkMarker, createMarker } from './marker';
 import { listClusters, openStorage, probeConditionalWrites } from './storage/open';
+import { StorageOutage } from './storage/outage';
 import type { Storage } from './storage/storage';
 import { Store } from './store';
 import { listWal } from './wal';
@@ -122,8 +123,7 @@ async function notFound({ name, repository }: ClusterConfig): Promise<PgtideErro
         `The repository ${repository.place} has no cluster named "${name}". It has: ${others.join(', ')}.`,
         'Choose one with --cluster, or run "pgtide init" to add this one.',
       )
-    : new PgtideError(
-        'unavailable',
+    : new StorageOutage(
         `There is no repository at ${repository.place}.`,
         'If it is on a disk of its own, mount that. Otherwise check the place, which is the folder above the cluster\'s own. For a new cluster, "pgtide init" makes a repository.',
       );
@@ -133,9 +133,15 @@ async function notFound({ name, repository }: ClusterConfig): Promise<PgtideErro
 export async function openRepository(cluster: ClusterConfig): Promise<Repository> {
   const passphrase = passphraseOf(cluster);
   const [storage, mirror] = storagesOf(cluster);
-  if (!(await storage.hasMarker())) throw await notFound(cluster);
-  await checkMarker(storage, passphrase !== null);
-  return new Repository(storage, passphrase === null ? null : await unlockKey(storage, passphrase), mirror);
+  try {
+    if (!(await storage.hasMarker())) throw await notFound(cluster);
+    await checkMarker(storage, passphrase !== null);
+    return new Repository(storage, passphrase === null ? null : await unlockKey(storage, passphrase), mirror);
+  } catch (error) {
+    if (!mirror || cluster.swapped || !isPgtideError(error, 'unavailable', 'damaged')) throw error;
+    const advice = `To read the second repository, ${cluster.mirror?.repository.place}, add --mirror to restore, list, status or verify.`;
+    throw Object.assign(error, { hint: [error.hint, advice].filter(Boolean).join('\n') });
+  }
 }
 
 /** Makes the repository, and the second one with the same key. Safe to repeat, to race and to interrupt. */

@@ -11,6 +11,7 @@ import {
   mayHoldNewData,
   reached,
   readJournals,
+  saveJournal,
   withRecoveryLock,
 } from './journal';
 import { recoveryLog } from './replay';
@@ -69,6 +70,8 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
       ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
     if (journal.phase === 'planned' && !isTouched(journal.moves)) await dropJournal(journal);
+    // Without the note, on a full disk, it passes for paused, which is a problem too.
+    else await saveJournal(Object.assign(journal, { failed: true })).catch(() => undefined);
     return log ? `The server's log, ${recoveryLog(journal)}, ends:\n${log}\n${standing}` : standing;
   });
 }

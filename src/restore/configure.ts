@@ -10,7 +10,7 @@ import type { Store } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { AUTO_CONF, settingLines, writeConfigFiles } from './config-files';
 import { type Journal, recoveryFolder } from './journal';
-import { locksToHold, type Settings } from './overrides';
+import { locksToHold, requestedSettings, type Settings } from './overrides';
 
 const LONGEST_SOCKET_DIR = 85;
 
@@ -50,8 +50,23 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
   };
 }
 
+/** The limits that a standby's own configuration leaves lower than its primary's. They outlast its promotion. */
+function limitsToRaise(journal: Journal): Settings {
+  const { limits, system } = journal.plan;
+  const setting = requestedSettings(journal);
+  const defaults: Settings = {
+    max_connections: 100,
+    max_worker_processes: 8,
+    max_wal_senders: system.major < 10 ? 0 : 10,
+    max_locks_per_transaction: system.major < 19 ? 64 : 128,
+  };
+  return Object.fromEntries(
+    Object.entries(limits).filter(([name, least]) => least > Number(setting(name) ?? defaults[name] ?? 0)),
+  );
+}
+
 /** A server that answers while it recovers needs all limits as high as its primary's. Any other must hold what was prepared. */
-function standbySettings(journal: Journal): Settings {
+function standbySettings(journal: Journal, limits: Settings = journal.plan.limits): Settings {
   const { plan, request, needs } = journal;
   const { max_prepared_transactions: prepared = 0 } = plan.limits;
   const forPrepared = {
@@ -60,7 +75,7 @@ function standbySettings(journal: Journal): Settings {
   };
   return {
     ...(request.inspect || request.copy?.standby
-      ? { hot_standby: 'on', ...plan.limits }
+      ? { hot_standby: 'on', ...limits }
       : { hot_standby: 'off', ...(!request.copy?.noStart && prepared > 0 && forPrepared) }),
     ...(needs?.inPlaceTablespaces && { allow_in_place_tablespaces: 'on' }),
   };
@@ -68,9 +83,11 @@ function standbySettings(journal: Journal): Settings {
 
 /** In force while users are locked out, from the file as well, so that a reboot does not let them in. Pure. */
 export function lockoutSettings(journal: Journal): Settings {
+  const { socketDir = '' } = journal;
   return {
     hba_file: recoveryFolder(journal, 'pg_hba.conf'),
-    unix_socket_directories: `"${(journal.socketDir ?? '').replaceAll('"', '""')}"`,
+    // Debian's tools would take needless quotes for part of the name.
+    unix_socket_directories: /[\s,"]/.test(socketDir) ? `"${socketDir.replaceAll('"', '""')}"` : socketDir,
     unix_socket_permissions: '0700',
     ...(journal.request.inspect ? { default_transaction_read_only: 'on' } : { listen_addresses: '' }),
     // Until it has been checked, nothing in the server reaches out, or takes changes from a publisher.
@@ -97,7 +114,7 @@ export async function installRecoveryAgent(
   const expected = replaying ? plan.wal.archived : undefined;
   const onlyExpected = replaying && !request.copy?.standby ? true : undefined;
   await installAgent(pgdata, {
-    ...agentSettings(context.cluster, store, !request.copy),
+    ...agentSettings(context.cluster, store, !request.copy, replaying || request.copy?.standby ? process.env : {}),
     alongside,
     expected,
     onlyExpected,
@@ -115,12 +132,18 @@ export async function writeRecoverySettings(context: Context, store: Store, jour
       `The standby stays on timeline ${plan.timeline}, and will not follow a later failover or recovery.`,
     );
   }
+  const raised = request.copy?.standby ? limitsToRaise(journal) : undefined;
+  for (const [name, value] of Object.entries(raised ?? {})) {
+    journal.notes.push(
+      `The standby has ${name} = ${value} in postgresql.auto.conf, to match its primary. After a promotion, take it out with: ALTER SYSTEM RESET ${name};`,
+    );
+  }
   const recovery = settingLines(recoverySettings(journal, followsNewest));
   const { recoveryConf } = versionOf(plan.system.major);
   await writeDurably(recoveryFolder(journal, 'base.conf'), Buffer.from(base, 'latin1'));
   await writeDurably(
     recoveryFolder(journal, 'recovery.conf'),
-    (recoveryConf ? '' : recovery) + settingLines(standbySettings(journal)),
+    (recoveryConf ? '' : recovery) + settingLines(standbySettings(journal, raised)),
   );
   await writeAutoConf(journal, ['recovery']);
   await installRecoveryAgent(context, store, journal, true);

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { mkdir, readFile, rm } from 'node:fs/promises';
+import { mkdir, readFile, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { type Context, ownFolder, pgdataOf } from '../archive/context';
 import { messageOf, PgtideError } from '../errors';
@@ -8,7 +8,7 @@ import type { Launch } from '../postgres/launch';
 import { pollUntil } from '../system/async';
 import { unlessAbsent, writeDurably } from '../system/files';
 import type { Job } from '../system/job';
-import { tryLock } from '../system/lock';
+import { lockHolder, tryLock } from '../system/lock';
 import type { Move } from './aside';
 import type { Needs } from './needs';
 import type { Plan } from './plan/types';
@@ -82,6 +82,8 @@ export interface Journal {
   /** The subscriptions that ran on the recovered server when a rollback began, and what that rollback has to say. */
   subscribed?: Subscription[];
   undoNotes?: string[];
+  /** It failed or was cancelled, and no step has run since. */
+  failed?: boolean;
   /** Set before the old data is removed. */
   freeing?: boolean;
   notes: string[];
@@ -196,6 +198,12 @@ export async function requireNoRecovery({ cluster }: Context): Promise<void> {
       ? 'Finish undoing it with "pgtide rollback".'
       : 'Finish it with "pgtide restore" or "pgtide accept", or undo it with "pgtide rollback".';
   throw new PgtideError('busy', `Cluster ${cluster.name} is in the middle of a recovery.`, hint);
+}
+
+/** When the journals last changed, in milliseconds, and whether a step is running now. */
+export async function recoveryActivity(pgdata: string): Promise<{ changedAt: number; isAtWork: boolean }> {
+  const isAtWork = (await lockHolder(ownFolder(pgdata, 'locks', 'recovery'))) !== null;
+  return { isAtWork, changedAt: (await stat(ownFolder(pgdata, 'recoveries.json'))).mtimeMs };
 }
 
 /** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */

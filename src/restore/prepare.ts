@@ -5,7 +5,7 @@ import { type Context, openSite, openStore, pgdataOf } from '../archive/context'
 import { connectLive, switchSegment } from '../archive/live';
 import type { Archive } from '../archive/load';
 import { listLocalWal } from '../archive/local-wal';
-import { PgtideError } from '../errors';
+import { isPgtideError, PgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import { type Launch, launchSchema } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
@@ -17,11 +17,12 @@ import { unlessAbsent } from '../system/files';
 import { entriesOf } from './aside';
 import { cautionsOf, forecastsOf } from './cautions';
 import { chooseBinaries, placeTablespaces, requireRoom, requireWritable } from './destination';
+import { forgetFailedRehearsal, noteFailedRehearsal } from './failed-rehearsal';
 import { openBackup, type OpenBackup } from './files/read';
 import { type Journal, mayLoseCommits, readJournals, recoveryFolder, withRecoveryLock, writeJournals } from './journal';
 import { needsOf } from './needs';
 import type { Plan } from './plan/types';
-import { rehearseStart } from './rehearsal';
+import { rehearseStart, triesOwnSettings } from './rehearsal';
 import type { RecoveryRequest } from './request';
 import { type Proof, provePlan } from './resolve';
 import { requireMovable } from './rights';
@@ -115,10 +116,19 @@ export function savedLaunch({ config }: OpenBackup, plan: Plan): Launch {
 }
 
 /** Proves all that the recovery will need of this host, and completes the journal. Changes nothing. Gives forecasts. */
-async function rehearse(context: Context, { journal, archive, backup, saved }: Draft): Promise<string[]> {
+async function rehearse(
+  context: Context,
+  { journal, archive, backup, saved }: Draft,
+  readOnly = false,
+): Promise<string[]> {
   const { plan, request } = journal;
   journal.needs = await needsOf(journal, backup, archive.reader);
-  if (!request.skipRehearsal) plan.warnings.push(...(await rehearseStart(context, journal, backup)));
+  const remember = async (error: unknown): Promise<never> => {
+    if (!readOnly && triesOwnSettings(journal) && isPgtideError(error, 'refused'))
+      await noteFailedRehearsal(journal.pgdata, error.message);
+    throw error;
+  };
+  if (!request.skipRehearsal) plan.warnings.push(...(await rehearseStart(context, journal, backup).catch(remember)));
   const { scratch, standby, noStart } = request.copy ?? {};
   const takesBack = request.copy ? plan.firstLost && !scratch && !standby && !noStart : mayLoseCommits(journal);
   if (request.advanceSequences || takesBack)
@@ -177,7 +187,7 @@ export async function previewRecovery(
 ): Promise<Preview> {
   const draft = await draftJournal(context, id, request, proof);
   await requireMovable(draft.journal);
-  const forecasts = await rehearse(context, draft);
+  const forecasts = await rehearse(context, draft, proof.readOnly);
   draft.journal.plan.warnings.push(...forecasts);
   return previewOf(draft.journal);
 }
@@ -229,6 +239,7 @@ export async function beginRecovery(
     }
     await stageWal(journal, archive);
     await writeJournals(pgdata, [...journals.filter((other) => other.id !== replaces?.id), journal]);
+    await forgetFailedRehearsal(pgdata);
     if (replaces) await rm(recoveryFolder(replaces), { recursive: true, force: true });
   };
   await withRecoveryLock(pgdata, context.job, open, 5000);

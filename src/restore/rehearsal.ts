@@ -17,6 +17,7 @@ import { isWithin, mayWriteTo } from '../system/disk';
 import { namesIn } from '../system/files';
 import { isPortFree } from '../system/ports';
 import { AUTO_CONF, isOperators, settingLines } from './config-files';
+import { forgetFailedRehearsal } from './failed-rehearsal';
 import type { OpenBackup } from './files/read';
 import type { Journal } from './journal';
 import { fillIn, namedFiles } from './named-files';
@@ -150,6 +151,11 @@ async function requirePlaces({ cluster }: Context, journal: Journal): Promise<vo
     );
 }
 
+/** True if the outcome says something of the cluster itself, and not of a copy or of --set. */
+export function triesOwnSettings({ request }: Journal): boolean {
+  return !request.copy && !request.settings;
+}
+
 /** Throws if the server would not start, and changes nothing. Gives a warning if it could not find out. */
 export async function rehearseStart(context: Context, journal: Journal, backup: OpenBackup): Promise<string[]> {
   // Its repository may not be trusted, and a trial loads the libraries that the settings name.
@@ -171,7 +177,10 @@ export async function rehearseStart(context: Context, journal: Journal, backup: 
   if (refusal !== null)
     throw wouldNotStart(journal, `PostgreSQL said:\n${redactLog(refusal.replaceAll(`${folder}/`, '').split('\n'))}`);
   const lacking = journal.needs?.resourceManagers.find((id) => !log.includes(`with ID ${id}\n`));
-  if (lacking === undefined) return [];
+  if (lacking === undefined) {
+    if (triesOwnSettings(journal)) await forgetFailedRehearsal(journal.pgdata);
+    return [];
+  }
   throw wouldNotStart(
     journal,
     `The WAL has records of an extension (resource manager ${lacking}) that its settings do not load.`,

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { serverEnvironment } from '../postgres/environment';
 import { attempt } from '../system/run';
 import type { Journal } from './journal';
 import type { Settings } from './overrides';
@@ -18,6 +19,10 @@ export async function runSingleUser({ pgdata, previous }: Journal, settings: Set
   };
   const options = Object.entries(all).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   const args = ['--single', '-D', pgdata, ...launch.options, ...options, 'template1'];
-  const { stderr } = await attempt(join(bin, 'postgres'), args, { cwd: pgdata, input: `${sql}\n` });
+  const { stderr } = await attempt(join(bin, 'postgres'), args, {
+    cwd: pgdata,
+    env: serverEnvironment(),
+    input: `${sql}\n`,
+  });
   return /(ERROR|FATAL|PANIC): .*/.exec(stderr)?.[0] ?? '';
 }

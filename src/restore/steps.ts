@@ -64,7 +64,7 @@ function step(after: Phase, done: Phase, work: Work): (context: Context, name: R
         if (!reached(journal, after))
           throw new PgtideError('failed', `Recovery ${id} is not ${after} yet, so it cannot be ${done}.`);
         await work(journal, context, () => openStore(context.cluster, journal.plan.system.systemId));
-        await saveJournal(Object.assign(journal, { phase: done }));
+        await saveJournal(Object.assign(journal, { phase: done, failed: undefined }));
       }
       return stateOf(journal);
     });

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { clearSpool, installAgent, readAgentSettings } from '../archive/agent/install';
-import { agentSettings, type Context, openSite, openStore, pgdataOf } from '../archive/context';
+import { agentEnvironment, agentSettings, type Context, openSite, openStore, pgdataOf } from '../archive/context';
 import { salvageWal } from '../archive/local-wal';
 import { startCluster, stopCluster } from '../archive/service';
 import { messageOf, PgtideError, isPgtideError } from '../errors';
@@ -184,7 +184,12 @@ async function restoreAgent({ cluster }: Context): Promise<void> {
   await clearSpool(pgdata);
   const settings = await readAgentSettings(pgdata).catch(() => null);
   if (settings && settings.system.systemId === (await findControl(pgdata))?.system.systemId) {
-    return installAgent(pgdata, { ...settings, expected: undefined, onlyExpected: undefined });
+    return installAgent(pgdata, {
+      ...settings,
+      environment: agentEnvironment(cluster),
+      expected: undefined,
+      onlyExpected: undefined,
+    });
   }
   await installAgent(pgdata, agentSettings(cluster, (await openSite(cluster)).store, true));
 }

@@ -1,4 +1,4 @@
-import { ARCHIVE_COMMAND } from '../archive/agent/install';
+import { ARCHIVE_COMMAND, PUSH_CALL } from '../archive/agent/install';
 import type { ArchiveSettings } from '../archive/settings';
 import { redact } from '../config/secrets';
 import { PgtideError } from '../errors';
@@ -14,9 +14,15 @@ export interface Coexistence {
 const DOES_NOTHING = /^\s*((\/usr)?\/bin\/true|true|:|cd \.|exit 0)?\s*$/;
 const ARCHIVE_TIMEOUT_SECONDS = 60;
 
+/** Release 0.1 wrote the call without its guard. Where someone has put words before the call, the line is theirs. */
+export function withGuard(command: string): string {
+  return command.startsWith(PUSH_CALL) ? ARCHIVE_COMMAND + command.slice(PUSH_CALL.length) : command;
+}
+
 function commandFor(present: string, { alongside, replaceCommand }: Coexistence): string {
   if (replaceCommand || DOES_NOTHING.test(present)) return ARCHIVE_COMMAND;
   if (present.includes(ARCHIVE_COMMAND)) return present;
+  if (present.includes(PUSH_CALL)) return withGuard(present);
   // Ours goes first: it is safe to repeat after the other has failed, and many others are not.
   if (alongside) return `${ARCHIVE_COMMAND} || exit; ${present}`;
   throw new PgtideError(
@@ -37,7 +43,7 @@ export function planSettings(present: ArchiveSettings, coexistence: Coexistence)
   }
   const command = present.archive_command ?? '';
   const timeout = Number(present.archive_timeout);
-  const firstTime = !command.includes(ARCHIVE_COMMAND);
+  const firstTime = !command.includes(PUSH_CALL);
   const wanted = {
     archive_command: commandFor(command, coexistence),
     ...(present.archive_library && { archive_library: '' }),

@@ -1,30 +1,25 @@
-import { readFile, rm } from 'node:fs/promises';
-import { join } from 'node:path';
+import { stat } from 'node:fs/promises';
 import { escapeIdentifier, escapeLiteral } from 'pg';
-import { RESTORE_COMMAND } from '../archive/agent/install';
-import { awaitArchived } from '../archive/backlog';
-import { type Context, openSite, ownFolder, refreshAgent, type Site } from '../archive/context';
-import { connectLive, switchSegment } from '../archive/live';
+import { type Context, openSite, refreshAgent } from '../archive/context';
+import { connectLive } from '../archive/live';
 import { requireArchiving } from '../archive/settings';
 import { explain, PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
-import { findPostmaster } from '../postgres/server';
 import { effectiveSettings } from '../postgres/settings/flatten';
 import type { Version } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
+import type { Storage } from '../repository/storage/storage';
 import { readJournals } from '../restore/journal';
 import { COPY_SOCKETS } from '../restore/overrides';
-import { unlessAbsent } from '../system/files';
-import { attempt } from '../system/run';
 import { printable } from '../text/format';
+import { withGuard } from './changes';
+import { roundTrip } from './round-trip';
 
 export interface Check {
   name: string;
   result: 'ok' | 'warning' | 'failed';
   detail: string;
 }
-
-const PATIENCE_MS = 15_000;
 
 function neededFunctions({ major, sql }: Version): string[] {
   const backup =
@@ -75,36 +70,17 @@ async function leftByCopy(pgdata: string, connection: Connection): Promise<Check
   return statements.length > 0 ? [{ name: 'copy', result: 'warning', detail }] : [];
 }
 
-/** The server's own environment, in which its commands run. Where that cannot be read, a bare one. */
-async function serverEnvironment(pgdata: string): Promise<NodeJS.ProcessEnv> {
-  const text = await readFile(`/proc/${(await findPostmaster(pgdata))?.pid}/environ`, 'utf8').catch(() => '');
-  const pairs = text
-    .split('\0')
-    .flatMap((entry) => (entry.includes('=') ? [entry.split(/=(.*)/s, 2) as [string, string]] : []));
-  return { PATH: process.env.PATH, ...Object.fromEntries(pairs) };
+async function unguardedCommand(connection: Connection): Promise<Check[]> {
+  const { archive_command: command = '' } = await connection.settings(['archive_command']);
+  const detail =
+    'it would report success if the script that it calls were emptied. "pgtide init" mends that, without a restart';
+  return withGuard(command) === command ? [] : [{ name: 'archive_command', result: 'warning', detail }];
 }
 
-/** PostgreSQL itself archives a segment, and the very `restore_command` brings it back. */
-async function roundTrip({ job }: Context, site: Site, connection: Connection): Promise<string> {
-  const { pgdata, walFolder, control } = site;
-  await connection.value('txid_current()');
-  const name = await switchSegment(connection, control);
-  const original = await unlessAbsent(readFile(join(walFolder, name)));
-  await awaitArchived(site, name, PATIENCE_MS, job);
-  const copy = `check-${process.pid}.wal`;
-  try {
-    const command = RESTORE_COMMAND.replace('%f', name).replace('%p', `pgtide/${copy}`);
-    const { code, stderr } = await attempt('/bin/sh', ['-c', command], {
-      cwd: pgdata,
-      env: await serverEnvironment(pgdata),
-      signal: job.signal,
-    });
-    const fetched = code === 0 ? await unlessAbsent(readFile(ownFolder(pgdata, copy))) : null;
-    if (fetched?.equals(original ?? fetched)) return `segment ${name} was archived, and came back the same`;
-    throw new PgtideError('failed', `Segment ${name} was archived, but did not come back the same. ${stderr.trim()}`);
-  } finally {
-    await rm(ownFolder(pgdata, copy), { force: true });
-  }
+async function openToOthers({ place }: Storage): Promise<Check[]> {
+  const mode = place.startsWith('/') ? (await stat(place)).mode : 0;
+  const detail = `every user of this host can look into ${place}. Run "chmod 700" on it; a network share takes that from its mount options`;
+  return (mode & 0o005) === 0 ? [] : [{ name: 'privacy', result: 'warning', detail }];
 }
 
 /** Each check needs those before it, so the first failure is the last entry. */
@@ -125,6 +101,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
     const { storage, key, system } = site.store;
     await refreshAgent(cluster, site);
     passed(`${storage.place}${key ? ', encrypted' : ''}`, 'connection');
+    checks.push(...(await openToOthers(storage)));
     if (!(await probeConditionalWrites(storage))) {
       const detail =
         'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
@@ -138,7 +115,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
       passed(await checkRights(connection, site.control.version), 'settings');
       await requireArchiving(connection, cluster.name);
       passed('the server archives to pgtide', 'round trip');
-      checks.push(...(await leftByCopy(site.pgdata, connection)));
+      checks.push(...(await unguardedCommand(connection)), ...(await leftByCopy(site.pgdata, connection)));
       if (standby)
         checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
       else passed(await roundTrip(context, site, connection), '');

@@ -4,11 +4,24 @@ import { debianCluster, type Launch } from '../postgres/launch';
 import { findOnPath } from '../system/programs';
 import { shellQuote } from '../text/format';
 
+/** Any service may have started the server by hand, pgtide's own included; only PostgreSQL's counts. */
+function unitIn(cgroup: string): string | undefined {
+  return /\/system\.slice\/(?:[^\n]*\/)?((?:postgres|pgsql)[^/\n]*\.service)$/m.exec(cgroup)?.[1];
+}
+
+function cgroupOf(pid: number): Promise<string> {
+  return readFile(`/proc/${pid}/cgroup`, 'utf8').catch(() => '');
+}
+
+/** The systemd unit that runs a server. */
+export async function unitOf(pid: number): Promise<string | undefined> {
+  return unitIn(await cgroupOf(pid));
+}
+
 /** The start and stop commands of a server that Debian's tools or systemd run. Pure. */
 export function serviceOf(configFile: string, cgroup: string, hasDebianTools: boolean): ClusterConfig['service'] {
   const debian = debianCluster(configFile);
-  // Any service may have started the server by hand, pgtide's own included; only PostgreSQL's counts.
-  const unit = /\/system\.slice\/(?:[^\n]*\/)?((?:postgres|pgsql)[^/\n]*\.service)$/m.exec(cgroup)?.[1];
+  const unit = unitIn(cgroup);
   const command = (action: string): string | undefined =>
     unit
       ? `systemctl ${action} ${shellQuote(unit)}`
@@ -20,6 +33,5 @@ export function serviceOf(configFile: string, cgroup: string, hasDebianTools: bo
 }
 
 export async function discoverService(pid: number, launch: Launch): Promise<ClusterConfig['service']> {
-  const cgroup = await readFile(`/proc/${pid}/cgroup`, 'utf8').catch(() => '');
-  return serviceOf(launch.config.configFile, cgroup, (await findOnPath('pg_ctlcluster')) !== null);
+  return serviceOf(launch.config.configFile, await cgroupOf(pid), (await findOnPath('pg_ctlcluster')) !== null);
 }

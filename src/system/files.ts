@@ -18,11 +18,18 @@ export async function namesIn(folder: string): Promise<string[]> {
   return (await unlessAbsent(readdir(folder))) ?? [];
 }
 
-/** Syncs a file, or the entries of a folder. */
+/** For a change of mode or owner. A network share may have neither, and leave that to its mount options. */
+export function unlessUnsupported(error: unknown): void {
+  if (!hasCode(error, 'EPERM', 'EACCES', 'ENOTSUP', 'ENOSYS', 'EINVAL')) throw error;
+}
+
+/** Syncs a file, or the entries of a folder. As in PostgreSQL, a file system may have no way to sync a folder. */
 export async function syncPath(path: string): Promise<void> {
   const handle = await open(path, 'r');
   try {
     await handle.sync();
+  } catch (error) {
+    if (!hasCode(error, 'EINVAL', 'EBADF', 'ENOTSUP', 'ENOSYS') || !(await handle.stat()).isDirectory()) throw error;
   } finally {
     await handle.close();
   }

@@ -1,9 +1,11 @@
 import { createHash } from 'node:crypto';
 import { mkdir, readdir, readFile, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
 import { unzipSync } from 'fflate';
 import { messageOf } from '../errors';
 import { syncPath } from '../system/files';
+import { request } from '../system/http';
 import type { Job } from '../system/job';
 import { attempt, run } from '../system/run';
 
@@ -54,11 +56,12 @@ async function unpackWheel(sha256: string, scratch: string, into: string, signal
 }
 
 async function download(url: string, signal: AbortSignal): Promise<Buffer> {
-  const response = await fetch(url, { signal }).catch((error: Error) => {
-    throw new Error(`${url} did not answer: ${messageOf(error.cause ?? error)}`);
+  const response = await request(new URL(url), { signal }).catch((error: Error) => {
+    throw new Error(`${url} did not answer: ${messageOf(error)}`);
   });
-  if (!response.ok) throw new Error(`${url} answered ${response.status}.`);
-  return Buffer.from(await response.arrayBuffer());
+  if (response.statusCode === 200) return buffer(response);
+  response.destroy();
+  throw new Error(`${url} answered ${response.statusCode}.`);
 }
 
 async function unpackRelease(release: string, scratch: string, into: string, signal: AbortSignal): Promise<void> {

@@ -1,6 +1,7 @@
 import type { Context } from '../archive/context';
 import type { Coverage } from '../archive/spans';
 import { proveBackup } from '../backup/proof';
+import { acknowledgedGaps } from '../repository/acknowledged';
 import { type BackupRecord, backupRecordKey, listBackups, readBackup } from '../repository/backups';
 import { listPins } from '../repository/pins';
 import { clearDamage, markDamaged } from '../repository/reports';
@@ -16,7 +17,8 @@ import { withdrawnKey } from '../retention/withdrawal';
 import { mapLimited } from '../system/async';
 import type { Job } from '../system/job';
 import { formatMoment } from '../text/moment';
-import { coverageWithout, describeGap, readAllWal } from './wal';
+import { describeGap, excuseGaps } from './gaps';
+import { coverageWithout, readAllWal } from './wal';
 
 export interface Outcome {
   findings: string[];
@@ -176,7 +178,10 @@ export async function verifySystem(context: Context, store: Store, source?: Stor
   // A listing that is made during expiry or archiving may show a hole that the next does not.
   const holes = await checkContinuity(context, store, broken, source);
   const again = holes.length > 0 ? await checkContinuity(context, store, broken, source) : [];
-  outcome.findings.push(...holes.filter((hole) => again.includes(hole)));
+  const lasting = { findings: holes.filter((hole) => again.includes(hole)), notes: [] as string[] };
+  const judged = excuseGaps(lasting, await acknowledgedGaps(store, ...(source ? [source] : [])));
+  outcome.findings.push(...judged.findings);
+  outcome.notes.push(...judged.notes);
   if (outcome.findings.length > 0)
     outcome.notes.unshift(describeSpans(await coverageWithout(context, store, { segments: broken, backups })));
   return outcome;

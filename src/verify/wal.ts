@@ -8,8 +8,6 @@ import { readHistory } from '../repository/timelines';
 import { fileNameOf, getWal, listWal, type WalObject } from '../repository/wal';
 import { damageIn } from '../retention/inventory';
 import { mapLimited } from '../system/async';
-import { plural } from '../text/format';
-import { formatMoment } from '../text/moment';
 
 export interface WalOutcome {
   findings: string[];
@@ -60,11 +58,4 @@ export async function coverageWithout(
     if (isPgtideError(error, 'damaged')) return null;
     throw error;
   }
-}
-
-export function describeGap({ firstMissing, segments, from, to }: Coverage['gaps'][number]): string {
-  const lost = to
-    ? `No moment between ${formatMoment(from)} and ${formatMoment(to)} can be recovered.`
-    : `No moment after ${formatMoment(from)} can be recovered until a new backup is taken.`;
-  return `The archive lacks ${plural(segments, 'WAL segment')} from ${firstMissing} on. ${lost}`;
 }

@@ -3,16 +3,17 @@ import type { Config } from '../config/types';
 import { messageOf, PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
 import type { Job } from '../system/job';
-import { acquireEmbedded } from './embedded';
+import { acquireEmbedded, type Embedded, joinEmbedded } from './embedded';
 
 /** How to reach Temporal. The options may hold an API key. */
 export interface Endpoint {
   options: Pick<ConnectionOptions, 'tls' | 'apiKey' | 'metadata'> & { address: string };
   namespace: string;
   uiUrl: string | null;
+  isEmbedded: boolean;
   /** Resolves once a lost embedded server has been replaced. The new one may have another address, or an empty database. */
   replaced: Promise<void>;
-  release: () => Promise<void>;
+  release: Embedded['release'];
 }
 
 async function usualSettings(): Promise<object> {
@@ -34,6 +35,7 @@ export async function openEndpoint(config: Config, job?: Job): Promise<Endpoint>
       options,
       namespace,
       uiUrl: ui ?? null,
+      isEmbedded: false,
       replaced: new Promise(() => undefined),
       release: () => Promise.resolve(),
     };
@@ -44,13 +46,18 @@ export async function openEndpoint(config: Config, job?: Job): Promise<Endpoint>
   const replaced = first.lost.then(async () => {
     embedded = (await pollUntil(() => acquireEmbedded(config).catch(() => null), { timeoutMs: 60_000 })) ?? first;
   });
-  return {
-    options: { address: first.address },
-    namespace,
-    uiUrl: first.uiUrl,
-    replaced,
-    release: () => embedded.release(),
-  };
+  return { ...endpointOf(first, namespace), replaced, release: (how) => embedded.release(how) };
+}
+
+function endpointOf({ address, uiUrl, lost, release }: Embedded, namespace: string): Endpoint {
+  return { options: { address }, namespace, uiUrl, isEmbedded: true, replaced: lost, release };
+}
+
+/** As `openEndpoint`, but it starts nothing: null if the embedded server is not running. */
+export async function findEndpoint(config: Config, signal: AbortSignal): Promise<Endpoint | null> {
+  if (config.temporal.address) return openEndpoint(config);
+  const embedded = await joinEmbedded(config, signal);
+  return embedded && endpointOf(embedded, config.temporal.namespace);
 }
 
 export function runUrl(

@@ -2,11 +2,31 @@ import { setMaxListeners } from 'node:events';
 import { hostLabel } from '../config/fleet';
 import { readSecret } from '../config/secrets';
 import { explain } from '../errors';
+import { type Status, withService } from '../monitor/service';
 import { Board } from '../page/board';
 import { startPageServer } from '../page/server';
-import { UNWATCHED } from '../system/job';
-import type { Duty } from './duty';
+import { type Job, UNWATCHED } from '../system/job';
+import { probeTemporal } from './connect';
+import type { Duty, Service } from './duty';
+import { listJobs } from './jobs';
 import { recentRuns } from './page-runs';
+import { unsentOf } from './unsent';
+import { checkedAt } from './watchdog';
+
+async function statusOf(service: Service, name: string, job: Job): Promise<Status> {
+  const { host, client, endpoint } = service;
+  const owner = host.owner(name);
+  const [status, refusal] = await Promise.all([owner.call('status', null, job), probeTemporal(endpoint, 3000)]);
+  const jobs = refusal ? [] : await listJobs(client, endpoint, host.queue).catch(() => []);
+  const view = {
+    serving: true,
+    checkedAt: checkedAt(host, name),
+    temporal: refusal && explain(refusal),
+    unsent: await unsentOf(host.config, name),
+    jobs: jobs.filter(({ cluster }) => cluster === name),
+  };
+  return withService(status, view, owner.cluster.monitor);
+}
 
 export const servePage: Duty = async (service) => {
   const { host } = service;
@@ -19,7 +39,7 @@ export const servePage: Duty = async (service) => {
     host: hostLabel(host.config),
     config: file === '/etc/pgtide/pgtide.yaml' ? null : file,
     clusters: Object.keys(clusters),
-    status: (cluster) => host.owner(cluster).call('status', null, job),
+    status: (cluster) => statusOf(service, cluster, job),
     changes: (cluster, since) => host.owner(cluster).call('listChanges', { since }, job),
     runs: () => recentRuns(service),
   });

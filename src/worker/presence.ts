@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { version } from '../../package.json';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
+import { decodeRecord, encodeRecord } from '../repository/store';
 import { writeDurably } from '../system/files';
 import { type Lock, lockHolder, tryLock } from '../system/lock';
 import { ownLikeParent, stateFolder } from '../system/state';
@@ -27,4 +28,28 @@ export async function claimServing(config: Config): Promise<Lock | null> {
   await writeDurably(releaseFile(config), `${process.pid} ${version}`);
   await ownLikeParent(releaseFile(config));
   return lock;
+}
+
+/** What `serve` knows of its own health, for `status`. It outlives `serve`, so that its absence is noticed. */
+export interface ServiceRecord {
+  /** By cluster, in milliseconds. */
+  checkedAt: Record<string, number | undefined>;
+  /** Why Temporal cannot be used. */
+  temporal: string | null;
+}
+
+function recordFile(config: Config): string {
+  return join(config.state, 'serving', `${queueOf(config)}.health`);
+}
+
+export function readServiceRecord(config: Config): Promise<ServiceRecord> {
+  return readFile(recordFile(config))
+    .then((bytes) => decodeRecord(bytes, 'health', (value) => value as ServiceRecord))
+    .catch(() => ({ checkedAt: {}, temporal: null }));
+}
+
+export async function saveServiceRecord(config: Config, record: ServiceRecord): Promise<void> {
+  await stateFolder(config.state, 'serving');
+  await writeDurably(recordFile(config), encodeRecord(record));
+  await ownLikeParent(recordFile(config));
 }

@@ -1,41 +1,79 @@
-import { type Client, ScheduleNotFoundError, WorkflowNotFoundError, type WorkflowHandle } from '@temporalio/client';
+import {
+  type Client,
+  ScheduleNotFoundError,
+  type ScheduleSummary,
+  type WorkflowHandle,
+  WorkflowNotFoundError,
+} from '@temporalio/client';
 import { takeScheduledWork } from '../activities/health';
 import type { Config } from '../config/types';
 import { messageOf, PgtideError } from '../errors';
 import { mapLimited } from '../system/async';
 import { workflowId } from '../workflows/ids';
 import type { Duty } from './duty';
-import { type Entry, isAsDefined, timetableOf } from './timetable';
+import { type Definition, type Entry, isAsDefined, timetableOf } from './timetable';
 
 /** Puts right what was changed or deleted by hand. */
 const AGAIN_EVERY_MS = 3600_000;
+const DAY = 86_400_000;
+const MOST_MISSED_TURNS = 1000;
 const PATIENCE_MS = 60_000;
 const PATIENCE_AT_STOP_MS = 2000;
 const PATIENCE_WITH_MONITOR_MS = 4000;
+
+function isLoop(job: Entry['job']): boolean {
+  return job === 'monitor' || job === 'mirror';
+}
 
 function unlessGone(error: unknown): null {
   if (error instanceof ScheduleNotFoundError || error instanceof WorkflowNotFoundError) return null;
   throw error;
 }
 
+/** Temporal goes through every turn that a Schedule has missed, and never gets past some tens of thousands. */
+function isFarBehind({ info }: ScheduleSummary, { spec }: Definition, now: number): boolean {
+  const every = spec.intervals?.[0]?.every ?? DAY / (spec.calendars?.length ?? 1);
+  return (now - (info.nextActionTimes[0]?.getTime() ?? now)) / every > MOST_MISSED_TURNS;
+}
+
 /** Leaves a pause as it is. True if the Schedule exists and is not paused. */
-async function apply(client: Client, queue: string, { id, definition }: Entry): Promise<boolean> {
+async function apply(
+  client: Client,
+  queue: string,
+  { id, job, definition }: Entry,
+  listed: ScheduleSummary | undefined,
+  now: number,
+): Promise<boolean> {
   const handle = client.schedule.getHandle(id);
-  const found = await handle.describe().catch(unlessGone);
-  if (!definition) await (found && handle.delete().catch(unlessGone));
-  else if (!found) await client.schedule.create({ scheduleId: id, memo: { pgtide: queue }, ...definition });
+  if (!definition) {
+    await handle.delete().catch(unlessGone);
+    return false;
+  }
+  // One that is stuck cannot even be described, so the listing has to tell.
+  const stuck = listed && !listed.state.paused && isFarBehind(listed, definition, now);
+  if (stuck) await handle.delete().catch(unlessGone);
+  const found = stuck ? null : await handle.describe().catch(unlessGone);
+  const state = { triggerImmediately: stuck === true && !isLoop(job) };
+  if (!found) await client.schedule.create({ scheduleId: id, memo: { pgtide: queue }, ...definition, state });
   else if (!isAsDefined(found, definition)) await handle.update(({ state }) => ({ ...definition, state }));
-  return definition !== null && !found?.state.paused;
+  return !found?.state.paused;
 }
 
 /** Makes this host's Schedules equal to the configuration, and gives those that are in force. */
-export async function syncSchedules(client: Client, config: Pick<Config, 'clusters'>, queue: string): Promise<Entry[]> {
+export async function syncSchedules(
+  client: Client,
+  config: Pick<Config, 'clusters'>,
+  queue: string,
+  now = Date.now(),
+): Promise<Entry[]> {
   const year = new Date().getUTCFullYear();
   const entries = Object.values(config.clusters).flatMap((cluster) => timetableOf(cluster, queue, year));
-  const inForce = await mapLimited(entries, 8, (entry) => apply(client, queue, entry));
-  for await (const { scheduleId, memo } of client.schedule.list()) {
-    if (memo?.pgtide !== queue || entries.some(({ id }) => id === scheduleId)) continue;
-    await client.schedule.getHandle(scheduleId).delete().catch(unlessGone);
+  const listed = new Map<string, ScheduleSummary>();
+  for await (const summary of client.schedule.list())
+    if (summary.memo?.pgtide === queue) listed.set(summary.scheduleId, summary);
+  const inForce = await mapLimited(entries, 8, (entry) => apply(client, queue, entry, listed.get(entry.id), now));
+  for (const id of listed.keys()) {
+    if (!entries.some((entry) => entry.id === id)) await client.schedule.getHandle(id).delete().catch(unlessGone);
   }
   return entries.filter((_, index) => inForce[index]);
 }
@@ -75,7 +113,7 @@ export const keepSchedules: Duty = async ({ host, client }) => {
     const entries = await syncSchedules(client, config, queue);
     await endMirrors(client, config, queue);
     // The loops begin anew: at once, with this configuration, and with no history from another version to replay.
-    const loops = entries.filter(({ job }) => job === 'monitor' || job === 'mirror');
+    const loops = entries.filter(({ job }) => isLoop(job));
     await mapLimited(loops, 32, async ({ id, job }) => {
       if (job === 'monitor') await windDown(client, id);
       await client.schedule.getHandle(id).trigger('TERMINATE_OTHER');

@@ -8,7 +8,7 @@ import { openEndpoint } from './endpoint';
 import { createLog } from './log';
 import { claimServing, servingProcess } from './presence';
 import { keepSchedules } from './schedules';
-import { awaitTemporal, type Lifetime, WITHOUT_TEMPORAL } from './standby';
+import { awaitTemporal, type Lifetime, reportNoTemporal, WITHOUT_TEMPORAL } from './standby';
 import { startWorkers, type Workers } from './workers';
 
 const SHUTDOWN_PATIENCE_MS = 10_000;
@@ -16,14 +16,17 @@ const SHUTDOWN_PATIENCE_MS = 10_000;
 /** One connection to Temporal, from start to end. Gives the configuration to go on with, or null to exit. */
 async function serveOnce(config: Config, lifetime: Lifetime): Promise<Config | null> {
   const { reload, log, stopped } = lifetime;
-  const endpoint = await openEndpoint(config);
-  let workers: Workers | undefined;
-  let client: Client;
+  const endpoint = await openEndpoint(config).catch(async (error: unknown) => {
+    await reportNoTemporal(config, error, log);
+    throw error;
+  });
+  let workers: Workers;
+  let client: Client | undefined;
   try {
-    workers = await startWorkers(config, endpoint, log);
     client = await connectClient(endpoint);
+    workers = await startWorkers(config, endpoint, log);
   } catch (error) {
-    await workers?.stop(0);
+    await client?.connection.close();
     await endpoint.release();
     if (!config.temporal.address || !isPgtideError(error, 'unavailable')) throw error;
     log('error', explain(error));
@@ -54,7 +57,8 @@ async function serveOnce(config: Config, lifetime: Lifetime): Promise<Config | n
   } finally {
     await workers.stop(SHUTDOWN_PATIENCE_MS);
     await client.connection.close();
-    await endpoint.release();
+    // A service manager would find the embedded server left over.
+    await endpoint.release('wait');
   }
 }
 

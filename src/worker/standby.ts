@@ -1,15 +1,17 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import { Client, Connection } from '@temporalio/client';
 import { Host, type Log } from '../activities/host';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
+import { explain } from '../errors';
+import { lazyClient, probeTemporal } from './connect';
 import { runDuties } from './duties';
 import type { Duty } from './duty';
 import type { Endpoint } from './endpoint';
 import { servePage } from './page';
 import { superviseStreaming } from './streaming';
+import { keepWatch, watchService } from './watchdog';
 
-export const WITHOUT_TEMPORAL: Duty[] = [servePage, superviseStreaming];
+export const WITHOUT_TEMPORAL: Duty[] = [keepWatch, servePage, superviseStreaming];
 const RETRY_TEMPORAL_MS = 2000;
 
 /** What lasts as long as the process. */
@@ -26,22 +28,11 @@ export async function awaitTemporal(
   { reload, log, stopped }: Lifetime,
 ): Promise<Config | null> {
   const host = new Host(config, queueOf(config), '', log);
-  const connection = Connection.lazy({
-    ...endpoint.options,
-    channelArgs: { 'grpc.max_reconnect_backoff_ms': RETRY_TEMPORAL_MS },
-  });
-  const client = new Client({ connection, namespace: endpoint.namespace });
+  const client = lazyClient(endpoint);
   const over = new AbortController();
-  const answers = (): Promise<boolean> =>
-    connection
-      .withDeadline(Date.now() + RETRY_TEMPORAL_MS, () => connection.workflowService.getSystemInfo({}))
-      .then(
-        () => true,
-        () => false,
-      );
   const reached = async (): Promise<boolean> => {
     while (await delay(RETRY_TEMPORAL_MS, true, { signal: over.signal }).catch(() => false)) {
-      if (await answers()) return true;
+      if (!(await probeTemporal(endpoint, RETRY_TEMPORAL_MS))) return true;
     }
     return false;
   };
@@ -52,12 +43,20 @@ export async function awaitTemporal(
       {
         reload,
         ended: Promise.race([stopped.then(() => false), reached()]),
-        started: () => log('warn', 'pgtide is waiting for Temporal. Until then it takes no backup and sends no alert.'),
+        started: () =>
+          log('warn', 'pgtide is waiting for Temporal. Until then it takes no backup, but still sends alerts.'),
       },
     );
     return goesOn ? host.config : null;
   } finally {
     over.abort();
-    await Promise.all([host.close(), connection.close()]);
+    await Promise.all([host.close(), client.connection.close()]);
   }
+}
+
+/** For a `serve` that must exit. If it is started again and again, the alert comes once its grace has passed. */
+export async function reportNoTemporal(config: Config, error: unknown, log: Log): Promise<void> {
+  const host = new Host(config, queueOf(config), '', log);
+  for (const cluster of Object.values(config.clusters)) await watchService(host, cluster, explain(error));
+  await host.outbox.flush(config);
 }

@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CalendarSpecDescription, ScheduleDescription } from '@temporalio/client';
-import type { ClusterConfig, When } from '../config/types';
+import { pausesOf } from '../config/timing';
+import type { ClusterConfig, Timing } from '../config/types';
+import { restartEveryOf } from '../monitor/patience';
 import { workflowId } from '../workflows/ids';
 import type { JobName } from '../workflows/unattended';
 import { type Calendar, calendarOf } from './calendar';
@@ -28,6 +30,12 @@ export interface Entry {
   definition: Definition | null;
 }
 
+/** The Schedule skips its turn while a backup waits to be tried again, so the waits take up at most half the time until then. */
+function retriesOf({ at, retryAfter }: ClusterConfig['backup']): number[] {
+  let left = Math.min(...pausesOf(at)) / 2;
+  return retryAfter.filter((pause) => (left -= pause) >= 0);
+}
+
 /** A cluster's Schedules. Those of the monitor and the mirror only restart a run that loops. */
 export function timetableOf(cluster: ClusterConfig, queue: string, year: number): Entry[] {
   const { name, backup, verify, drill, monitor, mirror } = cluster;
@@ -41,19 +49,34 @@ export function timetableOf(cluster: ClusterConfig, queue: string, year: number)
         workflowType: job === 'monitor' ? 'archiveMonitor' : 'scheduledJob',
         workflowId: workflowId(job === 'monitor' ? job : `scheduled-${job}`, name, queue),
         taskQueue: queue,
-        args: [job === 'monitor' ? { cluster: name } : { job, cluster: name }],
+        args: [
+          job === 'monitor'
+            ? { cluster: name }
+            : { job, cluster: name, ...(job === 'backup' && { retryAfter: retriesOf(backup) }) },
+        ],
         staticSummary: job === 'monitor' ? `Archive monitor of ${name}` : `Schedule: ${job} of ${name}`,
       },
-      policies: { overlap: 'SKIP', catchupWindow: spec.intervals ? MINUTE : YEAR, pauseOnFailure: false },
+      policies: {
+        overlap: 'SKIP',
+        catchupWindow: spec.intervals ? Math.max(spec.intervals[0]?.every ?? 0, MINUTE) : YEAR,
+        pauseOnFailure: false,
+      },
     },
   });
-  const at = (when: When | null): Calendar | null => when && calendarOf(when, backup.timezone, year);
-  const restartEvery = Math.min(Math.max(Math.round(monitor.every / 1000) * 1000, 10_000), MINUTE);
+  const at = (timing: Timing): Definition['spec'] | null => {
+    if (timing === null || 'every' in timing) return timing && { intervals: [timing] };
+    const each = timing.times.map((when) => calendarOf(when, backup.timezone, year));
+    return {
+      timezone: backup.timezone,
+      calendars: each.flatMap(({ calendars }) => calendars),
+      skip: each.flatMap(({ skip }) => skip),
+    };
+  };
   return [
     entry('backup', at(backup.at)),
     entry('verify', at(verify.at)),
     entry('drill', at(drill.at)),
-    entry('monitor', { intervals: [{ every: restartEvery }] }),
+    entry('monitor', { intervals: [{ every: restartEveryOf(monitor) }] }),
     entry('mirror', mirror ? { intervals: [{ every: MINUTE }] } : null),
   ];
 }

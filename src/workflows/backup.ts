@@ -3,12 +3,15 @@ import type { Activities } from '../activities';
 import type { BackupInfo } from '../backup/catalog';
 import type { BackupOptions } from '../backup/session';
 import type { Binding } from '../config/binding';
+import { formatDuration } from '../text/format';
 import { describeBackup } from './reports';
 import { causeOf, cleanUp, failure, IMPATIENT, notify, requireBinding, step } from './steps';
 
 export interface BackupInput extends BackupOptions {
   cluster: string;
   binding?: Binding;
+  /** From a Schedule: how many milliseconds after a failure it tries again. */
+  retryIn?: number;
 }
 
 const MOST_STARTS = 6;
@@ -74,7 +77,9 @@ export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
     if (unfinished)
       await cleanUp(() => step('Remove the unfinished backup', IMPATIENT).discardBackup(cluster, unfinished));
     const outcome = isCancellation(error) ? 'cancelled' : 'failed';
-    const body = `${causeOf(error).message}\n\nEarlier backups are not affected.`;
+    const again =
+      input.retryIn && outcome === 'failed' ? ` It is tried again in ${formatDuration(input.retryIn)}.` : '';
+    const body = `${causeOf(error).message}\n\nEarlier backups are not affected.${again}`;
     await notify({ kind: `backup-${outcome}`, severity: 'problem', cluster, subject: `Backup ${outcome}`, body });
     throw failure(error);
   }

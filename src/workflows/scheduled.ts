@@ -1,4 +1,5 @@
-import { ApplicationFailure, isCancellation, TerminatedFailure } from '@temporalio/workflow';
+import { ApplicationFailure, isCancellation, sleep, TerminatedFailure } from '@temporalio/workflow';
+import { saysFull } from '../text/storage-full';
 import { causeOf, failure, notify, step } from './steps';
 import { inServe, type JobName, JOBS, startJob } from './unattended';
 import { requireCluster } from './upkeep-input';
@@ -15,19 +16,38 @@ async function expire(cluster: string): Promise<void> {
   }
 }
 
+function unlessCancelled(error: unknown): void {
+  if (isCancellation(error)) throw error;
+}
+
+export interface ScheduledInput {
+  job: JobName;
+  cluster: string;
+  /** Milliseconds to wait before each further try of a backup. Runs that release 0.1 began have none. */
+  retryAfter?: number[];
+}
+
 /** What a Schedule starts. While this run waits for `serve`, the Schedule skips later ones: so a job is caught up once. */
-export async function scheduledJob(input: { job: JobName; cluster: string }): Promise<'done' | 'skipped' | 'stopped'> {
+export async function scheduledJob(input: ScheduledInput): Promise<'done' | 'skipped' | 'stopped'> {
   const cluster = requireCluster(input);
-  const { job } = input;
+  const { job, retryAfter } = input;
   if (!Object.hasOwn(JOBS, job)) throw ApplicationFailure.nonRetryable('There is no such job.', 'usage');
-  await inServe('Wait for the service').awaitServe();
-  const child = await startJob(job, { cluster }, `Scheduled ${job} of ${cluster}`);
-  try {
-    await child?.result();
-  } catch (error) {
-    if ((error as Error).cause instanceof TerminatedFailure) return 'stopped';
-    throw failure(error);
+  for (let tries = 0; ; tries++) {
+    const retryIn = retryAfter?.[tries];
+    await inServe('Wait for the service').awaitServe();
+    const child = await startJob(job, { cluster, retryIn }, `Scheduled ${job} of ${cluster}`);
+    try {
+      await child?.result();
+    } catch (error) {
+      if ((error as Error).cause instanceof TerminatedFailure) return 'stopped';
+      if (retryAfter && saysFull(causeOf(error).message)) await expire(cluster).catch(unlessCancelled);
+      if (retryIn === undefined || isCancellation(error)) throw failure(error);
+      await sleep(retryIn, {
+        summary: `It failed, and is tried again at ${new Date(Date.now() + retryIn).toISOString().slice(11, 16)} UTC`,
+      });
+      continue;
+    }
+    if (job === 'backup') await expire(cluster);
+    return child ? 'done' : 'skipped';
   }
-  if (job === 'backup') await expire(cluster);
-  return child ? 'done' : 'skipped';
 }

@@ -27,7 +27,7 @@ export function inServe(summary: string): Activities {
 /** Starts a job under the id that its command uses, so that the two exclude each other. Null if one is running. */
 export function startJob(
   job: JobName,
-  input: { cluster: string; label?: string },
+  input: { cluster: string; label?: string; retryIn?: number },
   what: string,
 ): Promise<ChildWorkflowHandle<Workflow> | null> {
   return startChild(JOBS[job], {

@@ -10,7 +10,7 @@ export function describeVerify({ ok, repositories, findings, notes, durationMs }
     ...findings,
     ...notes,
     ok
-      ? `Nothing is damaged or missing. It took ${formatDuration(durationMs)}.`
+      ? `Nothing ${notes.some((note) => note.includes('Acknowledged: ')) ? 'else ' : ''}is damaged or missing. It took ${formatDuration(durationMs)}.`
       : 'Take a full backup with "pgtide backup --full", and check the storage. If there is a sound copy of an object, put it back and verify again.',
   ];
 }

@@ -12,6 +12,7 @@ import { walPush } from './wal-push';
 async function main([command, first, second]: string[]): Promise<number> {
   const settings = await readAgentSettings('.');
   if (!settings) throw new PgtideError('config', `The WAL agent's settings, ${SETTINGS}, are missing.`, REINSTALL);
+  Object.assign(process.env, settings.environment);
   const spool = spoolOf(settingsId(settings));
   if (command === 'fetch' && first && second) {
     return (await walFetch(settings, spool, first, second)) ? EXIT.done : EXIT.absent;

@@ -2,10 +2,20 @@ import { shellQuote } from '../../text/format';
 import { AGENT_FOLDER, EXIT, LAST_FETCHED, PUSH_ERROR, type Spool } from './layout';
 import { REINSTALL } from './settings';
 
-/** PostgreSQL runs both commands in the data directory. Through `sh`, they work on a `noexec` disk too. */
-export const ARCHIVE_COMMAND = `sh ${AGENT_FOLDER}/wal-push %p`;
-/** When the script is missing or broken, dash exits 2, which PostgreSQL would take for the end of the archive. */
-export const RESTORE_COMMAND = `sh ${AGENT_FOLDER}/wal-fetch %f %p || exit $(($? == 1 ? 1 : 126))`;
+/** PostgreSQL runs it in the data directory. Through `sh`, it works on a `noexec` disk too. */
+export const PUSH_CALL = `sh ${AGENT_FOLDER}/wal-push %p`;
+/** To `sh`, a script that has lost its content is a success. */
+export const ARCHIVE_COMMAND = `grep -q exit ${AGENT_FOLDER}/wal-push && ${PUSH_CALL}`;
+/**
+ * The script is found from `%p`, since `pg_rewind` runs the command in any folder. A missing or empty script must not
+ * pass for the end of the archive, as dash's exit code 2, or a success without a file, would.
+ */
+export const RESTORE_COMMAND = `p="%p"; sh "\${p%%pg_*/*}${AGENT_FOLDER}/wal-fetch" %f "$p" || exit $(($? == 1 ? 1 : 126)); test -f "$p" || exit 126`;
+
+/** `restore_command` as PostgreSQL runs it. `path` lies in one of the data directory's own folders. */
+export function fetchCommand(name: string, path: string): string {
+  return RESTORE_COMMAND.replace(/%([fp%])/g, (_, letter) => (letter === 'f' ? name : letter === 'p' ? path : '%'));
+}
 
 export interface ScriptOptions {
   node: string;
@@ -17,12 +27,12 @@ const AGENT = `"$node" --no-warnings ${AGENT_FOLDER}/agent.js`;
 const CRASHED = `pgtide: the WAL agent did not run to its end ($node exited with $status). ${REINSTALL.replaceAll('"', '\\"')}`;
 
 /** The braces make a script that is cut short a syntax error, and never a success. */
-function script({ node, usesS3 }: ScriptOptions, body: string): string {
+function script({ node, usesS3 }: ScriptOptions, body: string, first = ''): string {
   return `{ # Written by pgtide, which replaces any change.
 umask 077
 unset NODE_OPTIONS${usesS3 ? '' : ' NODE_EXTRA_CA_CERTS'}
 export UV_THREADPOOL_SIZE=16
-node=${shellQuote(node)}
+${first}node=${shellQuote(node)}
 [ -x "$node" ] || node=node
 ${body}}
 `;
@@ -52,6 +62,9 @@ exit 0
 
 export function fetchScript(options: ScriptOptions): string {
   const { fetched, prefetcher } = options.spool;
+  const enterDataDirectory = `case $2 in /*) ;; *) set -- "$1" "$PWD/$2" ;; esac
+[ "$0" = ${AGENT_FOLDER}/wal-fetch ] || CDPATH= cd -P -- "\${0%${AGENT_FOLDER}/wal-fetch}." || exit 126
+`;
   const body = `
 prefetching() {
   read -r pid <${prefetcher} && kill -0 "$pid" &&
@@ -82,5 +95,5 @@ if [ \${#1} = 24 ] && echo "$1" 1<>${LAST_FETCHED} && ! prefetching; then
 fi 2>/dev/null
 exit 0
 `;
-  return script(options, body);
+  return script(options, body, enterDataDirectory);
 }

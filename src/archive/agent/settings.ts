@@ -19,6 +19,8 @@ export interface AgentSettings {
   mirror?: RepositoryConfig;
   key: RepositoryKey;
   system: WalFormat;
+  /** Variables that lead to the store. They overrule those of the server. */
+  environment?: Record<string, string>;
   threads: number;
   /** False on a copy, which must never archive. */
   push: boolean;

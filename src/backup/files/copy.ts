@@ -7,8 +7,9 @@ import type { FileEntry } from '../../repository/format/part-index';
 import type { Store } from '../../repository/store';
 import type { Job } from '../../system/job';
 import type { Pool } from '../../system/pool';
-import { relay } from '../../system/relay';
+import { relay, type Turn } from '../../system/relay';
 import { plural } from '../../text/format';
+import { outlast } from '../outage';
 import { checkAnchors } from './anchors';
 import { type Attempt, beginAttempt } from './attempt';
 import { type BadPage, type ChecksumRules, confirmBadPages } from './bad-pages';
@@ -33,6 +34,8 @@ export interface CopyOptions {
   readAll: boolean;
   /** Bytes read from the data directory each second. */
   maxRate?: number;
+  /** How long to wait for storage that has gone away. Finished parts stay, whatever becomes of their files meanwhile. */
+  waitForStorage?: number;
   /** Null if the cluster has no data checksums. */
   checksums: ChecksumRules | null;
 }
@@ -77,17 +80,15 @@ function sortOut(
  * Called again with the same id after a new start, it keeps the parts whose files are provably unchanged.
  */
 export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Promise<Copied> {
-  const { store, id, pgdata, readAll, checksums } = options;
+  const { store, id, pgdata, readAll, checksums, waitForStorage = 0 } = options;
   job.progress({ doing: 'Listing files' });
   const versionFolder = tablespaceFolder(options.version.major, options.catalogVersion);
   const listing = await listDataDirectory(pgdata, versionFolder, job.signal);
-  const parent = options.parent && (await Parent.open(store, options.parent));
-  const attempt = await beginAttempt({
-    store,
-    id,
-    parent: parent && { id: parent.id, seed: parent.manifest.seed },
-    files: readAll ? [] : listing.files,
-    signal: job.signal,
+  const { parent, attempt } = await outlast(waitForStorage, job, async () => {
+    const opened = options.parent && (await Parent.open(store, options.parent));
+    const base = opened && { id: opened.id, seed: opened.manifest.seed };
+    const files = readAll ? [] : listing.files;
+    return { parent: opened, attempt: await beginAttempt({ store, id, parent: base, files, signal: job.signal }) };
   });
   const kept = new Set(attempt.kept.flatMap(({ paths }) => paths));
   const plan = planParts(listing.files.filter(({ path }) => !kept.has(path)));
@@ -101,21 +102,30 @@ export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Pro
   const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0 };
   const vanished = new Set<string>();
 
-  const written = await relay(plan, { limit: PARTS_AT_ONCE, signal: job.signal }, async (files, turn) => {
+  let lastPart = 0;
+
+  // Each try has a name of its own, since an upload that seemed to fail may have been stored.
+  const tryPart = async (files: ListedFile[], turn: Turn): ReturnType<typeof writePart> => {
+    const name = nameOfPart(attempt.number, ++lastPart);
     const { sources, unchanged } = sortOut(files, await parent?.entriesFor(files), readAll);
-    advance(totalSize(unchanged));
+    let counted = totalSize(unchanged);
+    advance(counted);
     const beforeRead = async (bytes: number): Promise<void> => {
       turn.signal.throwIfAborted();
       await pace(bytes);
       found.readBytes += bytes;
+      counted += bytes;
       advance(bytes);
     };
-    const name = nameOfPart(attempt.number, turn.index + 1);
     const onGone = (): Promise<void> => checkAnchors(listing.anchors);
-    const result = await writePart(
-      { store, id, name, settings, sources, unchanged, beforeRead, allStarted: turn.handOver, onGone },
-      pool,
-    );
+    const part = { store, id, name, settings, sources, unchanged, beforeRead, allStarted: turn.handOver, onGone };
+    return writePart(part, pool).catch((error: unknown) => {
+      doneBytes -= counted;
+      throw error;
+    });
+  };
+  const written = await relay(plan, { limit: PARTS_AT_ONCE, signal: job.signal }, async (files, turn) => {
+    const result = await outlast(waitForStorage, { ...job, signal: turn.signal }, () => tryPart(files, turn));
     for (const path of result.vanished) vanished.add(path);
     const bad = checksums ? await confirmBadPages(pgdata, result.suspects, checksums) : [];
     found.badPageCount += bad.length;
@@ -132,6 +142,6 @@ export async function copyFiles(options: CopyOptions, pool: Pool, job: Job): Pro
     files: parts.reduce((sum, { summary }) => sum + summary.files, 0),
     databaseBytes: parts.reduce((sum, { summary }) => sum + summary.bytes, 0),
     keptParts: attempt.kept.length,
-    state: { attempt, listing, parts, vanished, lastPart: plan.length },
+    state: { attempt, listing, parts, vanished, lastPart },
   };
 }

@@ -18,7 +18,7 @@ async function attemptCheck(name: string, work: () => Promise<string>): Promise<
 }
 
 async function sendTest(config: Config, cluster: string): Promise<Check[]> {
-  const { deliver } = await import('../../notify');
+  const { deliver, newLetterId } = await import('../../notify');
   const body = `This is a test from "pgtide check". Notices about cluster ${cluster} will reach you here.`;
   const notice = {
     kind: 'test',
@@ -29,11 +29,13 @@ async function sendTest(config: Config, cluster: string): Promise<Check[]> {
     body,
   } as const;
   const channels = config.webhook ? (['email', 'webhook'] as const).slice(config.email ? 0 : 1) : (['email'] as const);
-  return Promise.all(
-    channels.map((channel) =>
-      attemptCheck(channel, () => deliver(config, channel, notice).then(() => 'a test message was sent')),
-    ),
-  );
+  // Not through the outbox: the point is to hear the answer now.
+  const send = async (channel: 'email' | 'webhook'): Promise<string> => {
+    const refusals = await deliver(config, channel, { id: newLetterId(), postedAt: Date.now(), notice });
+    if (refusals.size === 0) return 'a test message was sent';
+    throw new Error([...new Set([...refusals.values()].map(({ error }) => explain(error)))].join('\n'));
+  };
+  return Promise.all(channels.map((channel) => attemptCheck(channel, () => send(channel))));
 }
 
 /** Fetches the embedded server if need be, so that no recovery waits for a download. */
@@ -41,9 +43,7 @@ export function checkTemporal(invocation: Invocation): Promise<Check> {
   return attemptCheck('Temporal', async () => {
     const { temporal } = await invocation.config();
     if (!temporal.address) return `embedded, from ${await obtainTemporal(temporal, terminalJob())}`;
-    await withTemporal(invocation, ({ client }) =>
-      client.workflowService.describeNamespace({ namespace: temporal.namespace }),
-    );
+    await withTemporal(invocation, () => Promise.resolve());
     return `${temporal.address}, namespace ${temporal.namespace}`;
   });
 }

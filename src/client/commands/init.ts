@@ -6,6 +6,7 @@ import type { ClusterConfig } from '../../config/types';
 import { saveCluster } from '../../config/write';
 import { PgtideError } from '../../errors';
 import { giveFolder } from '../../owner/account';
+import type { Output } from '../../owner/operations';
 import { Owner } from '../../owner/owner';
 import type { Discovery } from '../../setup/init';
 import { action, Invocation } from '../invocation';
@@ -23,6 +24,10 @@ interface Flags {
   newRepository?: boolean;
 }
 
+function defined(from: object | undefined): object {
+  return Object.fromEntries(Object.entries(from ?? {}).filter(([, value]) => value !== undefined));
+}
+
 /** The configured cluster with the flags laid over it. */
 function mergeCluster(name: string, values: Record<string, unknown>, known: ClusterConfig | undefined): ClusterConfig {
   if (!known && (values.pgdata === undefined || values.repository === undefined)) {
@@ -35,8 +40,6 @@ function mergeCluster(name: string, values: Record<string, unknown>, known: Clus
   const repository = values.repository ?? known?.repository.place;
   const given = selectCluster(configFromValues({ clusters: { [name]: { ...values, repository } } }, process.cwd()));
   if (!known) return given;
-  const defined = (from: object | undefined): object =>
-    Object.fromEntries(Object.entries(from ?? {}).filter(([, value]) => value !== undefined));
   const {
     pgdata,
     url,
@@ -51,7 +54,11 @@ function mergeCluster(name: string, values: Record<string, unknown>, known: Clus
   return { ...known, ...moved, ...defined({ pgdata, url, bin, user, passphrase }), repository: { place, ...stores } };
 }
 
-async function prepare(cluster: ClusterConfig, known: ClusterConfig | undefined, flags: Flags): Promise<Discovery> {
+async function prepare(
+  cluster: ClusterConfig,
+  known: ClusterConfig | undefined,
+  flags: Flags,
+): Promise<Discovery & { shell: Output<'findShellSettings'> }> {
   const owner = new Owner(cluster);
   try {
     if (
@@ -73,11 +80,9 @@ async function prepare(cluster: ClusterConfig, known: ClusterConfig | undefined,
         await giveFolder(cluster, `${place}/${cluster.name}`);
     }
     const successor = flags.takeOver === true || known?.repository.place === cluster.repository.place;
-    return await owner.call(
-      'prepareArchiving',
-      { alongside: flags.alongside, replaceCommand: flags.replaceCommand, successor },
-      terminalJob(),
-    );
+    const options = { alongside: flags.alongside, replaceCommand: flags.replaceCommand, successor };
+    const discovery = await owner.call('prepareArchiving', options, terminalJob());
+    return { ...discovery, shell: await owner.call('findShellSettings', null) };
   } finally {
     await owner.close();
   }
@@ -94,11 +99,22 @@ async function init(given: Invocation<Flags>): Promise<void> {
   if (samePlace && samePlace !== known)
     throw new PgtideError('refused', `${flags.pgdata} is cluster ${samePlace.name} already.`, 'Leave --cluster out.');
 
-  const values = { pgdata: flags.pgdata, url: flags.url, ...clusterValues(flags) };
+  const values: Record<string, unknown> = { pgdata: flags.pgdata, url: flags.url, ...clusterValues(flags) };
   const cluster = mergeCluster(name, values, known);
-  const { major, systemId, bin, user, service, debian } = await prepare(cluster, known, flags);
+  const { major, systemId, bin, user, service, debian, shell } = await prepare(cluster, known, flags);
   const found = { bin, user: cluster.user ?? user, service: service ?? (known?.service ? null : undefined) };
-  await saveCluster(file, name, { ...values, ...found }, { state: flags.state });
+  const adopted = [
+    ...Object.keys(shell.s3).map((key) => `s3.${key}`),
+    ...Object.keys(shell.mirror).map((key) => `mirror.s3.${key}`),
+  ];
+  const stores = {
+    s3: { ...shell.s3, ...defined(values.s3 as object | undefined) },
+    mirror:
+      Object.keys(shell.mirror).length > 0
+        ? { repository: cluster.mirror?.repository.place, s3: shell.mirror }
+        : undefined,
+  };
+  await saveCluster(file, name, { ...values, ...found, ...stores }, { state: flags.state });
 
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });
   const { alongside, replaceCommand, restart = false } = flags;
@@ -110,6 +126,9 @@ async function init(given: Invocation<Flags>): Promise<void> {
   const ok = !applied.restartNeeded && checks.every(({ result }) => result !== 'failed');
   invocation.report({ ok, config: file, cluster: name, major, systemId, ...applied, checks }, [
     `Cluster ${name} is configured in ${file}.`,
+    ...(adopted.length > 0
+      ? [`Wrote ${adopted.join(' and ')} there from this shell's variables, which PostgreSQL does not have.`]
+      : []),
     ...(debian && debian[1] !== name && !known && flags.cluster === undefined
       ? [
           `Warning: Debian calls this cluster ${debian.join('/')}, but its name in pgtide is ${name}. To rename it before its first backup, take it out of ${file}, and run init again with --cluster ${debian[1]}.`,

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { readSecret } from '../../config/secrets';
+import { readPassphrase } from '../../config/secrets';
 import { saveCluster } from '../../config/write';
 import { messageOf, PgtideError } from '../../errors';
 import { action, type Invocation } from '../invocation';
@@ -9,7 +9,7 @@ import { example, path } from '../options';
 async function passphrase(invocation: Invocation<{ newFile: string }>): Promise<void> {
   const secret = { file: invocation.flags.newFile };
   const [{ file }, { name, mirror }] = [await invocation.config(), await invocation.cluster()];
-  await invocation.ask('changePassphrase', { passphrase: readSecret(secret) });
+  await invocation.ask('changePassphrase', { passphrase: readPassphrase(secret) });
   await saveCluster(file as string, name, { passphrase: secret }).catch((error: unknown) => {
     throw new PgtideError(
       'failed',

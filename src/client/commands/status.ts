@@ -1,41 +1,51 @@
 import { Command } from 'commander';
 import type { Config } from '../../config/types';
-import { readAlerts } from '../../monitor/alert-file';
 import { drawSpans } from '../../monitor/draw';
-import type { Finding, Status } from '../../monitor/status';
-import { formatBytes, formatDuration, plural } from '../../text/format';
+import { type ServiceView, type Status, withService } from '../../monitor/service';
+import type { Finding } from '../../monitor/status';
+import { formatBytes, formatDuration, plural, printable } from '../../text/format';
 import { formatMoment } from '../../text/moment';
-import { servingProcess } from '../../worker/presence';
+import { isEmbeddedRunning } from '../../worker/embedded/home';
+import { readServiceRecord, servingProcess } from '../../worker/presence';
+import { unsentOf } from '../../worker/unsent';
+import { loadTemporalBundle } from '../bundles';
 import { action, type Invocation } from '../invocation';
 import { example, withSource } from '../options';
 import { table } from '../terminal';
 
 const SHOWN_MARKS = 5;
-const SENT_WITHIN_MS = 60_000;
 
-/** What only this host knows: whether anything watches the cluster, and whether its alerts get out. */
-async function serviceWarnings(config: Config, cluster: string): Promise<Finding[]> {
-  if (config.file === null) return [];
-  const warnings: Omit<Finding, 'severity'>[] = [];
+/** What only this host knows: whether anything watches the cluster, whether its alerts get out, and what is running. */
+async function viewService(config: Config, cluster: string): Promise<ServiceView | null> {
+  if (config.file === null) return null;
   // Another user's state folder cannot be looked into.
-  if ((await servingProcess(config).catch(() => undefined)) === null) {
-    warnings.push({
-      kind: 'not-serving',
-      title: '"pgtide serve" is not running',
-      message: 'WAL is archived without it, but there are no scheduled backups and no alerts.',
-      hint: 'Start it, best as a service.',
-    });
-  }
-  for (const [channel, letters] of Object.entries((await readAlerts(config, cluster)).outbox)) {
-    if (Date.now() - (letters[0]?.postedAt ?? Infinity) < SENT_WITHIN_MS) continue;
-    warnings.push({
-      kind: `${channel}-unsent`,
-      title: `Alerts are not getting out by ${channel}`,
-      message: `The queue holds ${plural(letters.length, 'message')}.`,
-      hint: 'The log of "pgtide serve" gives the reason.',
-    });
-  }
-  return warnings.map((warning) => ({ ...warning, severity: 'warning' }));
+  const serving = await servingProcess(config).then(
+    (pid) => pid !== null,
+    () => null,
+  );
+  const record = await readServiceRecord(config);
+  const mayAnswer = config.temporal.address !== undefined || isEmbeddedRunning(config.state);
+  const { temporal, isSilent, jobs } = mayAnswer
+    ? await loadTemporalBundle().glanceAtTemporal(config, cluster)
+    : { temporal: undefined, isSilent: false, jobs: [] };
+  return {
+    serving,
+    checkedAt: record.checkedAt[cluster] ?? null,
+    // The service may have a key that this shell lacks, or the reverse, and it is the service that must get through.
+    temporal: serving && !isSilent ? record.temporal : temporal,
+    unsent: await unsentOf(config, cluster),
+    jobs,
+  };
+}
+
+function describeJobs({ jobs, observedAt }: Status): string[] {
+  return jobs.flatMap(({ job, what, state, step, progress, startedAt }) => {
+    const lasted = formatDuration(Math.max(Date.parse(observedAt) - Date.parse(startedAt), 0));
+    const end = job === 'restore' ? '"pgtide rollback" undoes it.' : `"pgtide cancel ${job}" ends it.`;
+    const advice = state === 'paused' ? `Its own command, or "pgtide serve", carries it on. ${end}` : end;
+    const details = [step, progress, advice].filter((line) => line !== null).map((line) => `  ${line}`);
+    return [`${state[0]!.toUpperCase()}${state.slice(1)}: ${printable(what)}, begun ${lasted} ago`, ...details, ''];
+  });
 }
 
 function describeFinding({ severity, title, message, hint }: Finding): string[] {
@@ -75,14 +85,19 @@ function describeStatus(status: Status): string[] {
     `Cluster ${status.cluster} ${status.healthy ? 'is healthy' : `has ${plural(problems, 'problem')}`}.`,
     '',
     ...status.findings.flatMap(describeFinding),
+    ...describeJobs(status),
     ...describeFacts(status),
     ...(status.system ? ['', ...drawSpans(status, width)] : []),
   ];
 }
 
 async function status(invocation: Invocation<{ system?: string }>): Promise<void> {
-  const found = await invocation.ask('status', { system: invocation.flags.system });
-  found.findings.push(...(await serviceWarnings(await invocation.config(), found.cluster)));
+  const [config, { name, monitor }] = [await invocation.config(), await invocation.cluster()];
+  const [own, service] = await Promise.all([
+    invocation.ask('status', { system: invocation.flags.system }),
+    viewService(config, name),
+  ]);
+  const found = withService(own, service, monitor);
   invocation.report(found, describeStatus(found));
   if (!found.healthy) process.exitCode = 1;
 }

@@ -5,10 +5,12 @@ import { findPostmaster } from '../../postgres/server';
 import { listClusters } from '../../repository/storage/open';
 import { getWal } from '../../repository/wal';
 import { requireNoRecovery } from '../../restore/journal';
+import { findShellSettings } from '../../setup/adopt';
 import { runChecks } from '../../setup/check';
 import { applyArchiving, prepareArchiving, requireRepositoryKept } from '../../setup/init';
 
 export const archiveOperations = {
+  findShellSettings,
   requireRepositoryKept,
   prepareArchiving,
   applyArchiving,

@@ -1,5 +1,6 @@
 import type { Context } from '../../archive/context';
 import { describeBackups } from '../../backup/catalog';
+import { patiently } from '../../backup/outage';
 import { checkArchiving } from '../../backup/preflight';
 import { awaitBackupWal, discardBackup, publishDraft } from '../../backup/publish';
 import { closeSession, copyBackup, startBackup, stopBackup } from '../../backup/session';
@@ -7,11 +8,11 @@ import { closeSession, copyBackup, startBackup, stopBackup } from '../../backup/
 export const backupOperations = {
   describeBackups,
   checkArchiving,
-  startBackup,
+  startBackup: patiently(startBackup),
   copyBackup,
   stopBackup,
   closeBackup: (_: Context, { id }: { id: string }): Promise<void> => closeSession(id),
-  awaitBackupWal,
-  publishDraft,
+  awaitBackupWal: patiently(awaitBackupWal),
+  publishDraft: patiently(publishDraft),
   discardBackup,
 };

@@ -1,11 +1,12 @@
 import { PgtideError } from '../../errors';
+import { WHEN_FULL } from '../../text/storage-full';
 
 /** A write failed for lack of room. */
 export class StorageFull extends PgtideError {
   readonly isFull = true;
 
   constructor(message: string) {
-    super('unavailable', message, 'Free some space there; "pgtide expire" removes what retention no longer needs.');
+    super('unavailable', message, WHEN_FULL);
   }
 }
 

@@ -3,12 +3,14 @@ import { chmod, type FileHandle, link, lstat, mkdir, open, readdir, rename, rm, 
 import { dirname, join, posix } from 'node:path';
 import { hasCode, isPgtideError, messageOf, PgtideError } from '../../errors';
 import { mapLimited } from '../../system/async';
-import { namesIn, syncPath, temporaryName, unlessAbsent } from '../../system/files';
+import { namesIn, syncPath, temporaryName, unlessAbsent, unlessUnsupported } from '../../system/files';
 import { damaged } from '../damaged';
 import { StorageFull } from './full';
+import { StorageOutage } from './outage';
 import { MARKER, MAX_READ, type Storage, type StoredObject } from './storage';
 
 const TEMPORARY = /\.[0-9a-f]{12}\.tmp$/;
+const NEEDS_A_PERSON = ['EACCES', 'EPERM', 'EROFS', 'ENOTDIR', 'EISDIR', 'EFBIG', 'EINVAL'];
 const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS'];
 
 /** A folder on a local or mounted file system. */
@@ -18,7 +20,7 @@ export class LocalStorage implements Storage {
   prepare(): Promise<void> {
     return this.guarded('create', '', async () => {
       const first = await mkdir(this.place, { recursive: true, mode: 0o700 });
-      await chmod(this.place, 0o700);
+      await chmod(this.place, 0o700).catch(unlessUnsupported);
       for (let made = this.place; first && made.length >= first.length; made = dirname(made)) {
         await syncPath(dirname(made));
       }
@@ -153,8 +155,7 @@ export class LocalStorage implements Storage {
 
   private async requireMarker(): Promise<void> {
     if (await this.hasMarker()) return;
-    throw new PgtideError(
-      'unavailable',
+    throw new StorageOutage(
       `The repository ${this.place} is not there.`,
       'If it is on a disk of its own, mount that. Only "pgtide init" makes a repository.',
     );
@@ -169,7 +170,9 @@ export class LocalStorage implements Storage {
       const message = `Could not ${verb} ${join(this.place, key)}: ${messageOf(error)}`;
       if (hasCode(error, 'ENOSPC', 'EDQUOT')) throw new StorageFull(message);
       const hint = 'Check that the disk is healthy, and that the folder belongs to the user who runs PostgreSQL.';
-      throw new PgtideError('unavailable', message, hint);
+      throw hasCode(error, ...NEEDS_A_PERSON)
+        ? new PgtideError('unavailable', message, hint)
+        : new StorageOutage(message, hint);
     }
   }
 }

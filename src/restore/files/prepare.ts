@@ -9,6 +9,8 @@ import { COMPARE_PAGES, comparePages, makeFiles } from './tasks';
 
 const FILES_PER_CALL = 512;
 const RANGES_PER_CALL = 32;
+/** Debian's tools read it at any time, and fail for every cluster of the host if it holds zeros. So it starts empty. */
+const READ_BY_OTHERS = 'postgresql.auto.conf';
 
 export interface Target {
   pgdata: string;
@@ -57,9 +59,9 @@ export async function prepareFiles(
   const { pgdata, groupAccess, delta, isHollow } = target;
   const toMake = files.map(({ path, size }) => ({
     path,
-    size,
+    size: path === READ_BY_OTHERS ? 0 : size,
     mode: fileModeOf(path, groupAccess),
-    reuse: delta && !isHollow(path),
+    reuse: delta && !isHollow(path) && path !== READ_BY_OTHERS,
   }));
   // One call at a time: threads that create files in the same folder only wait for each other.
   const reused = (

@@ -1,6 +1,7 @@
-import { lstatSync, mkdirSync, type Stats, statSync } from 'node:fs';
+import { existsSync, lstatSync, mkdirSync, type Stats, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { messageOf, PgtideError } from '../../errors';
+import { SOCKET } from './protocol';
 
 /** The folder of the server's files, and the user that it runs as. */
 export interface Home {
@@ -36,6 +37,15 @@ export function homeOf(state: string): Home {
     return { folder: join(state, `temporal-${uid}`), uid, gid };
   } catch (error) {
     throw unusable(state, messageOf(error));
+  }
+}
+
+/** A guess that costs nothing: a supervisor that was killed leaves its socket behind. */
+export function isEmbeddedRunning(state: string): boolean {
+  try {
+    return existsSync(join(homeOf(state).folder, SOCKET));
+  } catch {
+    return false;
   }
 }
 

@@ -19,8 +19,8 @@ export interface Embedded {
    * port if that is free, but may have an empty database.
    */
   lost: Promise<void>;
-  /** Returns at once. The server stops when the last share is released, or its holder dies. */
-  release: () => Promise<void>;
+  /** The server stops when the last share is released, or its holder dies. Only `wait` waits for that. */
+  release: (how?: 'wait') => Promise<void>;
 }
 
 /** A supervisor that we started. It takes charge if no other has, and otherwise leaves once dismissed. */
@@ -31,6 +31,7 @@ interface Candidate {
 }
 
 const TIMEOUT_MS = 120_000;
+const EXITS_WITHIN_MS = 5000;
 const MOST_CANDIDATES = 5;
 
 function nominate(launch: Launch): Candidate {
@@ -111,15 +112,25 @@ export async function acquireEmbedded({ state, temporal }: Config, job: Job = UN
     const launch = { state, binary, namespace: temporal.namespace, uiPort: temporal.uiPort };
     membership = await inTime(state, job, (signal) => startAndJoin(launch, signal));
   }
-  const { port, uiPort, socket, closed } = membership;
+  return shareOf(membership);
+}
+
+/** Null unless the server is running. */
+export async function joinEmbedded({ state }: Config, signal: AbortSignal): Promise<Embedded | null> {
+  const membership = await joinSupervisor(homeOf(state).folder, signal);
+  return membership && shareOf(membership);
+}
+
+function shareOf({ port, uiPort, socket, closed }: Membership): Embedded {
   let released = false;
   return {
     address: `127.0.0.1:${port}`,
     uiUrl: `http://127.0.0.1:${uiPort}`,
     lost: new Promise((resolve) => void closed.then(() => released || resolve())),
-    release() {
+    release(how) {
       released = true;
-      socket.destroy();
+      if (how === 'wait') socket.setTimeout(EXITS_WITHIN_MS, () => socket.destroy()).end();
+      else socket.destroy();
       return closed;
     },
   };

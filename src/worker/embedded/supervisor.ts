@@ -16,7 +16,9 @@ let onDeserted = (): void => undefined;
 function admit(user: Readable): void {
   users.add(user);
   user.on('error', () => undefined);
-  user.on('close', () => users.delete(user) && users.size === 0 && onDeserted());
+  // The last to leave keeps its connection until this process has gone, and so can wait for that.
+  const leave = (): void => void (users.delete(user) && (users.size === 0 ? onDeserted() : user.destroy()));
+  user.on('end', leave).on('close', leave);
   user.resume();
 }
 
@@ -51,7 +53,7 @@ async function supervise(launch: Launch): Promise<void> {
 
   const server = new DevServer(launch);
   let ready: Promise<Ports>;
-  const listener = createServer((socket) => {
+  const listener = createServer({ allowHalfOpen: true }, (socket) => {
     admit(socket);
     ready.then((ports) => socket.write(`${JSON.stringify(ports)}\n`)).catch(() => socket.destroy());
   });

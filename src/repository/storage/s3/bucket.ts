@@ -5,8 +5,10 @@ import { isPgtideError, PgtideError } from '../../../errors';
 import { printable } from '../../../text/format';
 import { damaged } from '../../damaged';
 import { StorageFull } from '../full';
+import { StorageOutage } from '../outage';
+import type { S3Settings } from '../s3-route';
 import type { StoredObject } from '../storage';
-import { createClient, type S3Settings } from './client';
+import { connect, type Line } from './client';
 import { describeFailure, hintFor, isFull, isPassing, regionOf } from './failures';
 
 export interface Patience {
@@ -21,8 +23,9 @@ export class Bucket {
   private readonly name: string;
   private readonly prefix: string;
   private readonly settings: S3Settings;
-  private region: string;
-  private client?: Promise<S3Client>;
+  /** Once the store has named it. */
+  region?: string;
+  private line?: Promise<Line>;
 
   constructor(
     { place, s3 = {} }: RepositoryConfig,
@@ -35,7 +38,6 @@ export class Bucket {
     this.prefix = [...path, folder].map((part) => part && `${part}/`).join('');
     this.place = `s3://${name}/${this.prefix}`.slice(0, -1);
     this.settings = s3;
-    this.region = s3.region || process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || 'us-east-1';
   }
 
   /** An object's address, as the SDK takes it. */
@@ -57,19 +59,24 @@ export class Bucket {
     const { attempts, idleMs } = this.patience;
     const deadline = performance.now() + 3 * idleMs;
     for (let attempt = 1; ; attempt++) {
-      const region = this.region;
+      let line: Line | undefined;
       try {
-        return await request(await (this.client ??= createClient(this.settings, region, idleMs)));
+        line = await (this.line ??= connect(this.settings, this.region, idleMs));
+        return await request(line.client);
       } catch (error) {
-        const moved = (regionOf(error) ?? region) !== region;
-        if (moved) this.region = regionOf(error) ?? region;
+        const region = regionOf(error);
+        const moved = region !== undefined && region !== line?.region;
+        if (moved) this.region = region;
         const passing = !isPgtideError(error) && isPassing(error);
         // The next client reads the credentials afresh, so a long-lived process follows their rotation.
-        if (moved || !passing) this.client = undefined;
+        if (moved || !passing) this.line = undefined;
         if (isPgtideError(error)) throw error;
         if (!(moved || passing) || attempt >= attempts || (attempt > 1 && performance.now() > deadline)) {
-          const message = printable(`Could not ${verb} ${this.place}/${key}: ${describeFailure(error)}`);
-          throw isFull(error) ? new StorageFull(message) : new PgtideError('unavailable', message, hintFor(error));
+          const through = line?.proxy ? ` through the proxy ${line.proxy}` : '';
+          const message = printable(`Could not ${verb} ${this.place}/${key}${through}: ${describeFailure(error)}`);
+          if (isFull(error)) throw new StorageFull(message);
+          const hint = hintFor(error, through !== '');
+          throw passing ? new StorageOutage(message, hint) : new PgtideError('unavailable', message, hint);
         }
         await delay(Math.min(25 * 2 ** attempt, 5000) * (0.5 + Math.random()));
       }

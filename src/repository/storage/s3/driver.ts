@@ -11,15 +11,19 @@ import {
 import { PgtideError } from '../../../errors';
 import { mapLimited } from '../../../system/async';
 import { damaged } from '../../damaged';
+import { StorageOutage } from '../outage';
 import { MARKER, MAX_READ, type Storage, type StoredObject } from '../storage';
 import type { Bucket } from './bucket';
-import { isNamed, statusOf } from './failures';
+import { isNamed, isNotImplemented, statusOf } from './failures';
 import { bodyOf, inParts, PART_SIZE, Upload, uploadsBefore } from './multipart';
 
 type Outcome = 'created' | 'exists';
 type Range = { offset: number; length: number };
 
 const PROBE = 'conditional-write-probe';
+
+/** After a conflict, S3 will never complete that upload. Only a new one can succeed. */
+class UploadSpoilt extends StorageOutage {}
 
 /** A folder of an S3 bucket, or of a compatible store. */
 export class S3Storage implements Storage {
@@ -48,6 +52,14 @@ export class S3Storage implements Storage {
 
   async create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<Outcome> {
     if (ArrayBuffer.isView(data) && data.length <= 2 * PART_SIZE) return this.putUnlessTaken(key, data);
+    // Bytes can be sent again here. A stream is for the caller to make anew.
+    return this.upload(key, data).catch((error: unknown) => {
+      if (error instanceof UploadSpoilt && ArrayBuffer.isView(data)) return this.upload(key, data);
+      throw error;
+    });
+  }
+
+  private async upload(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<Outcome> {
     const spare: Buffer[] = [];
     let upload: Upload | undefined;
     let outcome: Outcome | undefined;
@@ -130,15 +142,18 @@ export class S3Storage implements Storage {
 
   /** Every write looks first, because some stores accept the condition and ignore it. */
   private async isTaken(key: string): Promise<boolean> {
-    const look = this.bucket.ask('look for', key, (client) =>
-      client.send(new HeadObjectCommand(this.bucket.at(key))).catch((error: unknown) => {
-        if (statusOf(error) !== 404) throw error;
-      }),
-    );
-    look.catch(() => undefined);
-    // The marker's error comes first, since it has a body that says what is wrong.
+    const look = (): Promise<unknown> =>
+      this.bucket.ask('look for', key, (client) =>
+        client.send(new HeadObjectCommand(this.bucket.at(key))).catch((error: unknown) => {
+          if (statusOf(error) !== 404) throw error;
+        }),
+      );
+    const { region } = this.bucket;
+    const looking = look();
+    looking.catch(() => undefined);
+    // The marker's answer comes first, since it has a body that says what is wrong, or names the right region.
     if (key !== MARKER) await this.requireMarker();
-    return (await look) !== undefined;
+    return (await (this.bucket.region === region ? looking : look())) !== undefined;
   }
 
   private async putUnlessTaken(key: string, data: Uint8Array): Promise<Outcome> {
@@ -159,7 +174,15 @@ export class S3Storage implements Storage {
     try {
       return await this.conditionally(upload.key, async (client, IfNoneMatch) => {
         // S3 sends "200 OK" before it starts on the work, so only the body shows success.
-        const { ETag } = await client.send(new CompleteMultipartUploadCommand({ ...input, IfNoneMatch }));
+        const { ETag } = await client
+          .send(new CompleteMultipartUploadCommand({ ...input, IfNoneMatch }))
+          .catch((error: unknown) => {
+            if (statusOf(error) !== 409) throw error;
+            throw new UploadSpoilt(
+              `Another request got in the way of the upload of ${this.place}/${upload.key}.`,
+              'Try again.',
+            );
+          });
         if (!ETag) throw new Error('the store did not confirm the upload');
       });
     } catch (error) {
@@ -175,7 +198,7 @@ export class S3Storage implements Storage {
         if (this.takesCondition) return await write(client, '*').then(() => 'created' as const);
       } catch (error) {
         if (statusOf(error) === 412 || statusOf(error) === 304) return 'exists';
-        if (statusOf(error) !== 501) throw error;
+        if (!isNotImplemented(error)) throw error;
         this.takesCondition = false;
       }
       await write(client);

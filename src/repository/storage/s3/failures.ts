@@ -4,6 +4,7 @@ import { messageOf } from '../../../errors';
 interface SdkError {
   name?: string;
   code?: string;
+  Region?: string;
   $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
   $response?: { headers?: Record<string, string | undefined> };
 }
@@ -18,9 +19,16 @@ export function isNamed(error: unknown, ...names: string[]): boolean {
   return names.includes((error as SdkError).name ?? '');
 }
 
-/** Where S3 says that the bucket is. */
+/** Where the store says that the bucket is: in a header, in the error's body, or only in its words. */
 export function regionOf(error: unknown): string | undefined {
-  return (error as SdkError).$response?.headers?.['x-amz-bucket-region'];
+  const { $response, Region } = error as SdkError;
+  const said = /region '[^']*' is wrong; expecting '([^']+)'|expected: '\d{8}\/([^/]+)\/s3/i.exec(messageOf(error));
+  const region = $response?.headers?.['x-amz-bucket-region'] ?? Region ?? said?.[1] ?? said?.[2];
+  return region && /^[\w-]+$/.test(region) ? region : undefined;
+}
+
+export function isNotImplemented(error: unknown): boolean {
+  return statusOf(error) === 501 || isNamed(error, 'NotImplemented');
 }
 
 function isCertificateProblem(error: unknown): boolean {
@@ -28,7 +36,7 @@ function isCertificateProblem(error: unknown): boolean {
 }
 
 export function isFull(error: unknown): boolean {
-  return statusOf(error) === 507 || isNamed(error, 'QuotaExceeded');
+  return statusOf(error) === 507 || /QuotaExceeded|StorageFull/.test((error as SdkError).name ?? '');
 }
 
 /** Throttling, a fault of the store, a conflict with another writer, or an answer that never came whole. */
@@ -47,12 +55,20 @@ export function describeFailure(error: unknown): string {
   return message.startsWith('Unknown') ? `HTTP ${status}` : `${(error as SdkError).name} (HTTP ${status}): ${message}`;
 }
 
-export function hintFor(error: unknown): string {
+export function hintFor(error: unknown, byProxy: boolean): string {
   if (isNamed(error, 'NoSuchBucket')) return 'Check the name and the endpoint. pgtide does not create buckets.';
   if (isNamed(error, 'CredentialsProviderError')) {
     return "Give --s3-credentials FILE. PostgreSQL, which archives the WAL, does not see your shell's variables.";
   }
-  if (isCertificateProblem(error)) return "Name the store's certificate authority in NODE_EXTRA_CA_CERTS.";
+  if ((error as SdkError).code === 'ERR_TLS_CERT_ALTNAME_INVALID')
+    return 'Give the endpoint by a name that its certificate lists.';
+  if ((error as SdkError).code === 'CERT_HAS_EXPIRED')
+    return "Renew the store's certificate, or correct this host's clock.";
+  if (isCertificateProblem(error))
+    return "Name the store's certificate authority in s3.caFile, or with --s3-ca-file FILE.";
+  // The store's own errors have a name.
+  if (byProxy && !(error as { Code?: string }).Code)
+    return 'Check the proxy and its password. To reach the store directly, set s3.proxy to off, or add the store to NO_PROXY.';
   if (statusOf(error) === 403) {
     return "Check the credentials and this host's clock. They need s3:GetObject, s3:PutObject and s3:ListBucket; expiry also needs s3:DeleteObject.";
   }

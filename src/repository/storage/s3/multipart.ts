@@ -9,7 +9,7 @@ import {
 } from '@aws-sdk/client-s3';
 import { PgtideError } from '../../../errors';
 import type { Bucket } from './bucket';
-import { isNamed, statusOf } from './failures';
+import { isNamed, isNotImplemented } from './failures';
 
 /** Some stores want every part but the last to be of one size. */
 export const PART_SIZE = 8 * 2 ** 20;
@@ -108,7 +108,7 @@ export class Upload {
 }
 
 function unlessGone(error: unknown): null {
-  if (isNamed(error, 'NoSuchUpload') || statusOf(error) === 501) return null;
+  if (isNamed(error, 'NoSuchUpload') || isNotImplemented(error)) return null;
   throw error;
 }
 

@@ -1,0 +1,35 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Context } from '../archive/context';
+import { explain, messageOf, PgtideError } from '../errors';
+import { isOutage } from '../repository/storage/outage';
+import type { Job } from '../system/job';
+import { formatDuration } from '../text/format';
+
+const LONGEST_PAUSE_MS = 15_000;
+
+/** Does `work` again while the storage is away, for up to `patienceMs` from its first failure. It must be safe to repeat. */
+export async function outlast<T>(patienceMs: number, job: Job, work: () => Promise<T>): Promise<T> {
+  let since: number | undefined;
+  for (let pause = 250; ; pause = Math.min(pause * 2, LONGEST_PAUSE_MS)) {
+    try {
+      return await work();
+    } catch (error) {
+      job.signal.throwIfAborted();
+      if (!isOutage(error)) throw error;
+      const left = (since ??= performance.now()) + patienceMs - performance.now();
+      if (left <= 0) {
+        const message = `The repository did not come back within ${formatDuration(patienceMs)} (backup.waitForStorage).`;
+        throw new PgtideError('failed', `${message} ${explain(error)}`);
+      }
+      job.progress({ doing: `Waiting up to ${formatDuration(left)} for the repository. ${messageOf(error)}` });
+      await delay(Math.min(pause, left), undefined, { signal: job.signal });
+    }
+  }
+}
+
+/** A step of a backup that outlasts an outage by being repeated as a whole. */
+export function patiently<Input, Output>(
+  step: (context: Context, input: Input) => Promise<Output>,
+): (context: Context, input: Input) => Promise<Output> {
+  return (context, input) => outlast(context.cluster.backup.waitForStorage, context.job, () => step(context, input));
+}

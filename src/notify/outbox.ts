@@ -1,0 +1,46 @@
+import type { Config } from '../config/types';
+import { Chores } from '../system/chores';
+import { channelsOf } from './letters';
+import type { Channel } from './notice';
+import { type Posting, Queue } from './queue';
+
+/** The one way out for every notice and alert. */
+export class Outbox {
+  private readonly chores: Chores;
+  private readonly queues: Record<Channel, Queue>;
+
+  constructor(report: (message: string) => void) {
+    const chores = (this.chores = new Chores(report));
+    this.queues = { email: new Queue('email', chores, report), webhook: new Queue('webhook', chores, report) };
+  }
+
+  async post(config: Config, posting: Posting, channels = channelsOf(config)): Promise<void> {
+    for (const channel of channels) await this.queues[channel].post(config, posting);
+  }
+
+  /** Goes on in the background. */
+  sendSoon(config: Config): void {
+    for (const channel of channelsOf(config)) this.chores.start(channel, () => this.queues[channel].send(config));
+  }
+
+  async flush(config: Config): Promise<void> {
+    await Promise.all(
+      channelsOf(config).map((channel) => this.chores.attempt(channel, () => this.queues[channel].send(config))),
+    );
+  }
+
+  /** Posts, and tries at once. Gives a sentence for each channel in which the letter still waits. */
+  async sendNow(config: Config, posting: Posting): Promise<string[]> {
+    const tryChannel = async (channel: Channel): Promise<string[]> => {
+      const queue = this.queues[channel];
+      const id = await queue.post(config, posting);
+      await this.chores.attempt(channel, () => queue.send(config));
+      const waiting = (await queue.letters(config)).find((letter) => letter.id === id);
+      const kept = 'It is kept, and "pgtide serve" or the next job tries again.';
+      return waiting
+        ? [[`The ${channel} was not sent.`, waiting.failure?.split('\n')[0], kept].filter(Boolean).join(' ')]
+        : [];
+    };
+    return (await Promise.all(channelsOf(config).map(tryChannel))).flat();
+  }
+}

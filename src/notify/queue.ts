@@ -1,0 +1,153 @@
+import type { Config } from '../config/types';
+import { explain } from '../errors';
+import { pollUntil } from '../system/async';
+import type { Chores } from '../system/chores';
+import { type Lock, tryLock } from '../system/lock';
+import { deliver, recipientsOf } from './deliver';
+import { makeFolder, newLetterId, readLetters, removeLetter, writeLetter } from './letters';
+import type { Channel, Letter, Notice, Refusal } from './notice';
+
+export interface Posting {
+  key: string;
+  notice: Notice;
+  postedAt?: number;
+  /** Whoever has yet to get the news of the matter needs no reminder of it. */
+  isReminder?: boolean;
+}
+
+const MOST_LETTERS = 200;
+const MOST_REFUSALS_IN_ROUND = 20;
+/** Long enough for someone to mend a password. */
+const REFUSED_FOR_MS = 7 * 86_400_000;
+const LONGEST_PAUSE_MS = 3600_000;
+const LOCK_PATIENCE_MS = 15_000;
+
+/**
+ * The letters of one channel. Each is saved before it is sent and struck out after, so only a crash in between repeats
+ * it. What cannot be saved is kept in memory: a full disk stops no alert.
+ */
+export class Queue {
+  /** Null stands for a letter whose file could not be removed. */
+  private readonly unsaved = new Map<string, Letter | null>();
+  /** By letter and recipient: a firm "no" under this configuration, and when to ask again. */
+  private firm = { config: null as Config | null, refusals: new Map<string, Refusal & { until: number }>() };
+  private round: Promise<unknown> = Promise.resolve();
+  private lastId?: string;
+
+  constructor(
+    private readonly channel: Channel,
+    private readonly chores: Chores,
+    private readonly report: (message: string) => void,
+  ) {}
+
+  async letters(config: Config): Promise<Letter[]> {
+    const saved = (await readLetters(config, this.channel)).map((letter) => [letter.id, letter] as const);
+    const all = [...new Map([...saved, ...this.unsaved]).values()];
+    return all.filter((letter) => letter !== null).sort((a, b) => (a.id < b.id ? -1 : 1));
+  }
+
+  /** Gives the letter's id, or null if nobody needs it. */
+  async post(config: Config, { key, notice, postedAt = Date.now(), isReminder }: Posting): Promise<string | null> {
+    if (notice.severity === 'info' && config[this.channel]?.send === 'problems') return null;
+    const waiting = await this.letters(config);
+    const same = isReminder
+      ? waiting.filter((letter) => letter.key === key && letter.notice.cluster === notice.cluster)
+      : [];
+    const recipients = recipientsOf(config, this.channel);
+    const done = recipients.filter(
+      (one) => same.findLast((letter) => !letter.done.includes(one))?.notice.severity === 'problem',
+    );
+    if (done.length === recipients.length) return null;
+    const id = (this.lastId = newLetterId([this.lastId, waiting.at(-1)?.id].filter(Boolean).sort().at(-1)));
+    await this.keep(config, id, { id, key, postedAt, notice, done });
+    return id;
+  }
+
+  /** Tries each letter that is due. Throws the first refusal, once it has done what it can. */
+  send(config: Config): Promise<void> {
+    const round = this.round.then(async () => {
+      if ((await this.letters(config)).length === 0) return;
+      const lock = await this.lock(config);
+      if (lock) await this.sendAll(config).finally(() => lock.release());
+    });
+    this.round = round.catch(() => undefined);
+    return round;
+  }
+
+  /** Null while another process is sending. Where no lock can be written, a repeat is better than silence. */
+  private lock(config: Config): Promise<Lock | null> {
+    const take = async (): Promise<Lock | null> => tryLock(await makeFolder(config, this.channel, 'lock'));
+    return pollUntil(take, { timeoutMs: LOCK_PATIENCE_MS }).catch(() => ({ release: () => Promise.resolve() }));
+  }
+
+  private async sendAll(config: Config): Promise<void> {
+    if (this.firm.config !== config) this.firm = { config, refusals: new Map() };
+    const letters = await this.trimmed(config);
+    const recipients = recipientsOf(config, this.channel);
+    const heldUp = new Set<string>();
+    const refusals: Refusal[] = [];
+    for (const letter of letters) {
+      if (refusals.length >= MOST_REFUSALS_IN_ROUND) break;
+      const matter = (recipient: string): string => `${recipient} ${letter.notice.cluster} ${letter.key}`;
+      const owed = recipients.filter((recipient) => !letter.done.includes(recipient));
+      const free = owed.filter((recipient) => !heldUp.has(recipient) && !heldUp.has(matter(recipient)));
+      const refused = await this.offer(config, letter, free);
+      for (const [recipient, refusal] of refused) heldUp.add(refusal.ofMessage ? matter(recipient) : recipient);
+      const [refusal] = refused.values();
+      if (refusal) refusals.push(refusal);
+      const done = [...letter.done, ...free.filter((recipient) => !refused.has(recipient))];
+      const failure = refusal
+        ? explain(refusal.error)
+        : (letter.failure ?? (refusals[0] && explain(refusals[0].error)));
+      if (owed.every((recipient) => done.includes(recipient))) await this.keep(config, letter.id, null);
+      else if (done.length > letter.done.length || failure !== letter.failure || this.unsaved.has(letter.id))
+        await this.keep(config, letter.id, { ...letter, done, failure });
+    }
+    if (refusals[0]) throw refusals[0].error;
+  }
+
+  /** Gives the recipients that are still owed the letter. One that has said "no" is asked ever more rarely, and for a week. */
+  private async offer(config: Config, letter: Letter, recipients: string[]): Promise<Map<string, Refusal>> {
+    const firm = this.firm.refusals;
+    const refused = new Map<string, Refusal>();
+    for (const recipient of recipients) {
+      const last = firm.get(`${letter.id} ${recipient}`);
+      if (last && last.until > performance.now()) refused.set(recipient, last);
+      else firm.delete(`${letter.id} ${recipient}`);
+    }
+    const due = recipients.filter((recipient) => !refused.has(recipient));
+    const age = Date.now() - letter.postedAt;
+    for (const [recipient, refusal] of due.length > 0 ? await deliver(config, this.channel, letter, due) : []) {
+      const isFirm = refusal.error.code === 'failed';
+      if (isFirm && age > REFUSED_FOR_MS)
+        this.report(`"${letter.notice.subject}" is not sent again. ${refusal.error.message}`);
+      else refused.set(recipient, refusal);
+      if (isFirm)
+        firm.set(`${letter.id} ${recipient}`, {
+          ...refusal,
+          until: performance.now() + Math.min(age / 4, LONGEST_PAUSE_MS),
+        });
+    }
+    return refused;
+  }
+
+  /** Drops what is too many: good news first, then the oldest. */
+  private async trimmed(config: Config): Promise<Letter[]> {
+    const letters = await this.letters(config);
+    const isGoodNews = ({ notice }: Letter): number => Number(notice.severity === 'info');
+    const surplus = letters.toSorted((a, b) => isGoodNews(b) - isGoodNews(a)).slice(0, -MOST_LETTERS);
+    for (const { id, notice } of surplus) {
+      this.report(`"${notice.subject}" is dropped, since ${MOST_LETTERS} other messages wait for the ${this.channel}.`);
+      await this.keep(config, id, null);
+    }
+    return letters.filter((letter) => !surplus.includes(letter));
+  }
+
+  private keep(config: Config, id: string, letter: Letter | null): Promise<void> {
+    this.unsaved.set(id, letter);
+    return this.chores.attempt('record of unsent messages', async () => {
+      await (letter ? writeLetter(config, this.channel, letter) : removeLetter(config, this.channel, id));
+      if (this.unsaved.get(id) === letter) this.unsaved.delete(id);
+    });
+  }
+}

@@ -1,0 +1,15 @@
+import { PgtideError } from '../../errors';
+
+/** The storage has gone away, or is overloaded, and may come back with nobody's help. */
+export class StorageOutage extends PgtideError {
+  readonly isOutage = true;
+
+  constructor(message: string, hint: string) {
+    super('unavailable', message, hint);
+  }
+}
+
+/** It goes by a property, since the S3 driver is a bundle of its own. */
+export function isOutage(error: unknown): boolean {
+  return (error as Partial<StorageOutage> | undefined)?.isOutage === true;
+}

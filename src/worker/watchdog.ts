@@ -1,0 +1,69 @@
+// The monitor runs on Temporal, so it cannot report that Temporal or it has stopped. This does, and needs neither.
+import { setTimeout as delay } from 'node:timers/promises';
+import type { Host } from '../activities/host';
+import type { ClusterConfig } from '../config/types';
+import { explain } from '../errors';
+import type { Source } from '../monitor/finding';
+import { assessService } from '../monitor/service';
+import { Chores } from '../system/chores';
+import { probeTemporal } from './connect';
+import type { Duty } from './duty';
+import { saveServiceRecord } from './presence';
+
+const TICK_MS = { least: 1000, most: 30_000 };
+
+/** Since when each cluster's monitor has been able to run. */
+const ableSince = new WeakMap<Host, Map<string, number>>();
+
+/** A monitor that has had no chance yet, since `serve` or Temporal has just started, is not late. */
+export function checkedAt(host: Host, cluster: string): number {
+  return Math.max(host.monitor(cluster).checkedAt ?? 0, ableSince.get(host)?.get(cluster) ?? Date.now());
+}
+
+/** Raises and ends the alerts about pgtide itself. True if the cluster's monitor is not making its checks. */
+export async function watchService(host: Host, cluster: ClusterConfig, temporal: string | null): Promise<boolean> {
+  const since = ableSince.get(host) ?? new Map<string, number>();
+  ableSince.set(host, since);
+  if (temporal || !since.has(cluster.name)) since.set(cluster.name, Date.now());
+  const monitor = host.monitor(cluster.name);
+  const troubles = assessService(
+    { serving: true, checkedAt: checkedAt(host, cluster.name), temporal },
+    Date.now(),
+    cluster.monitor,
+  );
+  const hasChecked = (monitor.checkedAt ?? 0) >= (since.get(cluster.name) ?? 0);
+  const seen: Source[] = hasChecked ? ['temporal', 'schedule'] : ['temporal'];
+  await monitor.watch.hear(host.config, cluster, { troubles, seen });
+  return troubles.length > 0;
+}
+
+/** Also sends what waits in the outbox, and makes the monitor's checks for as long as that does not. */
+export const keepWatch: Duty = ({ host, endpoint }) => {
+  const { config } = host;
+  const clusters = Object.values(config.clusters);
+  const every = Math.max(Math.min(...clusters.map(({ monitor }) => monitor.every), TICK_MS.most), TICK_MS.least);
+  const chores = new Chores((message) => host.log('warn', message));
+  const stopping = new AbortController();
+  const stoodInAt = new Map<string, number>();
+
+  const tick = async (): Promise<void> => {
+    host.outbox.sendSoon(config);
+    const refusal = await probeTemporal(endpoint);
+    if (stopping.signal.aborted) return;
+    const temporal = refusal && explain(refusal);
+    for (const cluster of clusters) {
+      const { name, monitor } = cluster;
+      const isDue = performance.now() - (stoodInAt.get(name) ?? -Infinity) >= monitor.every;
+      if (!(await watchService(host, cluster, temporal)) || !isDue || stopping.signal.aborted) continue;
+      stoodInAt.set(name, performance.now());
+      chores.start(`check of ${name}`, async () => void (await host.monitor(name).check()));
+    }
+    const times = clusters.map(({ name }) => [name, checkedAt(host, name)] as const);
+    await saveServiceRecord(config, { checkedAt: Object.fromEntries(times), temporal });
+  };
+  void (async () => {
+    do await chores.attempt("record of pgtide's own health", tick);
+    while (await delay(every, true, { signal: stopping.signal }).catch(() => false));
+  })();
+  return Promise.resolve(() => Promise.resolve(stopping.abort()));
+};
