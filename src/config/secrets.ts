@@ -54,7 +54,7 @@ export function withSecretsRead(cluster: ClusterConfig): ClusterConfig {
     passphrase: passphrase && readPassphrase(passphrase),
     repository: withProxyRead(repository),
     mirror: mirror && { ...mirror, repository: withProxyRead(mirror.repository) },
-    environment: variablesOf(cluster),
+    environment: cluster.environment && variablesOf(cluster),
   };
 }
 

@@ -54,7 +54,8 @@ export function readUserFile(path: string, { what, limit = USUAL_LIMIT, ifAbsent
   try {
     bytes = readUpTo(path, limit);
   } catch (error) {
-    if (hasCode(error, 'ENOENT')) throw refusal('the file does not exist', ifAbsent ?? 'Check the path.');
+    if (hasCode(error, 'ENOENT'))
+      throw new PgtideError('config', `Could not read ${what}: ${path} does not exist.`, ifAbsent ?? 'Check the path.');
     if (hasCode(error, 'EISDIR')) throw refusal('that is a folder', 'Name the file itself.');
     if (!hasCode(error, 'EACCES')) throw refusal(messageOf(error));
     const { why, hint } = whoMayRead(path);

@@ -74,11 +74,11 @@ export async function probeTemporal(endpoint: Endpoint, patienceMs = PATIENCE_MS
 }
 
 /** Waits a little for a server that is starting, and proves the key and the namespace. */
-export async function connectClient(endpoint: Endpoint): Promise<Client> {
+export async function connectClient(endpoint: Endpoint, timeoutMs = PATIENCE_MS): Promise<Client> {
   let error: unknown;
   const isSettled = async (): Promise<boolean> =>
     grpcStatusOf((error = await knock(endpoint, PATIENCE_MS))).code !== CODE.unavailable;
-  if (!endpoint.isEmbedded) await pollUntil(isSettled, { timeoutMs: PATIENCE_MS });
+  if (!endpoint.isEmbedded) await pollUntil(isSettled, { timeoutMs });
   if (error) throw unreachable(endpoint, error);
   return lazyClient(endpoint);
 }

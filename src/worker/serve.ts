@@ -23,7 +23,7 @@ async function serveOnce(config: Config, lifetime: Lifetime): Promise<Config | n
   let workers: Workers;
   let client: Client | undefined;
   try {
-    client = await connectClient(endpoint);
+    client = await connectClient(endpoint, 0);
     workers = await startWorkers(config, endpoint, log);
   } catch (error) {
     await client?.connection.close();

@@ -47,7 +47,8 @@ describe.each([11, 18])('with PostgreSQL %d', (major) => {
     return { copy, server };
   }
 
-  const recovering = (variables: string) => copyOfBase('archive_mode = off', `${variables} ${RESTORE_COMMAND}`);
+  const recovering = (variables: string) =>
+    copyOfBase('archive_mode = off', `export ${variables || 'NONE='}; ${RESTORE_COMMAND}`);
 
   async function expectWholeLedger(server: TestServer) {
     await waitFor('promotion', async () => (await server.value('select pg_is_in_recovery()')) === false);

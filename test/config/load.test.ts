@@ -31,11 +31,11 @@ test('two keys are enough, and the rest has defaults', () => {
   });
   expect(selectCluster(config)).toMatchObject({
     repository: { place: join(folder, 'bäckups') },
-    backup: { at: { hour: 2, minute: 0 }, fullEvery: 7 * DAY },
+    backup: { at: { times: [{ hour: 2, minute: 0 }] }, fullEvery: 7 * DAY },
     monitor: { every: MINUTE, stalledAfter: 5 * MINUTE, backupOverdueAfter: 26 * HOUR, remindEvery: 4 * HOUR },
     retention: { window: 14 * DAY, minimum: 2, weekly: 0 },
-    verify: { at: { weekday: 6, hour: 4, minute: 0 } },
-    drill: { at: { weekday: 0, hour: 4, minute: 0 }, checks: [] },
+    verify: { at: { times: [{ weekday: 6, hour: 4, minute: 0 }] } },
+    drill: { at: { times: [{ weekday: 0, hour: 4, minute: 0 }] }, checks: [] },
   });
 });
 
@@ -62,7 +62,7 @@ clusters:
     repository: { place: 's3://bucket/pg', s3: { pathStyle: true } },
     passphrase: '007',
     mirror: { repository: { place: '/second' }, every: MINUTE, retention: { window: 7.5 * DAY, weekly: 4 } },
-    backup: { at: { weekday: 0, hour: 3, minute: 30 }, timezone: 'Europe/Berlin', maxRate: 2 ** 21 },
+    backup: { at: { times: [{ weekday: 0, hour: 3, minute: 30 }] }, timezone: 'Europe/Berlin', maxRate: 2 ** 21 },
     monitor: { backupOverdueAfter: 7 * DAY + 2 * HOUR },
     verify: { at: null },
   });

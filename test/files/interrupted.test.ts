@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { basename, join } from 'node:path';
 import { PgtideError } from '../../src/errors';
 import { newBackupId } from '../../src/repository/backups';
+import { StorageOutage } from '../../src/repository/storage/outage';
 import type { Store } from '../../src/repository/store';
 import { verifyBackup } from '../../src/restore/files/read';
 import { UNWATCHED } from '../../src/system/job';
@@ -23,6 +24,7 @@ import {
   restore,
   settle,
   snapshot,
+  write,
 } from './support';
 
 const OUTAGE = new PgtideError('unavailable', 'The store is down.');
@@ -156,4 +158,41 @@ describe.each(['before', 'after'])('when each storage call in turn fails %s it t
     );
     expect(Math.min(backupCalls, restoreCalls)).toBeGreaterThan(4);
   });
+});
+
+test('through an outage, finished parts stay although their files change, and an upload that seemed lost is not trusted', async () => {
+  const files = Object.fromEntries(Array.from({ length: 2100 }, (_, n) => [`base/1/${10_000 + n}`, `file ${n}`]));
+  const [store, pgdata] = [await newStore(), fakeCluster(files)];
+  const written: string[] = [];
+  let failures = 0;
+  const flaky = intercepted(store, async (method, key, call) => {
+    if (method !== 'create' || !key.includes('/part-')) return call();
+    const outcome = await call();
+    written.push(key);
+    if (key.includes('-000001.') || failures === 2) return outcome;
+    await waitFor('the first part', () => objects(store, id, 'index-').length > 0);
+    write(pgdata, { 'base/1/10000': `newer ${failures}`, 'base/1/12099': `newer ${failures++}!!` });
+    throw new StorageOutage('It did not answer.', '');
+  });
+  const id = newBackupId();
+  const backup = await backUp(flaky, pgdata, { id, waitForStorage: 60_000 });
+  const restored = (await restore(store, backup)).pgdata;
+  expect(['base/1/10000', 'base/1/12099'].map((path) => fs.readFileSync(join(restored, path), 'utf8'))).toEqual([
+    'file 0',
+    'newer 1!!',
+  ]);
+  expect([written.length, new Set(written).size, objects(store, id, 'part-').length]).toEqual([5, 5, 3]);
+});
+
+test("a restore that is stopped half way leaves no zeros in postgresql.auto.conf, which Debian's tools read", async () => {
+  const [store, settings] = [await newStore(), "work_mem = '8MB'\n"];
+  const backup = await backUp(store, fakeCluster({ 'postgresql.auto.conf': settings }));
+  const pgdata = join(newFolder(), 'data');
+  const dead = intercepted(store, (_, key, call) =>
+    key.includes('/part-') ? Promise.reject(new Error('Stopped.')) : call(),
+  );
+  await expect(restore(dead, backup, { pgdata })).rejects.toThrow('Stopped.');
+  expect(fs.readFileSync(join(pgdata, 'postgresql.auto.conf'), 'utf8')).toBe('');
+  await restore(store, backup, { pgdata });
+  expect(fs.readFileSync(join(pgdata, 'postgresql.auto.conf'), 'utf8')).toBe(settings);
 });

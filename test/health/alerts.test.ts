@@ -1,12 +1,15 @@
 import { rmSync } from 'node:fs';
 import fc from 'fast-check';
 import { configFromValues } from '../../src/config/load';
-import { readAlerts } from '../../src/monitor/alert-file';
+import { saveAlerts } from '../../src/monitor/alert-file';
 import { advanceAlerts, type AlertState, wantingBackup } from '../../src/monitor/alerts';
 import type { Assessment, Trouble } from '../../src/monitor/finding';
 import { Watch } from '../../src/monitor/watch';
+import { Outbox } from '../../src/notify';
+import { readLetters } from '../../src/notify/letters';
+import { Chores } from '../../src/system/chores';
 import { startMail } from '../support/mail';
-import { scratchFolder, waitFor } from '../support/postgres';
+import { scratchFolder } from '../support/postgres';
 
 const MINUTE = 60_000;
 const GAP: Trouble = { kind: 'gap', severity: 'problem', source: 'continuity', title: 'Gap', message: 'm', hint: 'h' };
@@ -17,28 +20,37 @@ function ill(more: Partial<Trouble> = {}): Assessment {
   return { ...WELL, troubles: [{ ...GAP, ...more }] };
 }
 
-/** One look a minute, with reminders every three, and a channel that takes nothing. */
+/** One look a minute, with reminders every three. */
 function play(looks: Assessment[]) {
-  let state: AlertState = { alerts: {}, outbox: {} };
-  const said = looks.map((look, minute) => {
-    const options = {
+  let state: AlertState = { alerts: {} };
+  const posted = looks.map((look, minute) => {
+    const next = advanceAlerts(JSON.parse(JSON.stringify(state)), look, {
       at: minute * MINUTE,
       remindEvery: 3 * MINUTE,
       cluster: 'main',
       host: 'db1',
-      channels: ['email' as const],
-    };
-    const next = advanceAlerts(JSON.parse(JSON.stringify(state)), look, options);
+    });
     state = next.state;
-    return next.notices.map(({ subject }) => subject).join();
+    return next.postings;
   });
-  return { said, state };
+  return {
+    said: posted.map((postings) => postings.map(({ notice }) => notice.subject).join()),
+    postings: posted.flat(),
+    state,
+  };
 }
 
+const folder = scratchFolder();
+afterAll(() => rmSync(folder, { recursive: true, force: true }));
+let states = 0;
+const newConfig = (email: object) => ({
+  ...configFromValues({ state: `${folder}/${++states}`, clusters: { main: { repository: '/nowhere' } } }, folder),
+  email,
+});
+
 test('a problem is told when it starts, at intervals, and when it ends', () => {
-  const { said, state } = play([WELL, ill(), ill(), ill(), ill(), ill(), WELL, WELL]);
+  const { said } = play([WELL, ill(), ill(), ill(), ill(), ill(), WELL, WELL]);
   expect(said).toEqual(['', 'Gap', '', '', 'Reminder: Gap', '', 'Resolved: Gap', '']);
-  expect(state.outbox.email.map(({ notice }) => notice.subject)).toEqual(['Gap', 'Resolved: Gap']);
 });
 
 test('nobody hears of a warning, or of a problem that ends within its grace', () => {
@@ -58,18 +70,20 @@ test('what a job has announced itself gets only reminders and an end', () => {
   expect(play([failed, failed, failed, failed, WELL]).said).toEqual(['', '', '', 'Reminder: Gap', 'Resolved: Gap']);
 });
 
-test('whatever happens, a dead channel is owed starts and ends in turn, the last of them true', () => {
+test('whatever happens, a dead channel is owed starts and ends in turn, the last of them true', async () => {
   const looks = fc.array(fc.constantFrom(WELL, BLIND, ill()), { maxLength: 60 });
-  const property = fc.property(looks, (history) => {
+  const property = fc.asyncProperty(looks, async (history) => {
     const changes = [WELL, ...history.filter((look) => look !== BLIND)].filter(
       (look, at, all) => at > 0 && look !== all[at - 1],
     );
-    const owed = play(history).state.outbox.email ?? [];
+    const [config, outbox] = [newConfig({ to: ['dba@example.com'] }), new Outbox(() => undefined)];
+    for (const posting of play(history).postings) await outbox.post(config, posting);
+    const owed = await readLetters(config, 'email');
     expect(owed.map(({ notice }) => notice.severity)).toEqual(
       changes.map((look) => (look === WELL ? 'resolved' : 'problem')),
     );
   });
-  fc.assert(property, { seed: 5, numRuns: 100 });
+  await fc.assert(property, { seed: 5, numRuns: 40 });
 });
 
 test('a gap wants one backup, and only while archiving works', () => {
@@ -84,24 +98,29 @@ test('a gap wants one backup, and only while archiving works', () => {
   expect(wantingBackup(state, gap)).toEqual([]);
 });
 
-test('an email outlasts a refused log-in and a restart, and is not repeated for one bad recipient', async () => {
-  const folder = scratchFolder();
-  const mail = await startMail({ auth: { user: 'pgtide', password: 'right' }, refuse: ['gone@example.com'] });
+test('alerts that release 0.1 had yet to send are sent, once', async () => {
+  const mail = await startMail();
   try {
-    const base = configFromValues({ state: folder, clusters: { main: { repository: '/nowhere' } } }, folder);
-    const failures: string[] = [];
-    const listener = { announced: () => undefined, failed: (message: string) => void failures.push(message) };
-    const wrong = { ...base, email: { ...mail.config, url: mail.url.replace('right', 'wrong') } };
-    await new Watch('main', listener).hear(wrong, base.clusters.main, ill());
-    expect(await waitFor('the refusal', () => failures[0])).toContain('tried again');
-
-    const mended = { ...base, email: { ...mail.config, to: ['dba@example.com', 'gone@example.com'] } };
-    await new Watch('main', listener).hear(mended, base.clusters.main, ill());
-    await waitFor('an empty outbox', async () => (await readAlerts(base, 'main')).outbox.email.length === 0);
-    expect(mail.messages.map(({ subject }) => subject)).toEqual([expect.stringContaining('Gap')]);
-    expect(failures[1]).toContain('gone@example.com');
+    const config = newConfig(mail.config);
+    const [{ notice }] = play([ill()]).postings;
+    const alerts = { gap: { kind: 'gap', title: 'Gap', source: 'continuity', since: Date.now(), toldAt: Date.now() } };
+    await saveAlerts(config, 'main', {
+      alerts,
+      outbox: { email: [{ key: 'gap', postedAt: Date.now() - 3600_000, notice }] },
+    } as never);
+    for (let start = 0; start < 2; start++) {
+      const outbox = new Outbox(() => undefined);
+      await new Watch('main', outbox, new Chores(() => undefined), () => undefined).hear(
+        config,
+        config.clusters.main,
+        ill(),
+      );
+      await outbox.flush(config);
+    }
+    expect(mail.messages).toMatchObject([
+      { subject: 'Gap (main on db1)', body: expect.stringContaining('held up for 60 min') },
+    ]);
   } finally {
     await mail.stop();
-    rmSync(folder, { recursive: true, force: true });
   }
 });

@@ -5,6 +5,7 @@ import { assess } from '../../src/monitor/assess';
 import { drawSpans } from '../../src/monitor/draw';
 import { RememberingStore } from '../../src/monitor/memory';
 import { metricsText } from '../../src/monitor/metrics';
+import { assessService } from '../../src/monitor/service';
 import { formatLsn, segmentName, segmentStart } from '../../src/postgres/lsn';
 import { Store } from '../../src/repository/store';
 import { fromIso, toIso } from '../../src/text/moment';
@@ -12,7 +13,14 @@ import { fromIso, toIso } from '../../src/text/moment';
 const MINUTE = 60_000;
 const SIZE = 2 ** 24;
 const SYSTEM = { major: 18, systemId: '7', segmentSize: SIZE };
-const LIMITS = { every: MINUTE, stalledAfter: 5 * MINUTE, backupOverdueAfter: 600 * MINUTE, remindEvery: 60 * MINUTE };
+const LIMITS = {
+  every: MINUTE,
+  stalledAfter: 5 * MINUTE,
+  backupOverdueAfter: 600 * MINUTE,
+  remindEvery: 60 * MINUTE,
+  heldAfter: 30 * MINUTE,
+  unacceptedAfter: 90 * MINUTE,
+};
 
 const minute = (count: number) => toIso((Date.UTC(2030, 0) + count * MINUTE) * 1000);
 const name = (segment: number) => segmentName(1, segment, SIZE);
@@ -118,17 +126,44 @@ describe('findings', () => {
     expect(found({ ...waiting(90), startedAt: minute(99) }).troubles[0].grace).toBe(LIMITS.stalledAfter);
   });
 
+  const recovering = (standing: string, since: number) =>
+    found(
+      { state: 'recovering' },
+      { recoverableUntil: null },
+      { recovery: { unfinished: { standing, since: Date.parse(minute(since)) } } },
+    );
+
   test('a recovery in progress raises nothing, and ends nothing', () => {
-    const { troubles, seen } = found({ state: 'recovering' }, { recoverableUntil: null });
+    const { troubles, seen } = recovering('working', 1);
     expect(troubles).toMatchObject([{ severity: 'warning' }]);
     expect(seen).not.toContain('continuity');
+    expect(seen).not.toContain('recovery');
+  });
+
+  test('a held recovery and old data become problems only with time', () => {
+    expect(recovering('held', 71).troubles).toMatchObject([{ kind: 'recovery-unfinished', severity: 'warning' }]);
+    expect(recovering('held', 70).troubles).toMatchObject([{ kind: 'recovery-held', severity: 'problem' }]);
+    const kept = (since: number) =>
+      found({}, {}, { recovery: { kept: { folders: ['/aside'], since: Date.parse(minute(since)) } } }).troubles;
+    expect([...kept(11), ...kept(10)].map(({ severity }) => severity)).toEqual(['warning', 'problem']);
   });
 
   test('only a gap that cuts off the present is a problem', () => {
-    const gap = { timeline: 1, firstMissing: name(3), segments: 1, from: minute(2), to: null };
+    const gap = { timeline: 1, firstMissing: name(3), segments: 1, from: minute(2), to: null, open: true };
     expect(found({}, { gaps: [gap] }).kinds).toEqual(['archive-gap']);
-    expect(found({}, { gaps: [{ ...gap, to: minute(5) }] }).kinds).toEqual([]);
-    expect(found({}, { gaps: [gap], liveTimeline: 2 }).kinds).toEqual([]);
+    expect(found({}, { gaps: [{ ...gap, open: false }] }).kinds).toEqual([]);
+  });
+
+  test('a monitor that has checked once is missed, whether or not serve runs', () => {
+    const kinds = (serving: boolean, checked: number | null) =>
+      assessService(
+        { serving, checkedAt: checked && Date.parse(minute(checked)), temporal: null },
+        Date.parse(minute(100)),
+        LIMITS,
+      ).map(({ kind, severity }) => `${severity} ${kind}`);
+    expect(kinds(true, 93)).toEqual([]);
+    expect([kinds(false, null), kinds(false, 93)]).toEqual([['warning not-serving'], ['warning not-serving']]);
+    expect([kinds(true, 92), kinds(false, 92)]).toEqual([['problem monitor-stopped'], ['problem monitor-stopped']]);
   });
 
   test('a timeline that no backup leads to is a problem, unless its history file is still waiting', () => {

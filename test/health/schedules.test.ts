@@ -1,7 +1,10 @@
+import { once } from 'node:events';
 import { rmSync } from 'node:fs';
+import { createServer } from 'node:http2';
 import type { Client } from '@temporalio/client';
 import { DateTime } from 'luxon';
 import { configFromValues } from '../../src/config/load';
+import { explain } from '../../src/errors';
 import { connectClient } from '../../src/worker/connect';
 import { type Endpoint, openEndpoint } from '../../src/worker/endpoint';
 import { syncSchedules } from '../../src/worker/schedules';
@@ -82,4 +85,74 @@ test.each([
   const moved = times.filter((time) => time.toFormat('HH:mm') !== at.slice(-5));
   expect(moved.length).toBeGreaterThanOrEqual(1);
   expect(moved.length).toBeLessThanOrEqual(5);
+});
+
+test('a list of times and an interval are kept as Temporal runs them', async () => {
+  const config = configOf({
+    twice: { backup: { at: ['02:30', 'Monday 14:00'], timezone: 'UTC' }, ...OFF },
+    hourly: { backup: { at: 'hourly' }, ...OFF },
+  });
+  await syncSchedules(client, config, 'pgtide-c');
+  const next = async (name) => (await client.schedule.getHandle(`backup:${name}@c`).describe()).info.nextActionTimes;
+  expect(new Set((await next('twice')).map((time) => time.toISOString().slice(11, 16)))).toEqual(
+    new Set(['02:30', '14:00']),
+  );
+  const [first, second] = await next('hourly');
+  expect([+first % 3600_000, +second - +first]).toEqual([0, 3600_000]);
+  const update = jest.spyOn(client.workflowService, 'updateSchedule').mockClear();
+  await syncSchedules(client, config, 'pgtide-c');
+  expect(update).not.toHaveBeenCalled();
+});
+
+test('after a long stop, a Schedule with too many missed turns is made anew without being asked, and its job runs once', async () => {
+  const config = configOf({ hourly: { backup: { at: 'hourly' }, ...OFF }, nightly: OFF });
+  await syncSchedules(client, config, 'pgtide-d');
+  await client.schedule.getHandle('monitor:nightly@d').pause();
+  await waitFor('the listing', async () => {
+    const listed = [];
+    for await (const summary of client.schedule.list()) if (summary.scheduleId.endsWith('@d')) listed.push(summary);
+    return (
+      listed.filter(({ info, state }) => state.paused || info.nextActionTimes.length > 0).length === 4 &&
+      listed.some(({ state }) => state.paused)
+    );
+  });
+  const spies = (['describeSchedule', 'createSchedule'] as const).map((name) =>
+    jest.spyOn(client.workflowService, name),
+  );
+  await syncSchedules(client, config, 'pgtide-d', Date.now() + 60 * 86_400_000);
+  const [described, created] = spies.map(({ mock }) => mock.calls.map(([{ scheduleId }]) => scheduleId).sort());
+  expect(described).toEqual(['backup:nightly@d', 'monitor:nightly@d']);
+  expect(created).toEqual(['backup:hourly@d', 'monitor:hourly@d']);
+  await waitFor(
+    'the missed backup',
+    async () => (await client.schedule.getHandle('backup:hourly@d').describe()).info.numActionsTaken > 0,
+  );
+});
+
+describe('a Temporal server that turns pgtide away', () => {
+  const at = (address: string, more: object) => ({
+    ...endpoint,
+    isEmbedded: false,
+    ...more,
+    options: { address, apiKey: 'hunter2', tls: false },
+  });
+
+  test('names the namespace that it lacks', async () => {
+    expect(await connectClient(at(endpoint.options.address, { namespace: 'nosuch' })).catch(explain)).toMatch(
+      /has no namespace "nosuch".\nCorrect temporal.namespace/,
+    );
+  });
+
+  test('names the key that it refuses, without showing it', async () => {
+    const refusal = {
+      'content-type': 'application/grpc',
+      'grpc-status': '16',
+      'grpc-message': 'hunter2%20has%20expired',
+    };
+    const server = createServer().on('stream', (stream) => stream.respond(refusal, { endStream: true }));
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    const said = await connectClient(at(`127.0.0.1:${server.address().port}`, {})).catch(explain);
+    server.close();
+    expect(said).toMatch(/refused the API key .*: \*\*\* has expired\n.*TEMPORAL_API_KEY/);
+  });
 });

@@ -58,8 +58,17 @@ test.concurrent('a failover that leaves a hole shows the lost interval, until th
   const status = await statusOf(site);
   expect(status).toMatchObject({ code: 1, kinds: ['archive-gap', 'not-serving'], liveTimeline: 2 });
   expect(status.gaps).toEqual([
-    { timeline: 2, firstMissing: lost[0], segments: 3, from: status.spans[0].to, to: null },
+    {
+      timeline: 1,
+      firstMissing: lost[0],
+      segments: 3,
+      from: status.spans[0].to,
+      to: null,
+      open: true,
+      acknowledged: false,
+    },
   ]);
+  expect((await site.run('status')).stdout).toMatch(/Timeline 1\n.*x\|\n.*recoverable.*\n.*LOST/);
   expect(status.spans).toMatchObject([{ timeline: 1, to: status.recoverableUntil }]);
   expect(status.timelines).toMatchObject([
     { timeline: 1, parent: null },

@@ -3,7 +3,7 @@ import { createServer } from 'node:http';
 import { type AddressInfo, connect, createServer as createTcpServer, type Socket } from 'node:net';
 import { pipeline } from 'node:stream';
 import { json } from 'node:stream/consumers';
-import type { Status } from '../../src/monitor/status';
+import type { Status } from '../../src/monitor/service';
 import type { Notice } from '../../src/notify';
 import type { Site } from '../support/pgtide';
 

@@ -192,6 +192,10 @@ describe('the archive monitor', () => {
     expect(broken).toMatchObject({ code: 1, kinds: ['archiving-off', 'archive-gap'] });
     expect(broken.gaps).toMatchObject([{ firstMissing: lost[0], segments: 3, to: null }]);
     expect(broken.backups).toHaveLength(1);
+    expect(await site.run('acknowledge', lost[0])).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('Take a backup'),
+    });
 
     await setArchiveCommand(ARCHIVE_COMMAND);
     await told('archiving-off', 'resolved');
@@ -212,12 +216,43 @@ describe('the archive monitor', () => {
     expect(await site.rowsAt()).toEqual(rows);
   });
 
+  test('a past gap fails verify until it is acknowledged, and again once it has grown', async () => {
+    const {
+      gaps: [{ firstMissing }],
+    } = await statusOf(site);
+    const failed = await site.run('verify');
+    expect(failed).toMatchObject({ code: 1, stdout: expect.stringContaining(`"pgtide acknowledge ${firstMissing}"`) });
+    expect(await statusOf(site)).toMatchObject({ code: 1, kinds: ['verify-failed'] });
+    expect(await site.run('acknowledge', '0'.repeat(24))).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining(firstMissing),
+    });
+
+    expect(await site.json('acknowledge', firstMissing.toLowerCase())).toEqual({
+      acknowledged: firstMissing,
+      changed: true,
+    });
+    expect(await statusOf(site)).toMatchObject({ code: 0, gaps: [{ firstMissing, acknowledged: true }] });
+    expect((await site.json('verify')).notes).toEqual([expect.stringMatching(`^Acknowledged: .*${firstMissing}`)]);
+
+    const earlier = (BigInt(`0x${firstMissing}`) - 1n).toString(16).toUpperCase().padStart(24, '0');
+    const object = await site.stored('wal', earlier.slice(0, 16), `${earlier}.zst`);
+    renameSync(object, `${site.repository}.segment`);
+    expect(await statusOf(site)).toMatchObject({ gaps: [{ firstMissing: earlier, acknowledged: false }] });
+    renameSync(`${site.repository}.segment`, object);
+  });
+
   test('a stopped server is told; status needs neither it nor Temporal, nor a configuration', async () => {
     site.configure({}, { monitor: { stalledAfter: '1s' } });
     await site.server.stop();
     await told('server-unreachable');
     await checks(2);
+    const supervisors = () =>
+      readdirSync(site.state, { recursive: true }).filter((name) => /temporal-\d+\/lock\/./.test(`${name}`));
+    expect(supervisors()).toHaveLength(1);
     await stop(serving);
+    // A service manager looks for left-over processes at this very moment.
+    expect(supervisors()).toEqual([]);
     const down = await statusOf(site);
     expect(down).toMatchObject({ code: 1, kinds: ['server-unreachable', 'not-serving'], server: 'unreachable' });
     const bare = await runCli(['status', '--json', '--repository', site.repository]);

@@ -3,7 +3,8 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { explain } from '../../src/errors';
-import { deliver, pingHeartbeat, sendWebhook } from '../../src/notify';
+import { deliver, pingHeartbeat } from '../../src/notify';
+import { startForwardProxy } from '../support/gateway';
 
 const notice = { kind: 'k', severity: 'problem', cluster: 'c', host: 'h', subject: 'S', body: '<!channel>' } as const;
 const requests: { method?: string; url?: string; authorization?: string; body: string }[] = [];
@@ -19,14 +20,26 @@ const at = (path: string, login = '') => ({
 beforeAll(() => once(server.listen(0, '127.0.0.1'), 'listening'));
 afterAll(() => server.close().closeAllConnections());
 
+/** Throws the refusal. */
+async function sendWebhook(webhook, sent) {
+  const [refusal] = (await deliver({ webhook }, 'webhook', { id: '1', postedAt: Date.now(), notice: sent })).values();
+  if (refusal) throw refusal.error;
+}
+
 test('a webhook gets the notice as JSON, with the log-in of its URL', async () => {
-  await deliver({ webhook: at('204', 'me:p%40ss@') }, 'webhook', { ...notice, data: { bytes: 1 } });
+  await sendWebhook(at('204', 'me:p%40ss@'), { ...notice, data: { bytes: 1 } });
   const { body, ...request } = requests.at(-1)!;
   expect(request).toEqual({ method: 'POST', url: '/204', authorization: `Basic ${btoa('me:p@ss')}` });
-  expect(JSON.parse(body)).toMatchObject({ ...notice, data: { bytes: 1 }, text: 'S\n&lt;!channel&gt;' });
+  expect(JSON.parse(body)).toMatchObject({
+    ...notice,
+    data: { bytes: 1 },
+    text: 'Cluster c on h: S\n&lt;!channel&gt;',
+  });
 });
 
-test('a heartbeat is a GET', async () => {
+test('a heartbeat is a GET, and follows a redirect', async () => {
+  await pingHeartbeat(at('302'));
+  expect(requests.at(-1)).toMatchObject({ method: 'GET', url: '/200' });
   await pingHeartbeat(at('200?ping'));
   expect(requests.at(-1)).toMatchObject({ method: 'GET', url: '/200?ping' });
 });
@@ -45,4 +58,61 @@ test.each([
 
 test('a malformed URL is not shown either', async () => {
   expect(await pingHeartbeat({ url: 'hunter2' }).catch(explain)).toMatch(/^heartbeat.url is not a URL(?!.*hunter2)/s);
+});
+
+describe('a chat service', () => {
+  const body = `Begin <!channel> <users/all> @everyone [a](http://b) \`\`\`\n${'"größer" 🐘 <&>\n'.repeat(5000)}End`;
+  async function sentTo(format: string) {
+    await sendWebhook({ ...at('200?key=1'), format }, { ...notice, body });
+    const { url, body: raw } = requests.at(-1)!;
+    expect(raw).toMatch(/Cluster c on h: S.*Begin.*End/);
+    return { url, bytes: Buffer.byteLength(raw), json: JSON.parse(raw) };
+  }
+
+  test('Slack gets text in which nothing is a mention or Markdown', async () => {
+    const { json } = await sentTo('slack');
+    expect(json).toEqual({ text: expect.stringContaining('&lt;!channel&gt;'), mrkdwn: false, unfurl_links: false });
+    expect(json.text.length).toBeLessThan(40_000);
+  });
+
+  test('Google Chat gets no member but text', async () => {
+    const { json, bytes } = await sentTo('google-chat');
+    expect(json).toEqual({ text: expect.not.stringContaining('<users/all>') });
+    expect([bytes < 32_000, json.text.split('```').length]).toEqual([true, 3]);
+  });
+
+  test('Discord gets at most 2,000 characters, allows no mention, and is asked to confirm', async () => {
+    const { json, url } = await sentTo('discord');
+    expect(json).toEqual({ content: expect.any(String), allowed_mentions: { parse: [] } });
+    expect([url, json.content.length <= 2000, json.content.split('```').length]).toEqual([
+      '/200?key=1&wait=true',
+      true,
+      3,
+    ]);
+  });
+
+  test('Teams gets an Adaptive Card of plain text runs, well under 28 kB', async () => {
+    const { json, bytes } = await sentTo('teams');
+    const card = { contentType: 'application/vnd.microsoft.card.adaptive', content: { type: 'AdaptiveCard' } };
+    expect(json).toMatchObject({ type: 'message', attachments: [card] });
+    expect(new Set(json.attachments[0].content.body.map(({ inlines }) => inlines[0].type))).toEqual(
+      new Set(['TextRun']),
+    );
+    expect(bytes).toBeLessThan(20_000);
+  });
+});
+
+test('a webhook goes through HTTP_PROXY, unless NO_PROXY exempts it', async () => {
+  const proxy = await startForwardProxy();
+  try {
+    Object.assign(process.env, { http_proxy: proxy.url, no_proxy: 'example.com' });
+    await sendWebhook(at('200/proxied'), notice);
+    process.env.no_proxy = 'example.com, 127.0.0.0/8';
+    await sendWebhook(at('200/direct'), notice);
+    expect(requests.slice(-2).map(({ url }) => url)).toEqual(['/200/proxied', '/200/direct']);
+    expect(proxy.asked).toEqual([`POST ${at('200/proxied').url}`]);
+  } finally {
+    delete process.env.http_proxy;
+    proxy.stop();
+  }
 });

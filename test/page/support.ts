@@ -1,7 +1,7 @@
 import { type Browser, chromium } from 'playwright-core';
 import type { ListedChange } from '../../src/changes/list';
 import type { ChangeKind } from '../../src/changes/types';
-import type { Status } from '../../src/monitor/status';
+import type { Status } from '../../src/monitor/service';
 import { Board, type Sources } from '../../src/page/board';
 import { startPageServer } from '../../src/page/server';
 import { toIso } from '../../src/text/moment';
@@ -65,6 +65,8 @@ export function statusOf(values: Partial<Status> = {}): Status {
     observedAt: hoursAgo(0),
     healthy: true,
     findings: [],
+    jobs: [],
+    service: null,
     server: 'primary',
     backlog: null,
     repository: '/mnt/backups',

@@ -97,12 +97,15 @@ test('an upload stops reading its source while the store takes no parts', async 
   expect(await storage.sweep(Date.now() + 60_000)).toBe(0);
 });
 
-test('a store that rejects the condition is still written to, and is found out', async () => {
-  proxy.faults = ({ headers }) => 'if-none-match' in headers && { status: 501, code: 'NotImplemented' };
-  expect(await storage.create('a', Buffer.from('first'))).toBe('created');
-  expect(await storage.create('a', Buffer.from('second'))).toBe('exists');
-  expect(await storage.refusesOverwrite()).toBe(false);
-});
+test.each([501, 400])(
+  'a store that rejects the condition with %d is still written to, and is found out',
+  async (status) => {
+    proxy.faults = ({ headers }) => 'if-none-match' in headers && { status, code: 'NotImplemented' };
+    expect(await storage.create('a', Buffer.from('first'))).toBe('created');
+    expect(await storage.create('a', Buffer.from('second'))).toBe('exists');
+    expect(await storage.refusesOverwrite()).toBe(false);
+  },
+);
 
 test("it follows the store's word on the bucket's region", async () => {
   const moved = { status: 301, code: 'PermanentRedirect', headers: { 'x-amz-bucket-region': 'us-east-1' } };
@@ -110,6 +113,38 @@ test("it follows the store's word on the bucket's region", async () => {
   const { place, s3: settings } = s3.repository('p', proxy.endpoint);
   const elsewhere = new S3Storage(bucketOf({ place, s3: { ...settings, region: 'eu-west-1' } }));
   expect([await elsewhere.hasMarker(), await elsewhere.hasMarker(), proxy.injected]).toEqual([true, true, 1]);
+});
+
+test('a region that only an error names is followed, also by a first write, and so is that of the credentials file', async () => {
+  const inRegion = (s3Settings) =>
+    new S3Storage(
+      bucketOf({
+        place: s3.repository('p').place,
+        s3: { endpoint: proxy.endpoint, credentialsFile: s3.credentialsFile, ...s3Settings },
+      }),
+    );
+  const body =
+    "<Error><Code>AuthorizationHeaderMalformed</Code><Message>the region 'eu-west-1' is wrong; expecting 'us-east-1'</Message></Error>";
+  proxy.faults = ({ headers }) => headers.authorization.includes('/eu-west-1/') && { status: 400, body };
+  expect(await inRegion({ region: 'eu-west-1' }).create('a', Buffer.from('a'))).toBe('created');
+
+  const credentialsFile = join(dirname(s3.credentialsFile), 'with-region');
+  writeFileSync(credentialsFile, `${readFileSync(s3.credentialsFile, 'utf8')}region = eu-west-1\n`);
+  proxy.injected = 0;
+  await inRegion({ credentialsFile }).hasMarker();
+  expect(proxy.injected).toBe(1);
+});
+
+test('after a conflict on completing an upload, a new upload is made', async () => {
+  const completions = [];
+  proxy.faults = ({ method, url }) =>
+    method === 'POST' &&
+    url.includes('uploadId') &&
+    completions.push(url) &&
+    url === completions[0] && { status: 409, code: 'ConditionalRequestConflict' };
+  const large = randomBytes(17 * MiB);
+  expect(await storage.create('large', large)).toBe('created');
+  expect([completions.length, large.equals(await storage.read('large'))]).toEqual([2, true]);
 });
 
 test('listings go past the first page', async () => {

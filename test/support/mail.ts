@@ -1,5 +1,4 @@
-import { execFileSync } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import type { AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -7,6 +6,7 @@ import { buffer } from 'node:stream/consumers';
 import { SMTPServer } from 'smtp-server';
 import type { EmailConfig } from '../../src/config/types';
 import { pollUntil } from '../../src/system/async';
+import { makeAuthority } from './tls';
 
 export interface Mail {
   from: string;
@@ -18,6 +18,7 @@ export interface Mail {
   /** Who logged in. */
   user?: string;
   secure: boolean;
+  greeting: string;
 }
 
 export interface MailOptions {
@@ -27,6 +28,8 @@ export interface MailOptions {
   tls?: boolean | 'starttls' | 'smtps';
   /** Recipients to turn down. */
   refuse?: string[];
+  /** Answer each message's first try with 451. */
+  greylist?: boolean;
 }
 
 export interface MailServer {
@@ -37,6 +40,10 @@ export interface MailServer {
   /** An `email` configuration that reaches this server. */
   config: EmailConfig;
   messages: Mail[];
+  /** Those that greylisting has turned away. */
+  turnedAway: Mail[];
+  /** Recipients that get "later". It may be changed at any time. */
+  deferred: Set<string>;
   /** The first message, past or to come, whose subject or body matches. */
   waitForMail: (pattern: RegExp | string, timeoutMs?: number) => Promise<Mail>;
   stop: () => Promise<void>;
@@ -71,19 +78,14 @@ function decodeMessage(raw: string): Pick<Mail, 'subject' | 'body' | 'headers'> 
   return { subject: headers.subject ?? '', body: body.toString().replaceAll('\r\n', '\n'), headers };
 }
 
-function makeCertificate(folder: string) {
-  const request = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 2 -subj /CN=localhost';
-  const output = '-addext subjectAltName=DNS:localhost,IP:127.0.0.1 -keyout key.pem -out cert.pem';
-  execFileSync('openssl', `${request} ${output}`.split(' '), { cwd: folder, stdio: 'pipe' });
-  return { key: readFileSync(join(folder, 'key.pem')), cert: readFileSync(join(folder, 'cert.pem')) };
-}
-
 /** A real SMTP server on loopback, which keeps what it is sent. */
-export async function startMail({ auth, tls, refuse = [] }: MailOptions = {}): Promise<MailServer> {
-  const messages: Mail[] = [];
+export async function startMail({ auth, tls, refuse = [], greylist }: MailOptions = {}): Promise<MailServer> {
+  const [messages, turnedAway]: Mail[][] = [[], []];
+  const deferred = new Set<string>();
+  const later = () => Object.assign(new Error('Try again later'), { responseCode: 451 });
   const folder = tls ? mkdtempSync(join(tmpdir(), 'pgtide-mail-')) : undefined;
   const server = new SMTPServer({
-    ...(folder && makeCertificate(folder)),
+    ...(folder && makeAuthority(folder).server),
     secure: tls === 'smtps',
     disabledCommands: [...(tls ? [] : ['STARTTLS']), ...(auth ? [] : ['AUTH'])],
     allowInsecureAuth: !tls,
@@ -94,13 +96,16 @@ export async function startMail({ auth, tls, refuse = [] }: MailOptions = {}): P
       else done(new Error(`No entry for ${username} with ${password}`));
     },
     onRcptTo({ address }, _, done) {
-      done(refuse.includes(address) ? new Error('No such mailbox') : null);
+      done(refuse.includes(address) ? new Error('No such mailbox') : deferred.has(address) ? later() : null);
     },
-    onData(stream, { envelope, user, secure }, done) {
+    onData(stream, { envelope, user, secure, hostNameAppearsAs: greeting }, done) {
       const [from, to] = [envelope.mailFrom.address, envelope.rcptTo.map(({ address }) => address)];
       buffer(stream).then((raw) => {
-        messages.push({ from, to, user: user || undefined, secure, ...decodeMessage(raw.toString()) });
-        done();
+        const mail = { from, to, user: user || undefined, secure, greeting, ...decodeMessage(raw.toString()) };
+        const isNew =
+          greylist && turnedAway.every(({ headers }) => headers['message-id'] !== mail.headers['message-id']);
+        (isNew ? turnedAway : messages).push(mail);
+        done(isNew ? later() : null);
       }, done);
     },
   });
@@ -111,13 +116,15 @@ export async function startMail({ auth, tls, refuse = [] }: MailOptions = {}): P
   const { port } = server.server.address() as AddressInfo;
   const login = auth ? `${encodeURIComponent(auth.user)}:${encodeURIComponent(auth.password)}@` : '';
   const url = `${tls === 'smtps' ? 'smtps' : 'smtp'}://${login}127.0.0.1:${port}`;
-  const caFile = folder && join(folder, 'cert.pem');
+  const caFile = folder && join(folder, 'ca.pem');
   return {
     url,
     port,
     caFile,
     config: { url, caFile, from: 'pgtide@example.com', to: ['dba@example.com'] },
     messages,
+    turnedAway,
+    deferred,
     async waitForMail(pattern, timeoutMs = 60_000) {
       const fits = (text: string) => (typeof pattern === 'string' ? text.includes(pattern) : text.search(pattern) >= 0);
       const probe = () => messages.find(({ subject, body }) => fits(`${subject}\n${body}`) || fits(subject));

@@ -1,11 +1,11 @@
 import { type Context, pgdataOf } from '../../archive/context';
+import { acknowledgeGap } from '../../monitor/acknowledge';
 import { assess } from '../../monitor/assess';
 import type { Assessment } from '../../monitor/finding';
 import { observe } from '../../monitor/observe';
 import { readStatus } from '../../monitor/status';
 import { tendArchive } from '../../monitor/tend';
 import { forgetFailedRehearsal } from '../../restore/failed-rehearsal';
-import { acknowledgeGap } from '../../verify/gaps';
 
 export const healthOperations = {
   status: readStatus,

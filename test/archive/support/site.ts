@@ -2,7 +2,7 @@ import { execFile, execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { buildSync } from 'esbuild';
-import { type AgentSettings, ARCHIVE_COMMAND, RESTORE_COMMAND } from '../../../src/archive/agent/install';
+import { type AgentSettings, ARCHIVE_COMMAND, fetchCommand } from '../../../src/archive/agent/install';
 import { spoolOf } from '../../../src/archive/agent/layout';
 import { openStore, settingsId } from '../../../src/archive/agent/settings';
 import { getWal, putWal, walKey } from '../../../src/repository/wal';
@@ -131,7 +131,7 @@ export class Site {
   async fetch(name: string, env = {}): Promise<Exit & { bytes: Buffer | null }> {
     const target = 'pg_wal/RECOVERYXLOG';
     fs.rmSync(this.path(target), { force: true });
-    const exit = await this.run('/bin/sh', ['-c', RESTORE_COMMAND.replace('%f', name).replace('%p', target)], env);
+    const exit = await this.run('/bin/sh', ['-c', fetchCommand(name, target)], env);
     return { ...exit, bytes: fs.existsSync(this.path(target)) ? fs.readFileSync(this.path(target)) : null };
   }
 
