@@ -1,5 +1,5 @@
 import type { Gap } from '../archive/spans';
-import { acknowledge, type Hole } from '../repository/acknowledged';
+import type { Hole } from '../repository/acknowledged';
 import { plural } from '../text/format';
 import { formatMoment } from '../text/moment';
 

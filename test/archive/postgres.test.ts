@@ -48,7 +48,7 @@ describe.each([11, 18])('with PostgreSQL %d', (major) => {
   }
 
   const recovering = (variables: string) =>
-    copyOfBase('archive_mode = off', `export ${variables || 'NONE='}; ${RESTORE_COMMAND}`);
+    copyOfBase('archive_mode = off', `set -a; ${variables}; ${RESTORE_COMMAND}`);
 
   async function expectWholeLedger(server: TestServer) {
     await waitFor('promotion', async () => (await server.value('select pg_is_in_recovery()')) === false);

@@ -25,7 +25,7 @@ test('a binary key keeps every byte, a final newline included', () => {
 
 test('an empty, unset or missing secret is an error that names its source', () => {
   expect(() => readSecret({ file: write('empty', '\uFEFF\r\n') })).toThrow(/empty is empty/);
-  expect(() => readSecret({ file: `${folder}/none` })).toThrow(/Could not read the secret in .*none/);
+  expect(() => readSecret({ file: `${folder}/none` })).toThrow(/Could not read the secret: .*none does not exist/);
   expect(() => readSecret({ env: 'PGTIDE_TEST_SECRET' })).toThrow('PGTIDE_TEST_SECRET is not set');
 });
 

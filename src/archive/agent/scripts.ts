@@ -5,7 +5,7 @@ import { REINSTALL } from './settings';
 /** PostgreSQL runs it in the data directory. Through `sh`, it works on a `noexec` disk too. */
 export const PUSH_CALL = `sh ${AGENT_FOLDER}/wal-push %p`;
 /** To `sh`, a script that has lost its content is a success. */
-export const ARCHIVE_COMMAND = `grep -q exit ${AGENT_FOLDER}/wal-push && ${PUSH_CALL}`;
+export const ARCHIVE_COMMAND = `read line <${AGENT_FOLDER}/wal-push && test -n "$line" && ${PUSH_CALL}`;
 /**
  * The script is found from `%p`, since `pg_rewind` runs the command in any folder. A missing or empty script must not
  * pass for the end of the archive, as dash's exit code 2, or a success without a file, would.
