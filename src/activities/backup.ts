@@ -10,7 +10,7 @@ type SessionStep<Name extends SessionOperation> = (id: string) => Promise<Output
 
 export interface BackupActivities {
   /** Gives the new backup's id, and the task queue of the process that is to hold its connection. */
-  checkArchiving: (cluster: string) => Promise<{ id: string; queue: string }>;
+  checkArchiving: (cluster: string, hasBegun?: boolean) => Promise<{ id: string; queue: string }>;
   startBackup: (cluster: string, id: string, options: BackupOptions) => Promise<Output<'startBackup'>>;
   copyFiles: SessionStep<'copyBackup'>;
   stopBackup: SessionStep<'stopBackup'>;
@@ -33,8 +33,8 @@ export function backupActivities(host: Host): BackupActivities {
         return output;
       });
   return {
-    checkArchiving: async (cluster) => ({
-      ...(await openStep(host, 'checkArchiving')(cluster, null)),
+    checkArchiving: async (cluster, hasBegun) => ({
+      ...(await openStep(host, hasBegun ? 'checkArchivingAgain' : 'checkArchiving')(cluster, null)),
       queue: host.privateQueue,
     }),
     startBackup: (cluster, id, { kind, label, readAll }) =>

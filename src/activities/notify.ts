@@ -15,7 +15,7 @@ export function notifyActivities(host: Host): NotifyActivities {
         const notice = { ...given, host: hostLabel(host.config) };
         host.logNotice(notice);
         // An alert about the same matter has the kind as its key too.
-        return host.outbox.sendNow(host.config, { key: notice.kind, notice });
+        return host.outbox.sendNow(host.config, { key: notice.kind, notice, standsAlone: true });
       }),
   };
 }

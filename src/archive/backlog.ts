@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { PgtideError } from '../errors';
+import { AFTER_OUTAGE, StorageOutage } from '../repository/storage/outage';
 import { listWal } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
@@ -48,12 +49,10 @@ export async function awaitArchived(site: Site, name: string, patienceMs: number
     if (waiting[0] !== front) [front, movedAt] = [waiting[0], Date.now()];
     if (Date.now() - movedAt < patienceMs) return false;
     const cause = await lastPushError(site.pgdata);
-    throw new PgtideError(
-      'failed',
-      `WAL segment ${name} was not archived: nothing has moved for ${formatDuration(patienceMs)}.` +
-        (cause ? `\nwal-push said: ${cause.text}` : ''),
-      'Mend the cause, which the server\'s log gives too, and prove it with "pgtide check".',
-    );
+    const said = cause ? `\nwal-push said: ${cause.text}` : '';
+    const message = `WAL segment ${name} was not archived: nothing has moved for ${formatDuration(patienceMs)}.${said}`;
+    const hint = 'Mend the cause, which the server\'s log gives too, and prove it with "pgtide check".';
+    throw said.includes(AFTER_OUTAGE) ? new StorageOutage(message, hint) : new PgtideError('failed', message, hint);
   };
   await pollUntil(arrived, { signal: job.signal });
 }

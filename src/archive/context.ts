@@ -104,7 +104,7 @@ export async function refreshAgent(cluster: ClusterConfig, { pgdata, store }: Si
     environment,
   } = (await readAgentSettings(pgdata).catch(() => null)) ?? {};
   await installAgent(pgdata, {
-    ...agentSettings(cluster, store, push, push ? {} : environment),
+    ...agentSettings(cluster, store, push, push && !expected ? {} : environment),
     alongside,
     expected,
     onlyExpected,

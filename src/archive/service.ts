@@ -18,6 +18,7 @@ export async function startServer(
   bin: string,
   launch: Pick<Launch, 'options' | 'log'>,
   { job, service }: Pick<Context, 'job'> & Partial<Pick<Context, 'service'>>,
+  env?: NodeJS.ProcessEnv,
 ): Promise<void> {
   const usable =
     launch.log !== null &&
@@ -31,7 +32,7 @@ export async function startServer(
     if (service) {
       await service('start').catch((error: unknown) => (refusal = ` ${messageOf(error)}`));
       await pollUntil(() => findPostmaster(pgdata), { timeoutMs: refusal ? 0 : 60_000, signal: job.signal });
-    } else await spawnPostgres(bin, pgdata, launch.options, log);
+    } else await spawnPostgres(bin, pgdata, launch.options, log, env);
   }
   if (await awaitReady(pgdata, job.signal)) return;
   const said = await logTail(log);

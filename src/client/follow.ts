@@ -26,7 +26,7 @@ export function errorOf(error: unknown): unknown {
     if (cause instanceof CancelledFailure || cause instanceof TerminatedFailure) {
       const how = cause instanceof CancelledFailure ? 'cancelled' : 'terminated';
       const hint = '"pgtide status" shows where things stand. To start anew, run the command again.';
-      return new PgtideError('failed', `The workflow was ${how}.`, hint);
+      return new PgtideError('failed', `The job was ${how}.`, hint);
     }
   }
   return error;

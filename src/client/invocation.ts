@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
+import { hasSeveralClusters } from '../config/fleet';
 import { configFromValues, findConfigFile, loadConfig, selectCluster } from '../config/load';
 import type { ClusterConfig, Config } from '../config/types';
 import { PgtideError } from '../errors';
 import type { Input, OperationName, Output } from '../owner/operations';
 import { Owner } from '../owner/owner';
 import { clusterValues, type RepositoryFlags } from './options';
-import { print, printJson, terminalJob } from './terminal';
+import { print, printJson, speakOf, terminalJob } from './terminal';
 
 export interface GlobalFlags {
   config?: string;
@@ -71,6 +72,7 @@ export class Invocation<Flags = object> {
         'Give its "address" under "temporal" in the configuration.',
       );
     }
+    if (flags.cluster !== undefined && hasSeveralClusters(config)) speakOf(flags.cluster);
     if (!flags.mirror) return config;
     const cluster = selectCluster(config, flags.cluster);
     if (!cluster.mirror) throw new PgtideError('usage', `Cluster ${cluster.name} has no second repository.`);

@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander';
 import { version } from '../../package.json';
-import { explain, isPgtideError, toErrorData } from '../errors';
+import { explain, hasCode, isPgtideError, toErrorData } from '../errors';
 import { acknowledgeCommand } from './commands/acknowledge';
 import { backupCommand } from './commands/backup';
 import { cancelCommand } from './commands/cancel';
@@ -75,7 +75,9 @@ async function main(): Promise<void> {
     await root.parseAsync(words, { from: 'user' });
   } catch (error) {
     outcome = exitCodeOf(error, root.args[0] ?? process.argv.find((word) => word === 'wal-fetch'));
-    if (!(error instanceof CommanderError)) say(`pgtide: ${explain(error)}`);
+    if (hasCode(error, 'EACCES'))
+      say(`pgtide: ${explain(error)}`, 'Run this with sudo, or as the user who owns that path.');
+    else if (!(error instanceof CommanderError)) say(`pgtide: ${explain(error)}`);
     else if (error.code === 'commander.excessArguments') {
       const command = root.commands.find((candidate) => candidate.name() === root.args[0]) ?? root;
       const takesValue = (word: string): boolean =>

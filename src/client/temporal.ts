@@ -13,7 +13,7 @@ import type { JobInfo, ServiceView } from '../monitor/service';
 import { pollUntil } from '../system/async';
 import { connectClient, lazyClient, probeTemporal } from '../worker/connect';
 import { type Endpoint, findEndpoint, openEndpoint, runUrl } from '../worker/endpoint';
-import { listJobs } from '../worker/jobs';
+import { listJobs, viewJobs } from '../worker/jobs';
 import { hasLivingWorker, pollersOf } from '../worker/pollers';
 import { servesThisRelease, servingProcess } from '../worker/presence';
 import type { Workers } from '../worker/workers';
@@ -51,7 +51,7 @@ export interface Running extends Run {
 export async function glanceAtTemporal(
   config: Config,
   cluster: string,
-): Promise<Pick<ServiceView, 'temporal' | 'jobs'> & { isSilent?: boolean }> {
+): Promise<Pick<ServiceView, 'temporal' | 'jobs' | 'paused'> & { isSilent?: boolean }> {
   let endpoint: Endpoint | null = null;
   try {
     endpoint = await findEndpoint(config, AbortSignal.timeout(STATUS_PATIENCE_MS));
@@ -59,9 +59,9 @@ export async function glanceAtTemporal(
     const refusal = await probeTemporal(endpoint, STATUS_PATIENCE_MS);
     if (refusal) throw refusal;
     const client = lazyClient(endpoint);
-    const jobs = await listJobs(client, endpoint, queueOf(config)).catch(() => []);
+    const view = await viewJobs(client, endpoint, queueOf(config), cluster);
     await client.connection.close();
-    return { temporal: null, jobs: jobs.filter((job) => job.cluster === cluster) };
+    return { temporal: null, ...view };
   } catch (error) {
     return { temporal: explain(error), isSilent: explain(error).includes('ECONNREFUSED'), jobs: [] };
   } finally {
@@ -202,6 +202,8 @@ export class Temporal {
     // A run that a schedule began was asked for nothing special.
     if ((run.memo.asked ?? '{}') !== asked) {
       const what = typeof run.memo.what === 'string' ? run.memo.what : run.type;
+      const isPaused = !run.memo.held && !(await this.hasWorker());
+      const command = job === 'restore' ? '\n"pgtide status" shows that command.' : '';
       const undo =
         job === 'restore'
           ? ' "pgtide rollback" undoes it, and "pgtide accept" keeps one that is held.'
@@ -209,7 +211,7 @@ export class Temporal {
       throw new PgtideError(
         'busy',
         `Cluster ${this.cluster} is busy: ${what}.`,
-        `Wait for it to end, or run that command again to follow it.${undo}`,
+        `${isPaused ? 'It was interrupted. Run its command again to resume it.' : 'Wait for it to end, or run that command again to follow it.'}${undo}${command}`,
       );
     }
     say('Attaching to the run that is under way.');

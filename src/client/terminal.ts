@@ -1,22 +1,35 @@
 import { createInterface } from 'node:readline/promises';
 import { PgtideError } from '../errors';
 import type { Job } from '../system/job';
+import { naming } from '../text/commands';
 import { printable } from '../text/format';
 import { ProgressMeter } from '../text/progress';
 
+interface Screen {
+  /** The cursor stands at the end of a progress line. */
+  live: boolean;
+  loggedAt: number;
+  cluster?: string;
+}
+
 const LOGGED_EVERY_MS = 10_000;
 
-let live = false;
-let loggedAt = 0;
+/** Several bundles have a copy of this file, and write to one terminal. */
+const screen = ((globalThis as { pgtideScreen?: Screen }).pgtideScreen ??= { live: false, loggedAt: 0 });
 
 function clearLive(): void {
-  if (live) process.stderr.write('\r\x1b[K');
-  live = false;
+  if (screen.live) process.stderr.write('\r\x1b[K');
+  screen.live = false;
 }
 
 /** Lines stay lines, and nothing else in them can act on the terminal. */
 function safe(text: string): string {
-  return `${text.split('\n').map(printable).join('\n')}\n`;
+  return `${(screen.cluster === undefined ? text : naming(screen.cluster, text)).split('\n').map(printable).join('\n')}\n`;
+}
+
+/** From now on, the commands that are printed name this cluster. */
+export function speakOf(cluster: string): void {
+  screen.cluster = cluster;
 }
 
 /** A result, on standard output. */
@@ -33,7 +46,7 @@ export function printJson(value: unknown): void {
 /** Anything but a result, on standard error. */
 export function say(...lines: string[]): void {
   clearLive();
-  loggedAt = Date.now();
+  screen.loggedAt = Date.now();
   if (lines.length > 0) process.stderr.write(safe(lines.join('\n')));
 }
 
@@ -41,8 +54,8 @@ export function say(...lines: string[]): void {
 export function showProgress(line: string): void {
   if (process.stderr.isTTY) {
     process.stderr.write(`\r\x1b[K  ${printable(line).slice(0, (process.stderr.columns || 80) - 3)}`);
-    live = true;
-  } else if (Date.now() - (loggedAt ||= Date.now()) > LOGGED_EVERY_MS) say(`  ${line}`);
+    screen.live = true;
+  } else if (Date.now() - (screen.loggedAt ||= Date.now()) > LOGGED_EVERY_MS) say(`  ${line}`);
 }
 
 /** For work that this command waits for itself. */

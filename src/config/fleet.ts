@@ -25,3 +25,7 @@ export function queueOf(config: Config): string {
   const places = Object.values(config.clusters).map(({ name, repository, bin }) => [name, repository, bin]);
   return `pgtide-${config.host}-${digest(config.file ?? JSON.stringify(places))}`;
 }
+
+export function hasSeveralClusters({ clusters }: Pick<Config, 'clusters'>): boolean {
+  return Object.keys(clusters).length > 1;
+}

@@ -8,7 +8,8 @@ export function readTiming(section: Section, fallback: When): Timing {
   if (isOff(value)) return null;
   if (Array.isArray(value)) {
     if (value.length === 0) section.complain('at', 'is an empty list. Write off to switch it off.');
-    return { times: section.list('at', when) };
+    const item = { ...when, expected: 'a time such as "02:00" or "Sunday 04:00". An interval cannot stand in a list' };
+    return { times: section.list('at', item) };
   }
   const parse = (text: string): Timing | undefined => {
     const every = parseRhythm(text);

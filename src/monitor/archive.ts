@@ -11,7 +11,7 @@ import { listPins } from '../repository/pins';
 import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../repository/reports';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
-import { excuseGaps } from '../verify/gaps';
+import { excuseGaps, restateGaps } from '../verify/gaps';
 import { findMarks, type MarkInfo } from './marks';
 import { carryOver, RememberingStore } from './memory';
 import type { RunningServer } from './server';
@@ -103,7 +103,7 @@ async function survey(
     recoveries: reader.catalogue.records,
     marks: inFull ? await findMarks(store, reader.catalogue) : [],
     drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
-    lastVerify: verified && excuseGaps(verified, accepted),
+    lastVerify: verified && excuseGaps(restateGaps(verified, facts.gaps), accepted),
     backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
   };
 }

@@ -9,16 +9,19 @@ type Limits = ClusterConfig['monitor'];
 /** A restart of `serve`, or a step's pause before its next try, is over by then. */
 const RESUMES_WITHIN_MS = 60_000;
 const FINISH_ROLLBACK = 'Follow or finish it with "pgtide rollback". Do not start PostgreSQL by hand.';
-const FINISH_RECOVERY =
-  'Run the same "pgtide restore" again to follow or finish it, or undo it with "pgtide rollback".';
 const DECIDE = 'Keep it with "pgtide accept", or put the old data back with "pgtide rollback".';
 
 function unfinished(
-  { standing, undoing, since }: NonNullable<RecoveryView['unfinished']>,
+  { standing, undoing, since, command }: NonNullable<RecoveryView['unfinished']>,
   at: number,
   limits: Limits,
 ): Trouble {
-  const [what, hint] = undoing ? ['rollback', FINISH_ROLLBACK] : ['recovery', FINISH_RECOVERY];
+  const [what, hint] = undoing
+    ? ['rollback', FINISH_ROLLBACK]
+    : [
+        'recovery',
+        `Undo it with "pgtide rollback", or follow and finish it by running its command again${command ? `: ${command}` : '.'}`,
+      ];
   const problem = { severity: 'problem', source: 'recovery' } as const;
   const when = formatMoment(since * 1000);
   if (standing === 'failed') {
@@ -34,7 +37,6 @@ function unfinished(
   if (standing === 'paused') {
     return {
       ...problem,
-      source: 'server',
       kind: 'recovery-paused',
       title: `A ${what} is paused, and the database is down`,
       message: `Nothing is carrying the ${what} on. Its last step ended at ${when}.`,

@@ -21,8 +21,8 @@ export function assess(observed: Observations, limits: ClusterConfig['monitor'])
 
   if (server) add('server', assessServer(server, at, limits, 'problem' in archive ? null : archive.recoverableUntil));
   if (recovery) troubles.push(...assessRecovery(recovery, at, limits));
-  // A second try has not ended the trouble of the first until it has ended itself.
-  if (recovery && recovery.unfinished?.standing !== 'working') add('recovery');
+  // Neither a second try nor a rollback has ended the trouble until the database is up.
+  if (recovery && running) add('recovery');
   if (running) add('settings');
   if (streaming) add('streaming');
   for (const { kind, message, hint } of streaming ?? []) {
@@ -30,7 +30,8 @@ export function assess(observed: Observations, limits: ClusterConfig['monitor'])
   }
 
   if ('problem' in archive) {
-    const hint = 'Until it can, nothing can be recovered from it, and WAL may pile up on the server.';
+    const hint =
+      'Bring its disk or store back, and prove that with "pgtide check". Until then nothing can be recovered from it, and WAL piles up on the server.';
     const title = 'The repository cannot be read';
     problem('monitor', { kind: 'repository-unreachable', title, message: archive.problem, hint, grace });
     return { troubles, seen };

@@ -6,7 +6,12 @@ import { type Journal, readJournals, recoveryActivity, unfinishedRecovery } from
 
 /** What recoveries have left in a data directory. Times are milliseconds since 1970. */
 export interface RecoveryView {
-  unfinished: { standing: 'working' | 'held' | 'failed' | 'paused'; undoing: boolean; since: number } | null;
+  unfinished: {
+    standing: 'working' | 'held' | 'failed' | 'paused';
+    undoing: boolean;
+    since: number;
+    command?: string;
+  } | null;
   /** The folders that wait for `accept`, and since when the oldest has. */
   kept: { folders: string[]; since: number } | null;
   failedRehearsal: { at: number; message: string } | null;
@@ -18,10 +23,11 @@ const BETWEEN_STEPS_MS = 5000;
 async function standingOf(journal: Journal): Promise<RecoveryView['unfinished']> {
   const { isAtWork, changedAt: since } = await recoveryActivity(journal.pgdata);
   const undoing = journal.phase === 'undoing';
-  if (isAtWork) return { standing: 'working', undoing, since };
-  if (journal.failed && !undoing) return { standing: 'failed', undoing, since };
-  if (journal.phase === 'held' && (await findPostmaster(journal.pgdata))) return { standing: 'held', undoing, since };
-  return { standing: Math.abs(Date.now() - since) < BETWEEN_STEPS_MS ? 'working' : 'paused', undoing, since };
+  const facts = { undoing, since, command: journal.request.command };
+  if (isAtWork) return { standing: 'working', ...facts };
+  if (journal.failed && !undoing) return { standing: 'failed', ...facts };
+  if (journal.phase === 'held' && (await findPostmaster(journal.pgdata))) return { standing: 'held', ...facts };
+  return { standing: Math.abs(Date.now() - since) < BETWEEN_STEPS_MS ? 'working' : 'paused', ...facts };
 }
 
 async function keptIn(pgdata: string): Promise<RecoveryView['kept']> {

@@ -33,6 +33,8 @@ export interface ServiceView {
   /** The messages that have waited for a while. */
   unsent: { channel: Channel; count: number; failure?: string }[];
   jobs: JobInfo[];
+  /** The jobs whose Schedule is paused. */
+  paused?: string[];
 }
 
 export interface Status extends ClusterStatus {
@@ -82,6 +84,16 @@ export function assessService(
       message: 'WAL is archived without it, but there are no scheduled backups and no alerts.',
       hint: 'Start it, best as a service.',
     });
+  } else if (serving === null) {
+    troubles.push({
+      kind: 'service-unknown',
+      severity: 'warning',
+      source: 'schedule',
+      title: 'This user cannot see whether "pgtide serve" is well',
+      message:
+        'The state folder is closed to this user, so a stopped monitor, unsent messages and running jobs do not show.',
+      hint: 'Run this with sudo, or as the user who runs "pgtide serve".',
+    });
   }
   return troubles;
 }
@@ -91,9 +103,19 @@ function unsentWarning({ channel, count, failure }: ServiceView['unsent'][number
   return {
     kind: `${channel}-unsent`,
     severity: 'warning',
-    title: `Alerts are not getting out by ${channel}`,
+    title: `Some messages are not getting out by ${channel}`,
     message: [`The outbox holds ${plural(count, 'message')}.`, why].filter(Boolean).join(' '),
     hint: [...advice, '"pgtide serve" goes on trying, and so does each job.'].join(' '),
+  };
+}
+
+function pausedWarning(job: string): Finding {
+  return {
+    kind: 'schedule-paused',
+    severity: 'warning',
+    title: `The ${job} Schedule is paused`,
+    message: `No ${job} runs by itself until it is resumed.`,
+    hint: 'Resume it under Schedules in the Temporal UI.',
   };
 }
 
@@ -105,6 +127,7 @@ export function withService(status: ClusterStatus, view: ServiceView | null, lim
     ...status.findings,
     ...assessService(view, Date.now(), limits).map(findingOf),
     ...unsent.map(unsentWarning),
+    ...(view.paused ?? []).map(pausedWarning),
   ];
   const service = {
     serving,

@@ -12,7 +12,8 @@ import { printable } from '../text/format';
 import { headlineOf, type Letter, type Refusal, textOf } from './notice';
 import { credentialsOf, secretUrl } from './url';
 
-const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 10_000, greetingTimeout: 10_000, socketTimeout: 20_000 };
+/** A server may hold its greeting back on purpose, and scan a message for minutes. Giving up then would repeat the message. */
+const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 10_000, greetingTimeout: 120_000, socketTimeout: 600_000 };
 
 interface Outcome {
   error?: unknown;

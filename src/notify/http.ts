@@ -39,9 +39,12 @@ async function call(what: 'webhook' | 'heartbeat', url: URL, json?: object): Pro
   }
   if (status >= 200 && status < 300) return null;
   const code = status >= 500 || [408, 429].includes(status) ? 'unavailable' : 'failed';
-  const ofMessage = [400, 413, 422].includes(status);
+  // A filter or a fault on the way may dislike one message's words.
+  const ofMessage = code === 'failed' || status === 500;
   const advice =
-    ofMessage && json ? 'For a chat service, set webhook.format to slack, teams, google-chat or discord.' : hint;
+    [400, 422].includes(status) && json
+      ? 'For a chat service, set webhook.format to slack, teams, google-chat or discord.'
+      : hint;
   return { error: new PgtideError(code, `The ${what} answered HTTP ${status}${through}.`, advice), ofMessage };
 }
 

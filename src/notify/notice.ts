@@ -20,8 +20,10 @@ export type Channel = 'email' | 'webhook';
 export interface Letter {
   /** Sorts in the order of posting. */
   id: string;
-  /** Letters with one key are about one matter, and keep their order. */
+  /** Letters with one key are about one matter. */
   key: string;
+  /** A job's notice stands by itself. An alert must not overtake an earlier letter about its matter. */
+  standsAlone?: boolean;
   postedAt: number;
   notice: Notice;
   /** The recipients that need it no more. */

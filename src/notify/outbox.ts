@@ -1,8 +1,12 @@
+import { setTimeout as delay } from 'node:timers/promises';
 import type { Config } from '../config/types';
 import { Chores } from '../system/chores';
 import { channelsOf } from './letters';
 import type { Channel } from './notice';
 import { type Posting, Queue } from './queue';
+
+/** A slow mail server holds up no job for longer. */
+const JOB_WAITS_MS = 30_000;
 
 /** The one way out for every notice and alert. */
 export class Outbox {
@@ -34,11 +38,22 @@ export class Outbox {
     const tryChannel = async (channel: Channel): Promise<string[]> => {
       const queue = this.queues[channel];
       const id = await queue.post(config, posting);
-      await this.chores.attempt(channel, () => queue.send(config));
+      await Promise.race([
+        this.chores.attempt(channel, () => queue.send(config)),
+        delay(JOB_WAITS_MS, null, { ref: false }),
+      ]);
       const waiting = (await queue.letters(config)).find((letter) => letter.id === id);
       const kept = 'It is kept, and "pgtide serve" or the next job tries again.';
       return waiting
-        ? [[`The ${channel} was not sent.`, waiting.failure?.split('\n')[0], kept].filter(Boolean).join(' ')]
+        ? [
+            [
+              `The ${channel} ${waiting.done.length > 0 ? 'has not reached every recipient' : 'was not sent'}.`,
+              waiting.failure?.split('\n')[0]?.replace(/\.?$/, '.'),
+              kept,
+            ]
+              .filter(Boolean)
+              .join(' '),
+          ]
         : [];
     };
     return (await Promise.all(channelsOf(config).map(tryChannel))).flat();

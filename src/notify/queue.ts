@@ -1,8 +1,10 @@
+import { hasSeveralClusters } from '../config/fleet';
 import type { Config } from '../config/types';
 import { explain } from '../errors';
 import { pollUntil } from '../system/async';
 import type { Chores } from '../system/chores';
 import { type Lock, tryLock } from '../system/lock';
+import { naming } from '../text/commands';
 import { deliver, recipientsOf } from './deliver';
 import { makeFolder, newLetterId, readLetters, removeLetter, writeLetter } from './letters';
 import type { Channel, Letter, Notice, Refusal } from './notice';
@@ -13,6 +15,7 @@ export interface Posting {
   postedAt?: number;
   /** Whoever has yet to get the news of the matter needs no reminder of it. */
   isReminder?: boolean;
+  standsAlone?: boolean;
 }
 
 const MOST_LETTERS = 200;
@@ -47,7 +50,10 @@ export class Queue {
   }
 
   /** Gives the letter's id, or null if nobody needs it. */
-  async post(config: Config, { key, notice, postedAt = Date.now(), isReminder }: Posting): Promise<string | null> {
+  async post(
+    config: Config,
+    { key, notice, postedAt = Date.now(), isReminder, standsAlone }: Posting,
+  ): Promise<string | null> {
     if (notice.severity === 'info' && config[this.channel]?.send === 'problems') return null;
     const waiting = await this.letters(config);
     const same = isReminder
@@ -59,7 +65,8 @@ export class Queue {
     );
     if (done.length === recipients.length) return null;
     const id = (this.lastId = newLetterId([this.lastId, waiting.at(-1)?.id].filter(Boolean).sort().at(-1)));
-    await this.keep(config, id, { id, key, postedAt, notice, done });
+    const body = hasSeveralClusters(config) ? naming(notice.cluster, notice.body) : notice.body;
+    await this.keep(config, id, { id, key, postedAt, notice: { ...notice, body }, standsAlone, done });
     return id;
   }
 
@@ -87,10 +94,13 @@ export class Queue {
     const heldUp = new Set<string>();
     const refusals: Refusal[] = [];
     for (const letter of letters) {
-      if (refusals.length >= MOST_REFUSALS_IN_ROUND) break;
+      // A firm refusal has its own pause.
+      if (refusals.filter(({ error }) => error.code !== 'failed').length >= MOST_REFUSALS_IN_ROUND) break;
       const matter = (recipient: string): string => `${recipient} ${letter.notice.cluster} ${letter.key}`;
       const owed = recipients.filter((recipient) => !letter.done.includes(recipient));
-      const free = owed.filter((recipient) => !heldUp.has(recipient) && !heldUp.has(matter(recipient)));
+      const free = owed.filter(
+        (recipient) => !heldUp.has(recipient) && (letter.standsAlone || !heldUp.has(matter(recipient))),
+      );
       const refused = await this.offer(config, letter, free);
       for (const [recipient, refusal] of refused) heldUp.add(refusal.ofMessage ? matter(recipient) : recipient);
       const [refusal] = refused.values();

@@ -1,4 +1,5 @@
 import type { Finding } from '../monitor/status';
+import { naming } from '../text/commands';
 import { formatBytes, formatDuration, plural } from '../text/format';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
 import { isCurrent } from './board';
@@ -74,7 +75,12 @@ function summary({ status: { system, server, observedAt }, now }: Scene): string
   return parts.filter(Boolean).join(' · ');
 }
 
-export function showCluster({ name, status }: ClusterData, { tone, label }: Health, scene: Scene | null): Markup {
+export function showCluster(
+  { name, status }: ClusterData,
+  { tone, label }: Health,
+  scene: Scene | null,
+  isOneOfSeveral: boolean,
+): Markup {
   return html`<section id="cluster-${name}">
     <header>
       <h2>${name}</h2>
@@ -89,7 +95,7 @@ export function showCluster({ name, status }: ClusterData, { tone, label }: Heal
           <p>${status.error}</p>
         </div>`
       }
-      ${scene?.status.findings.map(showFinding)}
+      ${scene?.status.findings.map((finding) => showFinding(isOneOfSeveral ? { ...finding, hint: naming(name, finding.hint) } : finding))}
     </div>
     ${scene && showHistory(scene)}
   </section>`;

@@ -88,7 +88,8 @@ export function renderPage(data: PageData, asked: View): string {
               <p>This host has no cluster. <code>pgtide init</code> adds one.</p>
             </section>`
           }
-          ${clusters.map(({ cluster, health, scene }) => showCluster(cluster, health, scene))} ${showRuns(data)}
+          ${clusters.map(({ cluster, health, scene }) => showCluster(cluster, health, scene, clusters.length > 1))}
+          ${showRuns(data)}
         </main>
         <footer>
           <span>Times are in ${localTime(now).zoneName}. This page changes nothing.</span>

@@ -94,14 +94,20 @@ async function awaitReaping(pgdata: string): Promise<void> {
 }
 
 /** Starts a server that outlives this process. Returns once it owns the data directory, or has given up. */
-export async function spawnPostgres(bin: string, pgdata: string, options: string[], log: string): Promise<void> {
+export async function spawnPostgres(
+  bin: string,
+  pgdata: string,
+  options: string[],
+  log: string,
+  env: NodeJS.ProcessEnv = serverEnvironment(),
+): Promise<void> {
   await awaitReaping(pgdata);
   const output = await open(log, 'a', 0o600);
   try {
     const child = spawn(join(bin, 'postgres'), ['-D', pgdata, ...options], {
       cwd: '/',
       detached: true,
-      env: serverEnvironment(),
+      env,
       stdio: ['ignore', output.fd, output.fd],
     });
     await once(child, 'spawn');

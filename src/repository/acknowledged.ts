@@ -13,19 +13,25 @@ export async function acknowledge(store: Store, { firstMissing, segments }: Hole
   await store.putRecord(`${FOLDER}${firstMissing}-${segments}.json`, { at: new Date().toISOString() });
 }
 
-/** Gives a test for a gap. One that has grown since is a new loss. */
-export async function acknowledgedGaps(...stores: Store[]): Promise<(gap: Hole) => boolean> {
-  const objects = (await Promise.all(stores.map((store) => store.list(FOLDER)))).flat();
-  const rangeOf = ({ firstMissing, segments }: Hole): { timeline: number; first: number; end: number } => {
-    const { timeline, segment } = parseSegmentName(firstMissing, stores[0]!.system.segmentSize);
-    return { timeline, first: segment, end: segment + segments };
-  };
-  const accepted = objects.flatMap(({ key }) => {
+async function listAcknowledged(store: Store): Promise<(Hole & { key: string })[]> {
+  return (await store.list(FOLDER)).flatMap(({ key }) => {
     const [, firstMissing, segments] = /\/([0-9A-F]{24})-(\d+)\.json$/.exec(key) ?? [];
-    return firstMissing ? [rangeOf({ firstMissing, segments: Number(segments) })] : [];
+    return firstMissing ? [{ key, firstMissing, segments: Number(segments) }] : [];
   });
-  return (gap) => {
-    const { timeline, first, end } = rangeOf(gap);
-    return accepted.some((range) => range.timeline === timeline && range.first <= first && end <= range.end);
-  };
+}
+
+/** Gives a test for a gap. One that has changed since is another loss. */
+export async function acknowledgedGaps(...stores: Store[]): Promise<(gap: Hole) => boolean> {
+  const accepted = (await Promise.all(stores.map(listAcknowledged))).flat();
+  return (gap) =>
+    accepted.some(({ firstMissing, segments }) => firstMissing === gap.firstMissing && segments === gap.segments);
+}
+
+/** For a segment that has been put back, so that losing it again is news. */
+export async function withdrawAcknowledgements(store: Store, name: string): Promise<void> {
+  const numberOf = (segment: string): number => parseSegmentName(segment, store.system.segmentSize).segment;
+  const holds = ({ firstMissing, segments }: Hole): boolean =>
+    numberOf(name) >= numberOf(firstMissing) && numberOf(name) < numberOf(firstMissing) + segments;
+  const keys = (await listAcknowledged(store)).filter(holds).map(({ key }) => key);
+  if (keys.length > 0) await store.remove(keys);
 }

@@ -125,7 +125,7 @@ async function notFound({ name, repository }: ClusterConfig): Promise<PgtideErro
       )
     : new StorageOutage(
         `There is no repository at ${repository.place}.`,
-        'If it is on a disk of its own, mount that. Otherwise check the place, which is the folder above the cluster\'s own. For a new cluster, "pgtide init" makes a repository.',
+        'If it is on a disk of its own, mount that. Otherwise check the path: it must not end in the cluster\'s name. For a new cluster, "pgtide init" makes a repository.',
       );
 }
 

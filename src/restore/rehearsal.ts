@@ -5,6 +5,7 @@ import { tmpdir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
 import type { Context } from '../archive/context';
 import { connectLive } from '../archive/live';
+import { describeLostVariables } from '../archive/lost-variables';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { CONTROL_FILE } from '../postgres/control';
 import { topName } from '../postgres/data-files';
@@ -174,12 +175,15 @@ export async function rehearseStart(context: Context, journal: Journal, backup: 
   }
   if (!trial) return ['The start of the recovered server could not be rehearsed: PostgreSQL gave no answer.'];
   const { refusal, log } = trial;
-  if (refusal !== null)
-    throw wouldNotStart(journal, `PostgreSQL said:\n${redactLog(refusal.replaceAll(`${folder}/`, '').split('\n'))}`);
+  const lost = journal.request.copy ? null : await describeLostVariables(journal.pgdata, journal.launch);
+  if (refusal !== null) {
+    const said = redactLog(refusal.replaceAll(`${folder}/`, '').split('\n'));
+    throw wouldNotStart(journal, `PostgreSQL said:\n${said}${lost ? `\n${lost}` : ''}`);
+  }
   const lacking = journal.needs?.resourceManagers.find((id) => !log.includes(`with ID ${id}\n`));
   if (lacking === undefined) {
     if (triesOwnSettings(journal)) await forgetFailedRehearsal(journal.pgdata);
-    return [];
+    return lost ? [lost] : [];
   }
   throw wouldNotStart(
     journal,

@@ -32,6 +32,8 @@ export interface RecoveryRequest extends Goal {
   /** Move each sequence past the values that it gave out after the target, before users are let in. */
   advanceSequences?: boolean;
   skipRehearsal?: boolean;
+  /** As it was typed, for whoever has to resume it. Absent with --set, whose values may be secrets. */
+  command?: string;
   /** Of the plan that the operator said yes to. Another plan is refused. */
   shown?: { liveTimeline: number; backup: string; firstLost: string | null };
 }

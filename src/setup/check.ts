@@ -2,14 +2,16 @@ import { stat } from 'node:fs/promises';
 import { escapeIdentifier, escapeLiteral } from 'pg';
 import { type Context, openSite, refreshAgent } from '../archive/context';
 import { connectLive } from '../archive/live';
+import { describeLostVariables } from '../archive/lost-variables';
 import { requireArchiving } from '../archive/settings';
 import { explain, PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
+import { readLaunch } from '../postgres/launch';
 import { effectiveSettings } from '../postgres/settings/flatten';
 import type { Version } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
 import type { Storage } from '../repository/storage/storage';
-import { readJournals } from '../restore/journal';
+import { readJournals, requireNoRecovery } from '../restore/journal';
 import { COPY_SOCKETS } from '../restore/overrides';
 import { printable } from '../text/format';
 import { withGuard } from './changes';
@@ -91,12 +93,14 @@ export async function runChecks(context: Context): Promise<Check[]> {
     result: 'warning',
     detail,
   }));
-  let name = 'repository';
+  let name = 'recovery';
   const passed = (detail: string, next: string): void => {
     checks.push({ name, result: 'ok', detail });
     name = next;
   };
   try {
+    await requireNoRecovery(context);
+    name = 'repository';
     const site = await openSite(cluster);
     const { storage, key, system } = site.store;
     await refreshAgent(cluster, site);
@@ -116,6 +120,8 @@ export async function runChecks(context: Context): Promise<Check[]> {
       await requireArchiving(connection, cluster.name);
       passed('the server archives to pgtide', 'round trip');
       checks.push(...(await unguardedCommand(connection)), ...(await leftByCopy(site.pgdata, connection)));
+      const lost = await describeLostVariables(site.pgdata, await readLaunch(site.pgdata));
+      if (lost) checks.push({ name: 'environment', result: 'warning', detail: lost });
       if (standby)
         checks.push({ name, result: 'warning', detail: 'a standby cannot close a segment; check its primary' });
       else passed(await roundTrip(context, site, connection), '');

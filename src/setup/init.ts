@@ -4,14 +4,16 @@ import { installAgent, readAgentSettings } from '../archive/agent/install';
 import { agentSettings, type Context, pgdataOf } from '../archive/context';
 import { connectLive } from '../archive/live';
 import { listLocalWal, storeHistories } from '../archive/local-wal';
-import { startCluster, stopCluster } from '../archive/service';
+import { describeLostVariables } from '../archive/lost-variables';
+import { startCluster, startServer, stopCluster } from '../archive/service';
 import { ARCHIVE_SETTINGS, type ArchiveSettings } from '../archive/settings';
 import { redact } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
-import { isPgtideError, PgtideError } from '../errors';
+import { isPgtideError, messageOf, PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
 import { readControl } from '../postgres/control';
-import { debianCluster, readLaunch } from '../postgres/launch';
+import { environmentOf } from '../postgres/environment';
+import { debianCluster, type Launch, readLaunch } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import { createRepository } from '../repository/repository';
 import { openStorage } from '../repository/storage/open';
@@ -123,6 +125,23 @@ async function alterSystem(connection: Connection, changes: Record<string, strin
   }
 }
 
+/** A server that cannot start in the clean environment gets its former one back: `init` must not leave it down. */
+async function restart(context: Context, bin: string, launch: Launch): Promise<void> {
+  const pgdata = pgdataOf(context.cluster);
+  const former = environmentOf((await findPostmaster(pgdata))?.pid ?? 0);
+  await stopCluster(context);
+  await startCluster(context, bin, launch).catch(async (error: unknown) => {
+    if (Object.keys(former).length === 0) throw error;
+    await startServer(pgdata, bin, launch, { job: context.job }, former).catch(() => Promise.reject(error as Error));
+    throw new PgtideError(
+      'failed',
+      `${messageOf(error)}\nIt was then started directly, with the variables that it had before, and is running.`,
+      (await describeLostVariables(pgdata, launch)) ??
+        'Name the variables that it needs under "environment" in the configuration.',
+    );
+  });
+}
+
 /** Changes the settings, and restarts the server only if it must and may. Gives the names of those that changed. */
 export async function applyArchiving(
   context: Context,
@@ -149,7 +168,6 @@ export async function applyArchiving(
   const launch = await readLaunch(pgdata);
   const bin = await chooseBinaries((await readControl(pgdata)).system.major, cluster.bin, [launch.bin]);
   job.progress({ doing: 'Restarting PostgreSQL' });
-  await stopCluster(context);
-  await startCluster(context, bin, launch);
+  await restart(context, bin, launch);
   return { changed, restarted: true, restartNeeded: false };
 }

@@ -1,18 +1,30 @@
 import { once } from 'node:events';
 import * as http from 'node:http';
 import * as https from 'node:https';
+import type { Socket } from 'node:net';
 import { HttpProxyAgent } from 'http-proxy-agent';
 import { HttpsProxyAgent } from 'https-proxy-agent';
 import { proxyFor } from './proxy';
 
 const MOST_REDIRECTS = 10;
+const TUNNEL_PATIENCE_MS = 15_000;
+
+/** No time-out of a request reaches its socket before the tunnel stands, so a silent proxy would keep that open for good. */
+class TunnelAgent extends HttpsProxyAgent<string> {
+  override connect(...given: Parameters<HttpsProxyAgent<string>['connect']>): Promise<Socket> {
+    const silence = new AbortController();
+    const timer = setTimeout(() => silence.abort(), TUNNEL_PATIENCE_MS).unref();
+    Object.assign(this.connectOpts, { signal: silence.signal });
+    return super.connect(...given).finally(() => clearTimeout(timer));
+  }
+}
 
 /** Makes connections to `url`, through `proxy` if there is one. */
 export function agentFor(url: URL, proxy: URL | null, options: https.AgentOptions = {}): http.Agent {
   const isSecure = url.protocol === 'https:';
   if (!proxy) return isSecure ? new https.Agent(options) : new http.Agent(options);
   if (!isSecure) return new HttpProxyAgent(proxy, options);
-  const agent = new HttpsProxyAgent(proxy, options);
+  const agent = new TunnelAgent(proxy, options);
   // By itself it applies them only to the proxy, not to what lies behind it.
   Object.assign(agent.options, options);
   return agent;

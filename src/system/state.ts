@@ -2,6 +2,9 @@ import { lchown, mkdir, stat } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { messageOf, PgtideError } from '../errors';
 
+export const STATE_HINT =
+  'Run pgtide as its owner, with sudo if that is root; or name another with "state" in the configuration.';
+
 /** What root makes in another user's folder goes to that user, so that the two can take turns. */
 export async function ownLikeParent(path: string): Promise<void> {
   if (process.getuid?.() !== 0) return;
@@ -19,7 +22,6 @@ export async function stateFolder(state: string, ...names: string[]): Promise<st
     for (const path of made) await ownLikeParent(path);
     return folder;
   } catch (error) {
-    const hint = 'Run pgtide as its owner, or name another with "state" in the configuration or --state.';
-    throw new PgtideError('config', `Cannot use the state folder ${state}: ${messageOf(error)}`, hint);
+    throw new PgtideError('config', `Cannot use the state folder ${state}: ${messageOf(error)}`, STATE_HINT);
   }
 }

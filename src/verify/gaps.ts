@@ -16,6 +16,15 @@ export function describeGap({ firstMissing, segments, from, to, open }: Gap): st
   return `${lacks} No moment ${lost} can be recovered. To accept that loss, run "pgtide acknowledge ${firstMissing}".`;
 }
 
+/** A gap that was open when a report was made may have been bridged since. */
+export function restateGaps<Report extends { findings: string[] }>(report: Report, gaps: Gap[]): Report {
+  const restated = (finding: string): string => {
+    const gap = gaps.find((one) => finding.startsWith(describeGap(one).replace(/ No moment.*/, '')));
+    return gap ? describeGap(gap) : finding;
+  };
+  return { ...report, findings: report.findings.map(restated) };
+}
+
 /** Turns the findings of acknowledged gaps into notes. */
 export function excuseGaps<Report extends { findings: string[]; notes: string[]; ok?: boolean }>(
   report: Report,

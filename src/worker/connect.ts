@@ -49,7 +49,11 @@ export function unreachable({ options, namespace, isEmbedded }: Endpoint, error:
 
 /** It connects when it is first used. */
 export function lazyClient({ options, namespace, isEmbedded }: Endpoint, more: ConnectionOptions = {}): Client {
-  const channelArgs = { 'grpc.max_reconnect_backoff_ms': 2000, ...(isEmbedded && { 'grpc.enable_http_proxy': 0 }) };
+  // By itself gRPC takes https_proxy, which is meant for stores and webhooks, and which the workers ignore.
+  const channelArgs = {
+    'grpc.max_reconnect_backoff_ms': 2000,
+    'grpc.enable_http_proxy': Number(!isEmbedded && !!process.env.grpc_proxy),
+  };
   return new Client({ connection: Connection.lazy({ ...options, channelArgs, ...more }), namespace });
 }
 

@@ -11,11 +11,17 @@ const RETRY_DUTY_MS = 30_000;
 
 /** Runs a duty until `signal` aborts. `tried` is called once its first start has succeeded or failed. */
 async function keepUp(duty: Duty, service: Service, signal: AbortSignal, tried: () => void): Promise<void> {
+  const aborted = once(signal, 'abort').then(() => 'aborted' as const);
   while (!signal.aborted) {
-    const stop = await duty(service).catch((error: unknown) => service.host.log('error', explain(error)));
+    const starting = duty(service).catch((error: unknown) =>
+      signal.aborted ? undefined : service.host.log('error', explain(error)),
+    );
+    const stop = await Promise.race([starting, aborted]);
     tried();
-    if (!stop) await delay(RETRY_DUTY_MS, undefined, { signal }).catch(() => undefined);
-    else return signal.aborted ? stop() : once(signal, 'abort').then(stop);
+    // A start that hangs must not hold up the end.
+    if (stop === 'aborted') return void starting.then((late) => late?.()).catch(() => undefined);
+    if (stop) return aborted.then(stop);
+    await delay(RETRY_DUTY_MS, undefined, { signal }).catch(() => undefined);
   }
 }
 
@@ -62,11 +68,16 @@ export async function runDuties<End>(
     );
     const round = new AbortController();
     const running: Promise<void>[] = [];
-    await Promise.all(
-      duties.map((duty) => new Promise<void>((tried) => running.push(keepUp(duty, service, round.signal, tried)))),
+    const tried = duties.map(
+      (duty) => new Promise<void>((done) => running.push(keepUp(duty, service, round.signal, done))),
     );
-    started();
-    const next = await Promise.race([over, nextConfig(host.config, reload, log, round.signal)]).finally(async () => {
+    const changed = Promise.all(tried).then((): Promise<Config | { end: End }> => {
+      if (round.signal.aborted) return over;
+      started();
+      return nextConfig(host.config, reload, log, round.signal);
+    });
+    changed.catch(() => undefined);
+    const next = await Promise.race([over, changed]).finally(async () => {
       round.abort();
       await Promise.allSettled(running);
     });

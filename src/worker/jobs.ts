@@ -4,7 +4,8 @@ import {
   type WorkflowExecutionInfo,
   WorkflowNotFoundError,
 } from '@temporalio/client';
-import type { JobInfo } from '../monitor/service';
+import type { JobInfo, ServiceView } from '../monitor/service';
+import { workflowId as idOf } from '../workflows/ids';
 import { type Endpoint, runUrl } from './endpoint';
 import { hasLivingWorker } from './pollers';
 
@@ -14,6 +15,7 @@ type Payload = Parameters<typeof defaultPayloadConverter.fromPayload>[0];
 export const LOOPS = ['archiveMonitor', 'mirror'];
 /** A step's own events are among the last few of its run. */
 const LAST_EVENTS = 10;
+const PATIENCE_MS = 5000;
 
 export function decode<T>(payload: Payload | null | undefined): T | undefined {
   return payload ? defaultPayloadConverter.fromPayload<T>(payload) : undefined;
@@ -48,6 +50,7 @@ async function describeJob(
   const failure = pending?.lastFailure?.message?.split('\n')[0];
   const isHeld = memo?.held !== undefined && !pending;
   const isWaiting = !pending && !raw.pendingWorkflowTask;
+  const needsServe = pending?.activityType?.name === 'awaitServe';
   return [
     {
       cluster,
@@ -56,9 +59,16 @@ async function describeJob(
         typeof memo?.what === 'string'
           ? memo.what
           : `${type === 'scheduledJob' ? 'Scheduled ' : ''}${job} of ${cluster}`,
-      state: isHeld || (hasWorker && isWaiting) ? 'waiting' : hasWorker ? 'running' : 'paused',
+      state: isHeld || needsServe || (hasWorker && isWaiting) ? 'waiting' : hasWorker ? 'running' : 'paused',
       step: isHeld ? 'Wait for "pgtide accept" or "pgtide rollback"' : await lastStep(client, run),
-      progress: !hasWorker ? null : typeof line === 'string' ? line : failure ? `Trying again after: ${failure}` : null,
+      progress:
+        !hasWorker || needsServe
+          ? null
+          : typeof line === 'string'
+            ? line
+            : failure
+              ? `Trying again after: ${failure}`
+              : null,
       startedAt: startTime.toISOString(),
       workflowId,
       runId,
@@ -68,7 +78,12 @@ async function describeJob(
 }
 
 /** The open jobs on a host's queue, oldest first. */
-export function listJobs(client: Client, endpoint: Endpoint, queue: string, patienceMs = 5000): Promise<JobInfo[]> {
+export function listJobs(
+  client: Client,
+  endpoint: Endpoint,
+  queue: string,
+  patienceMs = PATIENCE_MS,
+): Promise<JobInfo[]> {
   const query = [
     `TaskQueue = '${queue}'`,
     "ExecutionStatus = 'Running'",
@@ -84,4 +99,23 @@ export function listJobs(client: Client, endpoint: Endpoint, queue: string, pati
     const jobs = await Promise.all(runs.map((run) => describeJob(client, endpoint, run, hasWorker).catch(unlessGone)));
     return jobs.flat().sort((a, b) => a.startedAt.localeCompare(b.startedAt));
   });
+}
+
+/** A cluster's open jobs, and those whose Schedule someone has paused. What cannot be listed is left out. */
+export async function viewJobs(
+  client: Client,
+  endpoint: Endpoint,
+  queue: string,
+  cluster: string,
+): Promise<Pick<ServiceView, 'jobs' | 'paused'>> {
+  const listPaused = async (): Promise<string[]> => {
+    const ids: string[] = [];
+    for await (const { scheduleId, state } of client.schedule.list()) if (state.paused) ids.push(scheduleId);
+    return ['backup', 'verify', 'drill', 'mirror'].filter((job) => ids.includes(idOf(job, cluster, queue)));
+  };
+  const [jobs, paused] = await Promise.all([
+    listJobs(client, endpoint, queue).catch(() => []),
+    client.withDeadline(Date.now() + PATIENCE_MS, listPaused).catch(() => []),
+  ]);
+  return { jobs: jobs.filter((job) => job.cluster === cluster), paused };
 }

@@ -1,4 +1,4 @@
-import type { WorkflowExecutionInfo } from '@temporalio/client';
+import type { Client, WorkflowExecutionInfo } from '@temporalio/client';
 import { messageOf, PgtideError } from '../errors';
 import type { RunInfo } from '../page/types';
 import type { Service } from './duty';
@@ -7,6 +7,19 @@ import { listJobs, LOOPS } from './jobs';
 
 const MOST_RUNS = 10;
 const PATIENCE_MS = 5000;
+
+/** By run, for those lately shown. */
+const verdicts = new Map<string, boolean>();
+
+/** To Temporal, a verify or a drill that found something has completed. */
+async function hasPassed(client: Client, { type, status, workflowId, runId }: WorkflowExecutionInfo): Promise<boolean> {
+  if (status.name !== 'COMPLETED' || !['verify', 'drill'].includes(type)) return true;
+  const read = (): Promise<{ ok: boolean }> => client.workflow.getHandle(workflowId, runId).result();
+  const ok = verdicts.get(runId) ?? (await client.withDeadline(Date.now() + PATIENCE_MS, read)).ok;
+  if (verdicts.size > 10 * MOST_RUNS) verdicts.clear();
+  verdicts.set(runId, ok);
+  return ok;
+}
 
 /** This host's open jobs, and then its latest runs that have ended. */
 export async function recentRuns({ host, client, endpoint }: Service): Promise<RunInfo[]> {
@@ -36,5 +49,6 @@ export async function recentRuns({ host, client, endpoint }: Service): Promise<R
       endedAt: closeTime?.toISOString() ?? null,
       url: runUrl(endpoint, workflowId, runId),
     }));
-  return [...open, ...ended];
+  const passed = await Promise.all(found.map((run) => hasPassed(client, run).catch(() => true)));
+  return [...open, ...ended.map((run, index) => (passed[index] ? run : { ...run, state: 'failed' }))];
 }

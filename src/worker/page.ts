@@ -8,7 +8,7 @@ import { startPageServer } from '../page/server';
 import { type Job, UNWATCHED } from '../system/job';
 import { probeTemporal } from './connect';
 import type { Duty, Service } from './duty';
-import { listJobs } from './jobs';
+import { viewJobs } from './jobs';
 import { recentRuns } from './page-runs';
 import { unsentOf } from './unsent';
 import { checkedAt } from './watchdog';
@@ -17,13 +17,12 @@ async function statusOf(service: Service, name: string, job: Job): Promise<Statu
   const { host, client, endpoint } = service;
   const owner = host.owner(name);
   const [status, refusal] = await Promise.all([owner.call('status', null, job), probeTemporal(endpoint, 3000)]);
-  const jobs = refusal ? [] : await listJobs(client, endpoint, host.queue).catch(() => []);
   const view = {
     serving: true,
     checkedAt: checkedAt(host, name),
     temporal: refusal && explain(refusal),
     unsent: await unsentOf(host.config, name),
-    jobs: jobs.filter(({ cluster }) => cluster === name),
+    ...(refusal ? { jobs: [] } : await viewJobs(client, endpoint, host.queue, name)),
   };
   return withService(status, view, owner.cluster.monitor);
 }

@@ -6,8 +6,9 @@ import {
   WorkflowNotFoundError,
 } from '@temporalio/client';
 import { takeScheduledWork } from '../activities/health';
-import type { Config } from '../config/types';
+import type { ClusterConfig, Config } from '../config/types';
 import { messageOf, PgtideError } from '../errors';
+import { restartEveryOf } from '../monitor/patience';
 import { mapLimited } from '../system/async';
 import { workflowId } from '../workflows/ids';
 import type { Duty } from './duty';
@@ -15,6 +16,7 @@ import { type Definition, type Entry, isAsDefined, timetableOf } from './timetab
 
 /** Puts right what was changed or deleted by hand. */
 const AGAIN_EVERY_MS = 3600_000;
+const WHILE_LATE_MS = 30_000;
 const DAY = 86_400_000;
 const MOST_MISSED_TURNS = 1000;
 const PATIENCE_MS = 60_000;
@@ -123,9 +125,15 @@ export const keepSchedules: Duty = async ({ host, client }) => {
     void patiently(() => syncSchedules(client, config, queue)).catch((error: unknown) =>
       host.log('warn', messageOf(error)),
     );
-  const timer = setInterval(again, AGAIN_EVERY_MS);
+  // A monitor that is late may have lost its Schedule, as all do when Temporal comes back with an empty database.
+  const isLate = ({ name, monitor }: ClusterConfig): boolean =>
+    Date.now() - (host.monitor(name).checkedAt ?? 0) > monitor.every + restartEveryOf(monitor);
+  const timers = [
+    setInterval(again, AGAIN_EVERY_MS),
+    setInterval(() => Object.values(config.clusters).some(isLate) && again(), WHILE_LATE_MS),
+  ];
   return async () => {
-    clearInterval(timer);
+    timers.forEach(clearInterval);
     await client
       .withDeadline(Date.now() + PATIENCE_AT_STOP_MS, () => endMirrors(client, config, queue))
       .catch(() => undefined);

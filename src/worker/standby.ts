@@ -32,7 +32,7 @@ export async function awaitTemporal(
   const over = new AbortController();
   const reached = async (): Promise<boolean> => {
     while (await delay(RETRY_TEMPORAL_MS, true, { signal: over.signal }).catch(() => false)) {
-      if (!(await probeTemporal(endpoint, RETRY_TEMPORAL_MS))) return true;
+      if (!(await probeTemporal(endpoint))) return true;
     }
     return false;
   };

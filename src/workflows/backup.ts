@@ -56,7 +56,7 @@ async function take({ cluster, ...options }: BackupInput, id: string, firstQueue
       if (!mayStartAgain(error, starts)) throw error;
     }
     await sleep(Math.min(100 * 2 ** starts, 30_000), { summary: 'Wait before starting again' });
-    ({ queue } = await step('Check archiving').checkArchiving(cluster));
+    ({ queue } = await step('Check archiving').checkArchiving(cluster, true));
   }
 }
 
@@ -79,7 +79,11 @@ export async function baseBackup(input: BackupInput): Promise<BackupInfo> {
     const outcome = isCancellation(error) ? 'cancelled' : 'failed';
     const again =
       input.retryIn && outcome === 'failed' ? ` It is tried again in ${formatDuration(input.retryIn)}.` : '';
-    const body = `${causeOf(error).message}\n\nEarlier backups are not affected.${again}`;
+    const why =
+      outcome === 'failed'
+        ? causeOf(error).message
+        : `The backup that began at ${new Date(began).toISOString()} was cancelled.`;
+    const body = `${why}\n\nEarlier backups are not affected.${again}`;
     await notify({ kind: `backup-${outcome}`, severity: 'problem', cluster, subject: `Backup ${outcome}`, body });
     throw failure(error);
   }

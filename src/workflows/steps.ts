@@ -3,7 +3,9 @@ import {
   type ActivityOptions,
   ApplicationFailure,
   CancellationScope,
+  CancelledFailure,
   isCancellation,
+  patched,
   proxyActivities,
   TimeoutFailure,
 } from '@temporalio/workflow';
@@ -27,9 +29,22 @@ const DEFAULTS: ActivityOptions = {
 /** For a first step, where a fault is more likely to need a person than to pass. */
 export const IMPATIENT: ActivityOptions = { retry: { initialInterval: '500ms', maximumAttempts: 3 } };
 
+type Call = (...input: unknown[]) => Promise<unknown>;
+
 /** The activities, under the summary that the Temporal UI and the CLI show for the call. */
 export function step(summary: string, options: ActivityOptions = {}): Activities {
-  return proxyActivities<Activities>({ ...DEFAULTS, summary, ...options });
+  const activities = proxyActivities<Record<string, Call>>({ ...DEFAULTS, summary, ...options });
+  const call =
+    (name: string): Call =>
+    (...input) => {
+      const scope = CancellationScope.current();
+      // A step whose worker is gone answers a cancellation with a time-out. The job is cancelled all the same.
+      return activities[name]!(...input).catch((error: unknown) => {
+        const isOutranked = scope.consideredCancelled && !isCancellation(error) && patched('cancellation-outranks');
+        throw isOutranked ? new CancelledFailure('It was cancelled.') : error;
+      });
+    };
+  return new Proxy({} as Activities, { get: (_, name) => call(String(name)) });
 }
 
 /** What a failed step said, and its code. A step that timed out lost its worker. */

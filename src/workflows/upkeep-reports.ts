@@ -1,6 +1,10 @@
 import type { DrillReport, VerifyReport } from '../repository/reports';
 import { formatBytes, formatDuration, plural } from '../text/format';
 
+export function hasExcusedGap({ notes }: Pick<VerifyReport, 'notes'>): boolean {
+  return notes.some((note) => note.includes('Acknowledged: '));
+}
+
 export function describeVerify({ ok, repositories, findings, notes, durationMs }: VerifyReport): string[] {
   return [
     ...repositories.map(
@@ -10,7 +14,7 @@ export function describeVerify({ ok, repositories, findings, notes, durationMs }
     ...findings,
     ...notes,
     ok
-      ? `Nothing ${notes.some((note) => note.includes('Acknowledged: ')) ? 'else ' : ''}is damaged or missing. It took ${formatDuration(durationMs)}.`
+      ? `Nothing ${hasExcusedGap({ notes }) ? 'else ' : ''}is damaged or missing. It took ${formatDuration(durationMs)}.`
       : 'Take a full backup with "pgtide backup --full", and check the storage. If there is a sound copy of an object, put it back and verify again.',
   ];
 }

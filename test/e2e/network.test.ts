@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { startForwardProxy, startTlsFront } from '../support/gateway';
 import { NO_SCHEDULES, runCli, Site, succeeds } from '../support/pgtide';
@@ -105,3 +105,32 @@ test('keys that only a shell has are lent to a recovery, but do not pass for pro
   expect(await site.rows(site.attach(to, port))).toEqual([1]);
   expect(readFileSync(join(to, 'pgtide/settings.json'), 'utf8')).not.toContain(AWS_SECRET_ACCESS_KEY);
 }, 600_000);
+
+testIfTool('openssl')(
+  'a server that needs a variable of its own is not left down by init, which names that variable',
+  async () => {
+    const site = new Site(await startPostgres());
+    endings.push(() => site.destroy());
+    const { bin, pgdata, root } = site.server;
+    const key =
+      'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -passout pass:hunter2 -subj /CN=db -keyout server.key -out server.crt';
+    execFileSync('openssl', key.split(' '), { ...asServerUser, cwd: pgdata, stdio: 'ignore' });
+    appendFileSync(join(pgdata, 'postgresql.conf'), "ssl = on\nssl_passphrase_command = 'echo $KEYPASS'\n");
+    await site.server.stop();
+    const env = { PATH: '/usr/bin:/bin', KEYPASS: 'hunter2' };
+    execFileSync(join(bin, 'pg_ctl'), ['start', '-w', '-D', pgdata, '-l', join(root, 'log')], {
+      ...asServerUser,
+      env,
+      stdio: 'ignore',
+    });
+
+    const { code, stderr } = await site.run(...site.initArgs('--restart'));
+    expect([code, stderr]).toEqual([
+      1,
+      expect.stringMatching(/and is running.\nThe running server has the variables KEYPASS, .*"environment"/),
+    ]);
+    expect((await site.ok('check')).stdout).toMatch(/warning environment: .*KEYPASS/);
+    site.configure({}, { environment: { KEYPASS: 'hunter2' } });
+    expect((await site.ok('check')).stdout).not.toContain('warning');
+  },
+);

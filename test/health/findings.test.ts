@@ -140,6 +140,11 @@ describe('findings', () => {
     expect(seen).not.toContain('recovery');
   });
 
+  test("a recovery's trouble has not ended while the database is down", () => {
+    expect(found({ state: 'unreachable', problem: 'p' }, {}, { recovery: {} }).seen).not.toContain('recovery');
+    expect(found({}, {}, { recovery: {} }).seen).toContain('recovery');
+  });
+
   test('a held recovery and old data become problems only with time', () => {
     expect(recovering('held', 71).troubles).toMatchObject([{ kind: 'recovery-unfinished', severity: 'warning' }]);
     expect(recovering('held', 70).troubles).toMatchObject([{ kind: 'recovery-held', severity: 'problem' }]);

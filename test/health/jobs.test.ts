@@ -4,7 +4,7 @@ import { queueOf } from '../../src/config/fleet';
 import { loadConfig } from '../../src/config/load';
 import { workflowId } from '../../src/workflows/ids';
 import { type MailServer, startMail } from '../support/mail';
-import { NO_SCHEDULES, Site } from '../support/pgtide';
+import { NO_SCHEDULES, Site, type Started } from '../support/pgtide';
 import { freePort, startPostgres, waitFor } from '../support/postgres';
 import { SLOW_DOWN, startProxy, type TestProxy } from '../support/proxy';
 import { startS3, type TestS3 } from '../support/s3';
@@ -15,6 +15,7 @@ let s3: TestS3;
 let proxy: TestProxy;
 let mail: MailServer;
 let page: number;
+let serving: Started;
 
 const ENV = { env: { AWS_MAX_ATTEMPTS: '1' } };
 const isPart = ({ method, url }) => !['GET', 'DELETE'].includes(method) && url.includes('/part-');
@@ -47,7 +48,7 @@ beforeAll(async () => {
   );
   site.configure({ email: mail.config, page: `127.0.0.1:${page}` }, NO_SCHEDULES);
 }, 600_000);
-afterEach(() => void (proxy.faults = () => undefined));
+afterEach(() => void Object.assign(proxy, { faults: () => undefined, injected: 0 }));
 afterAll(async () => {
   await site?.destroy();
   await Promise.all([proxy?.stop(), s3?.stop(), mail?.stop()]);
@@ -65,7 +66,7 @@ test('a backup whose command was interrupted is cancelled without serve, and lea
 });
 
 test('status and the page show how far a backup is, and cancel ends it on the server too', async () => {
-  await site.serve(ENV);
+  serving = await site.serve(ENV);
   const backup = site.start(['backup']);
   expect(await job(/left/)).toMatchObject({ job: 'backup', state: 'running', step: 'Copy all files' });
   expect((await site.run('status')).stdout).toMatch(
@@ -91,6 +92,21 @@ test('status and the page show how far a backup is, and cancel ends it on the se
         )
       ).length === 0,
   );
+});
+
+test('a drill that is cancelled after its worker died passes no verdict on the backups', async () => {
+  await site.reconfigure({}, { backup: { maxRate: '2GB/s' } });
+  await site.ok('backup');
+  proxy.faults = ({ url }) => url.includes('/part-') && 'hang';
+  await site.ok('drill', '--latest', '--detach');
+  await waitFor('the drill to hang', () => proxy.injected > 0);
+  const { close } = await site.temporal();
+  serving.child.kill('SIGKILL');
+  await serving.ended;
+  expect(await site.json('cancel').finally(close)).toMatchObject({ cancelled: [{ job: 'drill' }] });
+  proxy.faults = () => undefined;
+  expect((await statusOf(site)).lastDrill).toBeNull();
+  await site.serve(ENV);
 });
 
 test('a backup waits for a store that has gone away, within one start, and gives up in the end', async () => {

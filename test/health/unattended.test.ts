@@ -240,6 +240,7 @@ describe('the archive monitor', () => {
     renameSync(object, `${site.repository}.segment`);
     expect(await statusOf(site)).toMatchObject({ gaps: [{ firstMissing: earlier, acknowledged: false }] });
     renameSync(`${site.repository}.segment`, object);
+    expect((await site.run('status')).stdout).toContain('passed, but for an acknowledged gap');
   });
 
   test('a stopped server is told; status needs neither it nor Temporal, nor a configuration', async () => {

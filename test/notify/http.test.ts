@@ -1,10 +1,13 @@
 import { once } from 'node:events';
+import { rmSync } from 'node:fs';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { text } from 'node:stream/consumers';
+import { configFromValues } from '../../src/config/load';
 import { explain } from '../../src/errors';
-import { deliver, pingHeartbeat } from '../../src/notify';
+import { deliver, Outbox, pingHeartbeat } from '../../src/notify';
 import { startForwardProxy } from '../support/gateway';
+import { scratchFolder } from '../support/scratch';
 
 const notice = { kind: 'k', severity: 'problem', cluster: 'c', host: 'h', subject: 'S', body: '<!channel>' } as const;
 const requests: { method?: string; url?: string; authorization?: string; body: string }[] = [];
@@ -115,4 +118,26 @@ test('a webhook goes through HTTP_PROXY, unless NO_PROXY exempts it', async () =
     delete process.env.http_proxy;
     proxy.stop();
   }
+});
+
+test('a message that a filter refuses holds up no other', async () => {
+  const folder = scratchFolder();
+  const taken: string[] = [];
+  const filter = createServer(async (request, response) => {
+    const { body } = JSON.parse(await text(request));
+    if (!body.includes('drop table')) taken.push(body);
+    response.writeHead(body.includes('drop table') ? 403 : 200).end();
+  });
+  await once(filter.listen(0, '127.0.0.1'), 'listening');
+  const base = configFromValues(
+    { state: folder, clusters: { c: { repository: '/a' }, d: { repository: '/b' } } },
+    folder,
+  );
+  const config = { ...base, webhook: { url: `http://127.0.0.1:${(filter.address() as AddressInfo).port}` } };
+  const outbox = new Outbox(() => undefined);
+  for (const body of ['before drop table', 'Run "pgtide backup", not "pgtide serve".'])
+    await outbox.sendNow(config, { key: 'k', standsAlone: true, notice: { ...notice, body } });
+  filter.close();
+  rmSync(folder, { recursive: true });
+  expect(taken).toEqual(['Run "pgtide --cluster c backup", not "pgtide serve".']);
 });

@@ -33,7 +33,7 @@ test('one recipient that is deferred gets it later, in order, and the other gets
   const config = await setUp();
   mail.deferred.add(BOB);
   expect(await newOutbox().sendNow(config, posting('First'))).toEqual([
-    expect.stringMatching(/not sent.*bob@example.com.*451.*It is kept/),
+    expect.stringMatching(/not reached every recipient.*bob@example.com.*451.*It is kept/),
   ]);
   await newOutbox().sendNow(config, posting('Second'));
   expect(received()).toEqual([`First ${ANN}`, `Second ${ANN}`]);

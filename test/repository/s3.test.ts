@@ -147,6 +147,19 @@ test('after a conflict on completing an upload, a new upload is made', async () 
   expect([completions.length, large.equals(await storage.read('large'))]).toEqual([2, true]);
 });
 
+test('a token that has expired is replaced from the file within the same call', async () => {
+  const file = join(dirname(s3.credentialsFile), 'with-token');
+  writeFileSync(file, `${readFileSync(s3.credentialsFile, 'utf8')}aws_session_token = old\n`);
+  const rotating = new S3Storage(
+    bucketOf({ ...s3.repository('p'), s3: { endpoint: proxy.endpoint, credentialsFile: file } }),
+  );
+  proxy.faults = () => ({ status: 404, code: 'NoSuchKey' });
+  await rotating.hasMarker();
+  writeFileSync(file, readFileSync(s3.credentialsFile));
+  proxy.faults = ({ headers }) => 'x-amz-security-token' in headers && { status: 400, code: 'ExpiredToken' };
+  expect([await rotating.hasMarker(), proxy.injected]).toEqual([true, 2]);
+});
+
 test('listings go past the first page', async () => {
   const names = Array.from({ length: 1100 }, (_, index) => String(index));
   for (const name of names) {

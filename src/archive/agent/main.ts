@@ -1,6 +1,7 @@
 // agent.js. The scripts run it in the data directory, and turn its exit code into PostgreSQL's.
 import { isMainThread } from 'node:worker_threads';
 import { explain, PgtideError } from '../../errors';
+import { AFTER_OUTAGE, isOutage } from '../../repository/storage/outage';
 import { serveTasks } from '../../system/pool';
 import { EXIT, SETTINGS, spoolOf } from './layout';
 import { prefetch } from './prefetch';
@@ -26,7 +27,10 @@ async function main([command, first, second]: string[]): Promise<number> {
 if (isMainThread) {
   main(process.argv.slice(2)).then(
     (code) => process.exit(code),
-    (error: unknown) => process.stderr.write(`pgtide: ${explain(error)}\n`, () => process.exit(EXIT.explained)),
+    (error: unknown) => {
+      const more = process.argv[2] === 'push' && isOutage(error) ? ` ${AFTER_OUTAGE}` : '';
+      process.stderr.write(`pgtide: ${explain(error)}${more}\n`, () => process.exit(EXIT.explained));
+    },
   );
 } else {
   serveTasks([pushTask, prefetchTask]);

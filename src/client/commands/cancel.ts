@@ -20,7 +20,7 @@ function choose(jobs: JobInfo[], cluster: string, name: string | undefined): Job
   if (chosen[0]?.job === 'restore') {
     throw new PgtideError(
       'refused',
-      `${chosen[0].what} is not cancelled, since that could leave the database down.`,
+      `${chosen[0].what} cannot be cancelled, since that would leave the database down.`,
       '"pgtide rollback" stops a recovery at any step, and puts the old data back. To carry it on instead, run its own command again.',
     );
   }
@@ -35,14 +35,17 @@ function cancel(invocation: Invocation, name?: string): Promise<void> {
     for (const job of jobs) if (await temporal.cancel(job)) cancelled.push(job);
     invocation.report(
       { cancelled: cancelled.map(({ job, what, workflowId, runId }) => ({ job, what, workflowId, runId })) },
-      jobs.map((job) => `${cancelled.includes(job) ? 'Cancelled' : 'It had just ended by itself'}: ${job.what}.`),
+      jobs.map(
+        (job) =>
+          `${cancelled.includes(job) ? 'Cancelled' : 'It had just ended by itself'}: ${job.what}.${job.job.startsWith('copy-') ? ' Its folder is left as it is; remove it when you like.' : ''}`,
+      ),
     );
   });
 }
 
 export function cancelCommand(): Command {
   const command = new Command('cancel')
-    .description('End a job that is under way, and remove what it had begun')
+    .description('End a job that is under way, and let it clean up')
     .argument('[job]', 'backup, verify, drill, expire, rescue or copy; needed only if several are under way')
     .action(action(cancel));
   return example(command, 'pgtide cancel backup');

@@ -53,6 +53,10 @@ function decide(decision: 'accept' | 'rollback'): (invocation: Invocation<Flags>
           throw error;
         });
       }
+      if (decision === 'accept' && open?.type === 'recovery' && !open.memo.held && !(await temporal.hasWorker())) {
+        const hint = 'Run its "pgtide restore" again, which "pgtide status" shows; or undo it with "pgtide rollback".';
+        throw new PgtideError('busy', 'The recovery was interrupted, and has not reached its target.', hint);
+      }
       const signed = (recovery: string): Promise<unknown> => temporal.sign(decision, { recovery });
       const result =
         open?.type === 'recovery'

@@ -8,6 +8,7 @@ import { giveFolder } from '../../owner/account';
 import { RECOVERY_SETTINGS } from '../../postgres/settings/flatten';
 import type { RecoveryRequest } from '../../restore/request';
 import type { RecoveryState } from '../../restore/state';
+import { shellQuote } from '../../text/format';
 import { describeTarget } from '../../text/target';
 import type { RecoveryResult } from '../../workflows/recovery';
 import { withTemporal } from '../bundles';
@@ -93,6 +94,10 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
   };
 }
 
+function typedCommand({ settings }: RecoveryRequest): string | undefined {
+  return settings ? undefined : ['pgtide', ...process.argv.slice(2)].map(shellQuote).join(' ');
+}
+
 /** Shows the plan and asks, before anything is touched. Gives what binds the request to the server and the plan shown. */
 async function approve(
   invocation: Invocation<Flags>,
@@ -139,7 +144,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
       untilMemo: 'held',
       async input() {
         const { shown, systemId } = await approve(invocation, request);
-        return temporal.sign('restore', { ...request, shown }, { systemId });
+        return temporal.sign('restore', { ...request, shown, command: typedCommand(request) }, { systemId });
       },
     });
     if (!result) return;

@@ -8,6 +8,7 @@ import { formatMoment } from '../../text/moment';
 import { isEmbeddedRunning } from '../../worker/embedded/home';
 import { readServiceRecord, servingProcess } from '../../worker/presence';
 import { unsentOf } from '../../worker/unsent';
+import { hasExcusedGap } from '../../workflows/upkeep-reports';
 import { loadTemporalBundle } from '../bundles';
 import { action, type Invocation } from '../invocation';
 import { example, withSource } from '../options';
@@ -25,7 +26,7 @@ async function viewService(config: Config, cluster: string): Promise<ServiceView
   );
   const record = await readServiceRecord(config);
   const mayAnswer = config.temporal.address !== undefined || isEmbeddedRunning(config.state);
-  const { temporal, isSilent, jobs } = mayAnswer
+  const { temporal, isSilent, ...work } = mayAnswer
     ? await loadTemporalBundle().glanceAtTemporal(config, cluster)
     : { temporal: undefined, isSilent: false, jobs: [] };
   return {
@@ -34,7 +35,7 @@ async function viewService(config: Config, cluster: string): Promise<ServiceView
     // The service may have a key that this shell lacks, or the reverse, and it is the service that must get through.
     temporal: serving && !isSilent ? record.temporal : temporal,
     unsent: await unsentOf(config, cluster),
-    jobs,
+    ...work,
   };
 }
 
@@ -58,7 +59,9 @@ function describeFacts(status: Status): string[] {
   const when = (iso: string): string =>
     `${formatMoment(iso)} (${formatDuration(Math.max(Date.parse(status.observedAt) - Date.parse(iso), 0))} ago)`;
   const waiting = backlog ? `, ${plural(backlog.files, 'WAL file')} waiting` : '';
-  const rows = server ? [['Server', `${server}${waiting}`]] : [];
+  const rows = server
+    ? [['Server', server === 'recovering' ? 'closed to users, for a recovery' : `${server}${waiting}`]]
+    : [];
   if (!system) return table([...rows, ['Repository', status.repository]]);
   const stored = formatBytes(status.backups.reduce((sum, { storedBytes }) => sum + storedBytes, wal.storedBytes));
   const took = drill?.recoveryMs ? `, recovered in ${formatDuration(drill.recoveryMs)}` : '';
@@ -73,7 +76,12 @@ function describeFacts(status: Status): string[] {
       backup ? `${when(backup.stoppedAt)}, ${backup.kind}, ${formatBytes(backup.databaseBytes)}` : 'none',
     ],
     ['Last drill', drill ? `${when(drill.at)}, ${drill.ok ? 'passed' : 'FAILED'}${took}` : 'none'],
-    ['Last verify', verify ? `${when(verify.at)}, ${verify.ok ? 'passed' : 'FAILED'}` : 'none'],
+    [
+      'Last verify',
+      verify
+        ? `${when(verify.at)}, ${verify.ok ? `passed${hasExcusedGap(verify) ? ', but for an acknowledged gap' : ''}` : 'FAILED'}`
+        : 'none',
+    ],
     ...status.marks.slice(-SHOWN_MARKS).map(({ name, time }) => ['Mark', `${formatMoment(time)}  ${name}`]),
   ]);
 }
@@ -82,7 +90,7 @@ function describeStatus(status: Status): string[] {
   const problems = status.findings.filter(({ severity }) => severity === 'problem').length;
   const width = Math.min(Math.max((process.stdout.columns || 80) - 6, 20), 100);
   return [
-    `Cluster ${status.cluster} ${status.healthy ? 'is healthy' : `has ${plural(problems, 'problem')}`}.`,
+    `Cluster ${status.cluster} ${status.healthy ? (status.server === 'recovering' ? 'is in a recovery' : 'is healthy') : `has ${plural(problems, 'problem')}`}.`,
     '',
     ...status.findings.flatMap(describeFinding),
     ...describeJobs(status),

@@ -1,7 +1,10 @@
+import { basename } from 'node:path';
 import { type Context, openStore } from '../../archive/context';
 import { createMark, type Mark } from '../../archive/mark';
 import { pushFile } from '../../archive/push';
+import { isSegmentName } from '../../postgres/lsn';
 import { findPostmaster } from '../../postgres/server';
+import { withdrawAcknowledgements } from '../../repository/acknowledged';
 import { listClusters } from '../../repository/storage/open';
 import { getWal } from '../../repository/wal';
 import { requireNoRecovery } from '../../restore/journal';
@@ -22,7 +25,13 @@ export const archiveOperations = {
     (await findPostmaster(pgdata)) !== null,
 
   async pushWal({ cluster }: Context, { path }: { path: string }): Promise<'stored' | 'duplicate'> {
-    return (await pushFile(await openStore(cluster), path)).outcome;
+    const store = await openStore(cluster);
+    const { outcome } = await pushFile(store, path);
+    // The segment is safe either way, and these credentials may be unable to delete.
+    for (const each of outcome === 'stored' && isSegmentName(basename(path)) ? [store, store.fallback] : []) {
+      if (each) await withdrawAcknowledgements(each, basename(path)).catch(() => undefined);
+    }
+    return outcome;
   },
 
   /** Null only if the repository provably lacks the file. */

@@ -8,6 +8,7 @@ import { closeSession, copyBackup, startBackup, stopBackup } from '../../backup/
 export const backupOperations = {
   describeBackups,
   checkArchiving,
+  checkArchivingAgain: patiently<null, { id: string }>(checkArchiving),
   startBackup: patiently(startBackup),
   copyBackup,
   stopBackup,

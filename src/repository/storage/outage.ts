@@ -13,3 +13,6 @@ export class StorageOutage extends PgtideError {
 export function isOutage(error: unknown): boolean {
   return (error as Partial<StorageOutage> | undefined)?.isOutage === true;
 }
+
+/** The WAL agent's last words after an outage. Text is all that it can leave. */
+export const AFTER_OUTAGE = 'PostgreSQL keeps the file, and tries again by itself.';

@@ -1,6 +1,7 @@
 import { existsSync, lstatSync, mkdirSync, type Stats, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { messageOf, PgtideError } from '../../errors';
+import { STATE_HINT } from '../../system/state';
 import { SOCKET } from './protocol';
 
 /** The folder of the server's files, and the user that it runs as. */
@@ -15,11 +16,7 @@ const NO_GROUP = 65_534;
 const ownUid = (): number => process.getuid?.() ?? 0;
 
 function unusable(state: string, why: string): PgtideError {
-  return new PgtideError(
-    'config',
-    `Cannot use the state folder ${state}: ${why}.`,
-    'Run pgtide as its owner, or name another with "state" in the configuration or --state. It is safe to delete.',
-  );
+  return new PgtideError('config', `Cannot use the state folder ${state}: ${why}.`, STATE_HINT);
 }
 
 function nearestExisting(path: string): Stats {

@@ -9,7 +9,7 @@ import { StorageOutage } from '../outage';
 import type { S3Settings } from '../s3-route';
 import type { StoredObject } from '../storage';
 import { connect, type Line } from './client';
-import { describeFailure, hintFor, isFull, isPassing, regionOf } from './failures';
+import { describeFailure, hintFor, isAboutKeys, isFull, isPassing, regionOf } from './failures';
 
 export interface Patience {
   attempts: number;
@@ -60,6 +60,7 @@ export class Bucket {
     const deadline = performance.now() + 3 * idleMs;
     for (let attempt = 1; ; attempt++) {
       let line: Line | undefined;
+      const isOld = this.line !== undefined;
       try {
         line = await (this.line ??= connect(this.settings, this.region, idleMs));
         return await request(line.client);
@@ -71,7 +72,12 @@ export class Bucket {
         // The next client reads the credentials afresh, so a long-lived process follows their rotation.
         if (moved || !passing) this.line = undefined;
         if (isPgtideError(error)) throw error;
-        if (!(moved || passing) || attempt >= attempts || (attempt > 1 && performance.now() > deadline)) {
+        const mayHaveNewKeys = attempt === 1 && isOld && isAboutKeys(error);
+        if (
+          !(moved || passing || mayHaveNewKeys) ||
+          attempt >= attempts ||
+          (attempt > 1 && performance.now() > deadline)
+        ) {
           const through = line?.proxy ? ` through the proxy ${line.proxy}` : '';
           const message = printable(`Could not ${verb} ${this.place}/${key}${through}: ${describeFailure(error)}`);
           if (isFull(error)) throw new StorageFull(message);

@@ -57,6 +57,7 @@ export async function readCredentials(
   }
   if (!accessKeyId || !secretAccessKey)
     throw refusal(`[${profile}] lacks ${accessKeyId ? 'aws_secret_access_key' : 'aws_access_key_id'}`);
-  if (/[^!-~]/.test(accessKeyId)) throw refusal('aws_access_key_id holds a space or an invisible character');
+  if (/[^!-~]/.test(accessKeyId))
+    throw refusal('aws_access_key_id holds a space, or a character that is not plain ASCII');
   return { credentials: { accessKeyId, secretAccessKey, sessionToken: sessionToken || undefined }, region };
 }

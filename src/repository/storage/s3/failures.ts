@@ -35,6 +35,13 @@ function isCertificateProblem(error: unknown): boolean {
   return /CERT|UNABLE_TO_VERIFY/.test((error as SdkError).code ?? '');
 }
 
+/** The store does not know the keys, or no longer. The answer to a HEAD has only its status. */
+export function isAboutKeys(error: unknown): boolean {
+  const { name = '' } = error as SdkError;
+  const isBare = messageOf(error).startsWith('Unknown') && [400, 401, 403].includes(statusOf(error) ?? 0);
+  return isBare || /Token|AccessKey|SignatureDoesNotMatch|UserNotFound/.test(name);
+}
+
 export function isFull(error: unknown): boolean {
   return statusOf(error) === 507 || /QuotaExceeded|StorageFull/.test((error as SdkError).name ?? '');
 }
@@ -69,7 +76,7 @@ export function hintFor(error: unknown, byProxy: boolean): string {
   // The store's own errors have a name.
   if (byProxy && !(error as { Code?: string }).Code)
     return 'Check the proxy and its password. To reach the store directly, set s3.proxy to off, or add the store to NO_PROXY.';
-  if (statusOf(error) === 403) {
+  if (statusOf(error) === 403 || isAboutKeys(error)) {
     return "Check the credentials and this host's clock. They need s3:GetObject, s3:PutObject and s3:ListBucket; expiry also needs s3:DeleteObject.";
   }
   return 'Check the endpoint and the region, and that the store is up and can be reached from this host.';
