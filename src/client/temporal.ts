@@ -8,12 +8,12 @@ import { newRequestId, sign, type Signed } from '../activities/signing';
 import { type Binding, bindingOf, isSameCluster, otherCluster } from '../config/binding';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
-import { explain, PgtideError } from '../errors';
-import type { JobInfo, ServiceView } from '../monitor/service';
+import { PgtideError } from '../errors';
+import type { JobInfo } from '../monitor/service';
 import { pollUntil } from '../system/async';
-import { connectClient, lazyClient, probeTemporal } from '../worker/connect';
-import { type Endpoint, findEndpoint, openEndpoint, runUrl } from '../worker/endpoint';
-import { listJobs, viewJobs } from '../worker/jobs';
+import { connectClient } from '../worker/connect';
+import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
+import { listJobs } from '../worker/jobs';
 import { hasLivingWorker, pollersOf } from '../worker/pollers';
 import { servesThisRelease, servingProcess } from '../worker/presence';
 import type { Workers } from '../worker/workers';
@@ -23,8 +23,9 @@ import { errorOf, follow, type Run } from './follow';
 import type { Invocation } from './invocation';
 import { say, showProgress, terminalJob } from './terminal';
 
+export { viewTemporal } from './view-temporal';
+
 const SUMMARY_BYTES = 180;
-const STATUS_PATIENCE_MS = 5000;
 
 /** A workflow to run on a cluster. */
 export interface Order {
@@ -45,28 +46,6 @@ export interface Running extends Run {
   type: string;
   memo: Record<string, unknown>;
   events: number;
-}
-
-/** For `status`. It starts nothing, never fails, and does not wait long. `isSilent`: nothing listens at the address. */
-export async function glanceAtTemporal(
-  config: Config,
-  cluster: string,
-): Promise<Pick<ServiceView, 'temporal' | 'jobs' | 'paused'> & { isSilent?: boolean }> {
-  let endpoint: Endpoint | null = null;
-  try {
-    endpoint = await findEndpoint(config, AbortSignal.timeout(STATUS_PATIENCE_MS));
-    if (!endpoint) return { temporal: undefined, jobs: [] };
-    const refusal = await probeTemporal(endpoint, STATUS_PATIENCE_MS);
-    if (refusal) throw refusal;
-    const client = lazyClient(endpoint);
-    const view = await viewJobs(client, endpoint, queueOf(config), cluster);
-    await client.connection.close();
-    return { temporal: null, ...view };
-  } catch (error) {
-    return { temporal: explain(error), isSilent: explain(error).includes('ECONNREFUSED'), jobs: [] };
-  } finally {
-    await endpoint?.release();
-  }
 }
 
 /** A command's line to Temporal. Where no `serve` runs, it brings a worker of its own for as long as it lasts. */

@@ -13,7 +13,7 @@ import { headlineOf, type Letter, type Refusal, textOf } from './notice';
 import { credentialsOf, secretUrl } from './url';
 
 /** A server may hold its greeting back on purpose, and scan a message for minutes. Giving up then would repeat the message. */
-const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 10_000, greetingTimeout: 120_000, socketTimeout: 600_000 };
+const TIMEOUTS = { dnsTimeout: 10_000, connectionTimeout: 60_000, greetingTimeout: 60_000, socketTimeout: 600_000 };
 
 interface Outcome {
   error?: unknown;

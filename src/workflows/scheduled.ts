@@ -32,6 +32,11 @@ export async function scheduledJob(input: ScheduledInput): Promise<'done' | 'ski
   const cluster = requireCluster(input);
   const { job, retryAfter } = input;
   if (!Object.hasOwn(JOBS, job)) throw ApplicationFailure.nonRetryable('There is no such job.', 'usage');
+  if (
+    retryAfter !== undefined &&
+    !(Array.isArray(retryAfter) && retryAfter.every((ms) => Number.isSafeInteger(ms) && ms > 0))
+  )
+    throw ApplicationFailure.nonRetryable('retryAfter must be a list of milliseconds.', 'usage');
   for (let tries = 0; ; tries++) {
     const retryIn = retryAfter?.[tries];
     await inServe('Wait for the service').awaitServe();

@@ -3,7 +3,7 @@ import { configFromValues } from '../../src/config/load';
 import { acquireEmbedded } from '../../src/worker/embedded';
 import { startSite } from '../support/pgtide';
 import { freePort } from '../support/postgres';
-import { relay } from './support';
+import { relay, statusOf } from './support';
 
 test('while Temporal is down, serve gives metrics and stops cleanly; once it answers, serve takes backups', async () => {
   const site = await startSite();
@@ -19,6 +19,8 @@ test('while Temporal is down, serve gives metrics and stops cleanly; once it ans
     expect(await metrics()).toContain('pgtide_server_up{cluster="main"} 1');
     first.child.kill('SIGTERM');
     expect((await first.ended).code).toBe(0);
+
+    expect(await statusOf(site)).toMatchObject({ code: 1, kinds: expect.arrayContaining(['temporal-unreachable']) });
 
     const second = site.start(['serve']);
     await second.waitForOutput(/waiting for Temporal/);

@@ -26,14 +26,14 @@ async function viewService(config: Config, cluster: string): Promise<ServiceView
   );
   const record = await readServiceRecord(config);
   const mayAnswer = config.temporal.address !== undefined || isEmbeddedRunning(config.state);
-  const { temporal, isSilent, ...work } = mayAnswer
-    ? await loadTemporalBundle().glanceAtTemporal(config, cluster)
-    : { temporal: undefined, isSilent: false, jobs: [] };
+  const { temporal, isDown, ...work } = mayAnswer
+    ? await loadTemporalBundle().viewTemporal(config, cluster)
+    : { temporal: undefined, isDown: false, jobs: [] };
   return {
     serving,
     checkedAt: record.checkedAt[cluster] ?? null,
     // The service may have a key that this shell lacks, or the reverse, and it is the service that must get through.
-    temporal: serving && !isSilent ? record.temporal : temporal,
+    temporal: serving && !isDown ? record.temporal : temporal,
     unsent: await unsentOf(config, cluster),
     ...work,
   };
