@@ -28,6 +28,8 @@ function lookAt(owner: Owner): Promise<Assessment> {
 /** The checks of one cluster, in one process. Its workflow asks for them, or else `serve` does. */
 export class Monitor {
   readonly watch: Watch;
+  /** Since when the workflow has been able to run, as far as `serve` has seen. */
+  ableSince?: number;
   /** When the workflow last had a check made here; the present while one is under way. */
   private lastCheck: number | null = null;
   private checking = 0;
@@ -42,6 +44,11 @@ export class Monitor {
 
   get checkedAt(): number | null {
     return this.checking > 0 ? Date.now() : this.lastCheck;
+  }
+
+  /** A monitor that has had no chance yet, since `serve` or Temporal has just started, is not late. */
+  get countsAsCheckedAt(): number {
+    return Math.max(this.checkedAt ?? 0, this.ableSince ?? Date.now());
   }
 
   /** Looks, and sends the alerts. Gives the titles of what is wrong, and the alerts that a backup would mend. */

@@ -11,7 +11,7 @@ import type { Config } from '../config/types';
 import { PgtideError } from '../errors';
 import type { JobInfo } from '../monitor/service';
 import { pollUntil } from '../system/async';
-import { connectClient } from '../worker/connect';
+import { connectClient, unlessGone } from '../worker/connect';
 import { type Endpoint, openEndpoint, runUrl } from '../worker/endpoint';
 import { listJobs } from '../worker/jobs';
 import { hasLivingWorker, pollersOf } from '../worker/pollers';
@@ -92,8 +92,7 @@ export class Temporal {
         throw otherCluster(this.cluster, this.binding, theirs);
       return status.name === 'RUNNING' ? { workflowId: id, runId, type, memo, events: historyLength } : null;
     } catch (error) {
-      if (error instanceof WorkflowNotFoundError) return null;
-      throw error;
+      return unlessGone(error);
     }
   }
 
@@ -152,9 +151,7 @@ export class Temporal {
   async cancel({ job, workflowId, runId }: JobInfo): Promise<boolean> {
     const handle = this.client.workflow.getHandle(workflowId, runId);
     // Before there is a worker, which would carry a paused job on.
-    await handle.cancel().catch((error: unknown) => {
-      if (!(error instanceof WorkflowNotFoundError)) throw error;
-    });
+    await handle.cancel().catch(unlessGone);
     await this.ensureWorker(job);
     await handle.result().catch((error: unknown) => {
       if (!(error instanceof WorkflowFailedError)) throw error;

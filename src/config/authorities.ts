@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { rootCertificates } from 'node:tls';
 import { PgtideError } from '../errors';
-import { decodeText } from './decode';
+import { decodeAnyText } from './decode';
 import { readUserFile } from './user-file';
 
 const PEM = /-----BEGIN (?:TRUSTED )?CERTIFICATE-----([^-]*)-----END /g;
@@ -9,7 +9,7 @@ const PEM = /-----BEGIN (?:TRUSTED )?CERTIFICATE-----([^-]*)-----END /g;
 /** The certificates in a file, as PEM. It may be PEM in any encoding, or DER as Windows exports it. */
 export function readAuthorities(path: string, key: string): string[] {
   const bytes = readUserFile(path, { what: `the certificates of ${key}`, limit: 4e6 });
-  const blocks = [...(decodeText(bytes) ?? bytes.toString('latin1')).matchAll(PEM)];
+  const blocks = [...decodeAnyText(bytes).matchAll(PEM)];
   const encoded = blocks.length > 0 ? blocks.map(([, text = '']) => Buffer.from(text, 'base64')) : [bytes];
   try {
     return encoded.map((der) => new X509Certificate(der).toString());

@@ -18,6 +18,11 @@ export function decodeText(bytes: Buffer): string | null {
   return /\p{Surrogate}/u.test(text) ? null : text;
 }
 
+/** As `decodeText`, but any other file is taken byte by byte. Repository keys depend on this, so it must never change. */
+export function decodeAnyText(bytes: Buffer): string {
+  return decodeText(bytes) ?? bytes.toString('latin1');
+}
+
 /** Without a byte-order mark, and with Unix line ends. */
 export function plainText(text: string): string {
   return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n');

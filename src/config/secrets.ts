@@ -1,5 +1,5 @@
 import { PgtideError } from '../errors';
-import { decodeText, plainText } from './decode';
+import { decodeAnyText, plainText } from './decode';
 import type { ClusterConfig, RepositoryConfig, Secret } from './types';
 import { readUserFile } from './user-file';
 
@@ -9,7 +9,7 @@ const LARGEST_KEY_FILE = 64e6;
 /** Repository keys are derived from this text, so the way a file maps to it must never change. */
 function fileText(file: string, limit?: number): string {
   const bytes = readUserFile(file, { what: 'the secret', limit });
-  const text = decodeText(bytes) ?? bytes.toString('latin1');
+  const text = decodeAnyText(bytes);
   const binary = /[^\P{Cc}\t\r\n]/u.test(text);
   return binary ? bytes.toString('hex') : text;
 }

@@ -2,7 +2,7 @@ import { closeSync, fstatSync, openSync, readSync, statSync } from 'node:fs';
 import { hasCode, messageOf, PgtideError } from '../errors';
 import { formatBytes } from '../text/format';
 import { ownUserName } from '../system/user';
-import { decodeText, plainText } from './decode';
+import { decodeAnyText, plainText } from './decode';
 
 /** A kind of file that users name. */
 export interface FileKind {
@@ -67,6 +67,5 @@ export function readUserFile(path: string, { what, limit = USUAL_LIMIT, ifAbsent
 
 /** For a file whose meaning lies in ASCII, so that a comment in an old code page does no harm. */
 export function readUserText(path: string, kind: FileKind): string {
-  const bytes = readUserFile(path, kind);
-  return plainText(decodeText(bytes) ?? bytes.toString('latin1'));
+  return plainText(decodeAnyText(readUserFile(path, kind)));
 }

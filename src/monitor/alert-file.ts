@@ -1,11 +1,9 @@
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
 import type { Channel, Posting } from '../notify';
-import { decodeRecord, encodeRecord } from '../repository/store';
-import { writeDurably } from '../system/files';
-import { ownLikeParent, stateFolder } from '../system/state';
+import { readRecordFile, writeRecordFile } from '../repository/record-file';
+import { stateFolder } from '../system/state';
 import type { AlertState } from './alerts';
 
 /** Release 0.1 kept unsent alerts in this file too. */
@@ -14,15 +12,10 @@ type Stored = AlertState & { outbox?: Partial<Record<Channel, Posting[]>> };
 /** The file is disposable: without it, each problem that lasts is announced once more. */
 export async function readAlerts(config: Config, cluster: string): Promise<Stored> {
   const path = join(config.state, 'alerts', queueOf(config), `${cluster}.json`);
-  try {
-    return decodeRecord(await readFile(path), path, (value) => value as Stored);
-  } catch {
-    return { alerts: {} };
-  }
+  return (await readRecordFile<Stored>(path)) ?? { alerts: {} };
 }
 
 export async function saveAlerts(config: Config, cluster: string, state: AlertState): Promise<void> {
   const path = join(await stateFolder(config.state, 'alerts', queueOf(config)), `${cluster}.json`);
-  await writeDurably(path, encodeRecord(state));
-  await ownLikeParent(path);
+  await writeRecordFile(path, state);
 }

@@ -14,3 +14,8 @@ export function patienceOf({ monitor }: ClusterConfig): number {
 export function restartEveryOf({ every }: ClusterConfig['monitor']): number {
   return Math.min(Math.max(Math.round(every / 1000) * 1000, 10_000), 60_000);
 }
+
+/** The longest that a monitor which is well goes without a check. */
+export function longestPauseOf(monitor: ClusterConfig['monitor']): number {
+  return monitor.every + restartEveryOf(monitor);
+}

@@ -4,7 +4,7 @@ import type { Channel } from '../notify';
 import { formatDuration, plural } from '../text/format';
 import { formatMoment, toIso } from '../text/moment';
 import { type Finding, findingOf, type Trouble } from './finding';
-import { restartEveryOf } from './patience';
+import { longestPauseOf } from './patience';
 import type { ClusterStatus } from './status';
 
 /** A job that has begun and not ended. */
@@ -63,7 +63,7 @@ export function assessService(
       grace: limits.stalledAfter,
     });
   }
-  if (checkedAt !== null && at - checkedAt > limits.every + restartEveryOf(limits) + limits.stalledAfter) {
+  if (checkedAt !== null && at - checkedAt > longestPauseOf(limits) + limits.stalledAfter) {
     const last = `It last checked the cluster ${formatDuration(at - checkedAt)} ago, at ${formatMoment(checkedAt * 1000)}.`;
     troubles.push({
       kind: 'monitor-stopped',

@@ -1,12 +1,12 @@
 // Letters wait in the state folder, one file each, so that every process of a configuration can post and send them.
 import { randomBytes } from 'node:crypto';
-import { readFile, rm } from 'node:fs/promises';
+import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fileTag } from '../config/fleet';
 import type { Config } from '../config/types';
-import { decodeRecord, encodeRecord } from '../repository/store';
-import { namesIn, writeDurably } from '../system/files';
-import { ownLikeParent, stateFolder } from '../system/state';
+import { readRecordFile, writeRecordFile } from '../repository/record-file';
+import { namesIn } from '../system/files';
+import { stateFolder } from '../system/state';
 import type { Channel, Letter } from './notice';
 
 export function channelsOf(config: Pick<Config, Channel>): Channel[] {
@@ -30,17 +30,12 @@ export function newLetterId(last = '0'): string {
 export async function readLetters(config: Config, channel: Channel): Promise<Letter[]> {
   const folder = join(config.state, ...placeOf(config, channel));
   const names = (await namesIn(folder).catch(() => [])).filter((name) => name.endsWith('.json')).sort();
-  const read = (name: string): Promise<Letter | []> =>
-    readFile(join(folder, name))
-      .then((bytes) => decodeRecord(bytes, name, (value) => value as Letter))
-      .catch(() => []);
-  return (await Promise.all(names.map(read))).flat();
+  const letters = await Promise.all(names.map((name) => readRecordFile<Letter>(join(folder, name))));
+  return letters.filter((letter) => letter !== null);
 }
 
 export async function writeLetter(config: Config, channel: Channel, letter: Letter): Promise<void> {
-  const path = join(await makeFolder(config, channel), `${letter.id}.json`);
-  await writeDurably(path, encodeRecord(letter));
-  await ownLikeParent(path);
+  await writeRecordFile(join(await makeFolder(config, channel), `${letter.id}.json`), letter);
 }
 
 export async function removeLetter(config: Config, channel: Channel, id: string): Promise<void> {

@@ -2,11 +2,17 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { Config } from '../config/types';
 import { Chores } from '../system/chores';
 import { channelsOf } from './letters';
-import type { Channel } from './notice';
+import type { Channel, Letter } from './notice';
 import { type Posting, Queue } from './queue';
 
 /** A slow mail server holds up no job for longer. */
 const JOB_WAITS_MS = 30_000;
+
+function describeWaiting(channel: Channel, { done, failure }: Letter): string {
+  const what = `The ${channel} ${done.length > 0 ? 'has not reached every recipient' : 'was not sent'}.`;
+  const why = failure?.split('\n')[0]?.replace(/\.?$/, '.');
+  return [what, why, 'It is kept, and "pgtide serve" or the next job tries again.'].filter(Boolean).join(' ');
+}
 
 /** The one way out for every notice and alert. */
 export class Outbox {
@@ -43,18 +49,7 @@ export class Outbox {
         delay(JOB_WAITS_MS, null, { ref: false }),
       ]);
       const waiting = (await queue.letters(config)).find((letter) => letter.id === id);
-      const kept = 'It is kept, and "pgtide serve" or the next job tries again.';
-      return waiting
-        ? [
-            [
-              `The ${channel} ${waiting.done.length > 0 ? 'has not reached every recipient' : 'was not sent'}.`,
-              waiting.failure?.split('\n')[0]?.replace(/\.?$/, '.'),
-              kept,
-            ]
-              .filter(Boolean)
-              .join(' '),
-          ]
-        : [];
+      return waiting ? [describeWaiting(channel, waiting)] : [];
     };
     return (await Promise.all(channelsOf(config).map(tryChannel))).flat();
   }

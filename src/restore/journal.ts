@@ -105,9 +105,17 @@ export function recoveryFolder({ pgdata, id }: Pick<Journal, 'pgdata' | 'id'>, .
   return ownFolder(pgdata, 'recoveries', id, ...names);
 }
 
+function journalsFile(pgdata: string): string {
+  return ownFolder(pgdata, 'recoveries.json');
+}
+
+function recoveryLock(pgdata: string): string {
+  return ownFolder(pgdata, 'locks', 'recovery');
+}
+
 /** Oldest first: the recoveries whose old data has not been given up. */
 export async function readJournals(pgdata: string): Promise<Journal[]> {
-  const path = ownFolder(pgdata, 'recoveries.json');
+  const path = journalsFile(pgdata);
   const text = await unlessAbsent(readFile(path, 'utf8'));
   try {
     const { format, journals } = JSON.parse(text ?? `{"format":${FORMAT},"journals":[]}`) as {
@@ -128,7 +136,7 @@ export async function readJournals(pgdata: string): Promise<Journal[]> {
 
 export async function writeJournals(pgdata: string, journals: Journal[]): Promise<void> {
   await mkdir(ownFolder(pgdata), { recursive: true, mode: 0o700 });
-  await writeDurably(ownFolder(pgdata, 'recoveries.json'), JSON.stringify({ format: FORMAT, journals }));
+  await writeDurably(journalsFile(pgdata), JSON.stringify({ format: FORMAT, journals }));
 }
 
 /** Call it with the lock held. */
@@ -202,8 +210,8 @@ export async function requireNoRecovery({ cluster }: Context): Promise<void> {
 
 /** When the journals last changed, in milliseconds, and whether a step is running now. */
 export async function recoveryActivity(pgdata: string): Promise<{ changedAt: number; isAtWork: boolean }> {
-  const isAtWork = (await lockHolder(ownFolder(pgdata, 'locks', 'recovery'))) !== null;
-  return { isAtWork, changedAt: (await stat(ownFolder(pgdata, 'recoveries.json'))).mtimeMs };
+  const isAtWork = (await lockHolder(recoveryLock(pgdata))) !== null;
+  return { isAtWork, changedAt: (await stat(journalsFile(pgdata))).mtimeMs };
 }
 
 /** An attempt that Temporal has given up on may still be running, so every change to a data directory waits its turn. */
@@ -213,7 +221,7 @@ export async function withRecoveryLock<T>(
   work: () => Promise<T>,
   timeoutMs = Infinity,
 ): Promise<T> {
-  const lock = await pollUntil(() => tryLock(ownFolder(pgdata, 'locks', 'recovery')), {
+  const lock = await pollUntil(() => tryLock(recoveryLock(pgdata)), {
     signal: job.signal,
     timeoutMs,
   });

@@ -1,4 +1,10 @@
-import { Client, Connection, type ConnectionOptions } from '@temporalio/client';
+import {
+  Client,
+  Connection,
+  type ConnectionOptions,
+  ScheduleNotFoundError,
+  WorkflowNotFoundError,
+} from '@temporalio/client';
 import { messageOf, PgtideError } from '../errors';
 import { pollUntil } from '../system/async';
 import { printable } from '../text/format';
@@ -45,6 +51,12 @@ export function unreachable({ options, namespace, isEmbedded }: Endpoint, error:
     `Could not reach Temporal at ${address}: ${said}`,
     'Check "temporal" in the configuration, and the TEMPORAL_* variables for TLS and the API key.',
   );
+}
+
+/** For `catch`, where a workflow or a Schedule may have ended or been removed. */
+export function unlessGone(error: unknown): null {
+  if (error instanceof ScheduleNotFoundError || error instanceof WorkflowNotFoundError) return null;
+  throw error;
 }
 
 /** It connects when it is first used. */

@@ -1,11 +1,7 @@
-import {
-  type Client,
-  defaultPayloadConverter,
-  type WorkflowExecutionInfo,
-  WorkflowNotFoundError,
-} from '@temporalio/client';
+import { type Client, defaultPayloadConverter, type WorkflowExecutionInfo } from '@temporalio/client';
 import type { JobInfo, ServiceView } from '../monitor/service';
 import { workflowId as idOf } from '../workflows/ids';
+import { unlessGone } from './connect';
 import { type Endpoint, runUrl } from './endpoint';
 import { hasLivingWorker } from './pollers';
 
@@ -39,11 +35,11 @@ async function describeJob(
   endpoint: Endpoint,
   run: WorkflowExecutionInfo,
   hasWorker: boolean,
-): Promise<JobInfo[]> {
+): Promise<JobInfo | null> {
   const { workflowId, runId, type, startTime } = run;
   const { status, memo, raw } = await client.workflow.getHandle(workflowId, runId).describe();
   // What a Schedule started is shown through its job, while that runs.
-  if (status.name !== 'RUNNING' || raw.pendingChildren?.length) return [];
+  if (status.name !== 'RUNNING' || raw.pendingChildren?.length) return null;
   const [, job = type, cluster = ''] = /^(?:scheduled-)?([^:]+):([^@]+)@/.exec(workflowId) ?? [];
   const [pending] = raw.pendingActivities ?? [];
   const line = decode<unknown>(pending?.heartbeatDetails?.payloads?.[0]);
@@ -51,30 +47,26 @@ async function describeJob(
   const isHeld = memo?.held !== undefined && !pending;
   const isWaiting = !pending && !raw.pendingWorkflowTask;
   const needsServe = pending?.activityType?.name === 'awaitServe';
-  return [
-    {
-      cluster,
-      job,
-      what:
-        typeof memo?.what === 'string'
-          ? memo.what
-          : `${type === 'scheduledJob' ? 'Scheduled ' : ''}${job} of ${cluster}`,
-      state: isHeld || needsServe || (hasWorker && isWaiting) ? 'waiting' : hasWorker ? 'running' : 'paused',
-      step: isHeld ? 'Wait for "pgtide accept" or "pgtide rollback"' : await lastStep(client, run),
-      progress:
-        !hasWorker || needsServe
-          ? null
-          : typeof line === 'string'
-            ? line
-            : failure
-              ? `Trying again after: ${failure}`
-              : null,
-      startedAt: startTime.toISOString(),
-      workflowId,
-      runId,
-      url: runUrl(endpoint, workflowId, runId),
-    },
-  ];
+  return {
+    cluster,
+    job,
+    what:
+      typeof memo?.what === 'string' ? memo.what : `${type === 'scheduledJob' ? 'Scheduled ' : ''}${job} of ${cluster}`,
+    state: isHeld || needsServe || (hasWorker && isWaiting) ? 'waiting' : hasWorker ? 'running' : 'paused',
+    step: isHeld ? 'Wait for "pgtide accept" or "pgtide rollback"' : await lastStep(client, run),
+    progress:
+      !hasWorker || needsServe
+        ? null
+        : typeof line === 'string'
+          ? line
+          : failure
+            ? `Trying again after: ${failure}`
+            : null,
+    startedAt: startTime.toISOString(),
+    workflowId,
+    runId,
+    url: runUrl(endpoint, workflowId, runId),
+  };
 }
 
 /** The open jobs on a host's queue, oldest first. */
@@ -94,10 +86,8 @@ export function listJobs(
     for await (const run of client.workflow.list({ query }))
       if (!run.workflowId.startsWith('scheduled-mirror:')) runs.push(run);
     const hasWorker = runs.length > 0 && (await hasLivingWorker(client, queue));
-    const unlessGone = (error: unknown): JobInfo[] | Promise<never> =>
-      error instanceof WorkflowNotFoundError ? [] : Promise.reject(error as Error);
     const jobs = await Promise.all(runs.map((run) => describeJob(client, endpoint, run, hasWorker).catch(unlessGone)));
-    return jobs.flat().sort((a, b) => a.startedAt.localeCompare(b.startedAt));
+    return jobs.filter((job) => job !== null).sort((a, b) => a.startedAt.localeCompare(b.startedAt));
   });
 }
 

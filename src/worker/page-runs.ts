@@ -40,15 +40,16 @@ export async function recentRuns({ host, client, endpoint }: Service): Promise<R
     const doing = [state === 'paused' && 'Paused', step, progress].filter(Boolean).join(' · ');
     return { what, state: 'running', startedAt, endedAt: null, url, doing };
   });
-  const ended = found
-    .slice(0, Math.max(MOST_RUNS - open.length, 0))
-    .map(({ workflowId, runId, memo, status, startTime, closeTime }) => ({
+  const ended = found.slice(0, Math.max(MOST_RUNS - open.length, 0)).map(async (run) => {
+    const { workflowId, runId, memo, status, startTime, closeTime } = run;
+    const passed = await hasPassed(client, run).catch(() => true);
+    return {
       what: typeof memo?.what === 'string' ? memo.what : workflowId,
-      state: status.name.toLowerCase().replaceAll('_', ' '),
+      state: passed ? status.name.toLowerCase().replaceAll('_', ' ') : 'failed',
       startedAt: startTime.toISOString(),
       endedAt: closeTime?.toISOString() ?? null,
       url: runUrl(endpoint, workflowId, runId),
-    }));
-  const passed = await Promise.all(found.map((run) => hasPassed(client, run).catch(() => true)));
-  return [...open, ...ended.map((run, index) => (passed[index] ? run : { ...run, state: 'failed' }))];
+    };
+  });
+  return [...open, ...(await Promise.all(ended))];
 }

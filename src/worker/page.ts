@@ -11,7 +11,6 @@ import type { Duty, Service } from './duty';
 import { viewJobs } from './jobs';
 import { recentRuns } from './page-runs';
 import { unsentOf } from './unsent';
-import { checkedAt } from './watchdog';
 
 async function statusOf(service: Service, name: string, job: Job): Promise<Status> {
   const { host, client, endpoint } = service;
@@ -19,7 +18,7 @@ async function statusOf(service: Service, name: string, job: Job): Promise<Statu
   const [status, refusal] = await Promise.all([owner.call('status', null, job), probeTemporal(endpoint, 3000)]);
   const view = {
     serving: true,
-    checkedAt: checkedAt(host, name),
+    checkedAt: host.monitor(name).countsAsCheckedAt,
     temporal: refusal && explain(refusal),
     unsent: await unsentOf(host.config, name),
     ...(refusal ? { jobs: [] } : await viewJobs(client, endpoint, host.queue, name)),

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { version } from '../../package.json';
 import { queueOf } from '../config/fleet';
 import type { Config } from '../config/types';
-import { decodeRecord, encodeRecord } from '../repository/store';
+import { readRecordFile, writeRecordFile } from '../repository/record-file';
 import { writeDurably } from '../system/files';
 import { type Lock, lockHolder, tryLock } from '../system/lock';
 import { ownLikeParent, stateFolder } from '../system/state';
@@ -42,14 +42,11 @@ function recordFile(config: Config): string {
   return join(config.state, 'serving', `${queueOf(config)}.health`);
 }
 
-export function readServiceRecord(config: Config): Promise<ServiceRecord> {
-  return readFile(recordFile(config))
-    .then((bytes) => decodeRecord(bytes, 'health', (value) => value as ServiceRecord))
-    .catch(() => ({ checkedAt: {}, temporal: null }));
+export async function readServiceRecord(config: Config): Promise<ServiceRecord> {
+  return (await readRecordFile<ServiceRecord>(recordFile(config))) ?? { checkedAt: {}, temporal: null };
 }
 
 export async function saveServiceRecord(config: Config, record: ServiceRecord): Promise<void> {
   await stateFolder(config.state, 'serving');
-  await writeDurably(recordFile(config), encodeRecord(record));
-  await ownLikeParent(recordFile(config));
+  await writeRecordFile(recordFile(config), record);
 }

@@ -1,23 +1,18 @@
-import {
-  type Client,
-  ScheduleNotFoundError,
-  type ScheduleSummary,
-  type WorkflowHandle,
-  WorkflowNotFoundError,
-} from '@temporalio/client';
+import type { Client, ScheduleSummary, WorkflowHandle } from '@temporalio/client';
 import { takeScheduledWork } from '../activities/health';
 import type { ClusterConfig, Config } from '../config/types';
+import { DAY } from '../config/values';
 import { messageOf, PgtideError } from '../errors';
-import { restartEveryOf } from '../monitor/patience';
+import { longestPauseOf } from '../monitor/patience';
 import { mapLimited } from '../system/async';
 import { workflowId } from '../workflows/ids';
+import { unlessGone } from './connect';
 import type { Duty } from './duty';
 import { type Definition, type Entry, isAsDefined, timetableOf } from './timetable';
 
 /** Puts right what was changed or deleted by hand. */
 const AGAIN_EVERY_MS = 3600_000;
 const WHILE_LATE_MS = 30_000;
-const DAY = 86_400_000;
 const MOST_MISSED_TURNS = 1000;
 const PATIENCE_MS = 60_000;
 const PATIENCE_AT_STOP_MS = 2000;
@@ -25,11 +20,6 @@ const PATIENCE_WITH_MONITOR_MS = 4000;
 
 function isLoop(job: Entry['job']): boolean {
   return job === 'monitor' || job === 'mirror';
-}
-
-function unlessGone(error: unknown): null {
-  if (error instanceof ScheduleNotFoundError || error instanceof WorkflowNotFoundError) return null;
-  throw error;
 }
 
 /** Temporal goes through every turn that a Schedule has missed, and never gets past some tens of thousands. */
@@ -127,7 +117,7 @@ export const keepSchedules: Duty = async ({ host, client }) => {
     );
   // A monitor that is late may have lost its Schedule, as all do when Temporal comes back with an empty database.
   const isLate = ({ name, monitor }: ClusterConfig): boolean =>
-    Date.now() - (host.monitor(name).checkedAt ?? 0) > monitor.every + restartEveryOf(monitor);
+    Date.now() - (host.monitor(name).checkedAt ?? 0) > longestPauseOf(monitor);
   const timers = [
     setInterval(again, AGAIN_EVERY_MS),
     setInterval(() => Object.values(config.clusters).some(isLate) && again(), WHILE_LATE_MS),

@@ -12,26 +12,16 @@ import { saveServiceRecord } from './presence';
 
 const TICK_MS = { least: 1000, most: 30_000 };
 
-/** Since when each cluster's monitor has been able to run. */
-const ableSince = new WeakMap<Host, Map<string, number>>();
-
-/** A monitor that has had no chance yet, since `serve` or Temporal has just started, is not late. */
-export function checkedAt(host: Host, cluster: string): number {
-  return Math.max(host.monitor(cluster).checkedAt ?? 0, ableSince.get(host)?.get(cluster) ?? Date.now());
-}
-
 /** Raises and ends the alerts about pgtide itself. True if the cluster's monitor is not making its checks. */
 export async function watchService(host: Host, cluster: ClusterConfig, temporal: string | null): Promise<boolean> {
-  const since = ableSince.get(host) ?? new Map<string, number>();
-  ableSince.set(host, since);
-  if (temporal || !since.has(cluster.name)) since.set(cluster.name, Date.now());
   const monitor = host.monitor(cluster.name);
+  if (temporal || monitor.ableSince === undefined) monitor.ableSince = Date.now();
   const troubles = assessService(
-    { serving: true, checkedAt: checkedAt(host, cluster.name), temporal },
+    { serving: true, checkedAt: monitor.countsAsCheckedAt, temporal },
     Date.now(),
     cluster.monitor,
   );
-  const hasChecked = (monitor.checkedAt ?? 0) >= (since.get(cluster.name) ?? 0);
+  const hasChecked = (monitor.checkedAt ?? 0) >= monitor.ableSince;
   const seen: Source[] = hasChecked ? ['temporal', 'schedule'] : ['temporal'];
   await monitor.watch.hear(host.config, cluster, { troubles, seen });
   return troubles.length > 0;
@@ -58,7 +48,7 @@ export const keepWatch: Duty = ({ host, endpoint }) => {
       stoodInAt.set(name, performance.now());
       chores.start(`check of ${name}`, async () => void (await host.monitor(name).check()));
     }
-    const times = clusters.map(({ name }) => [name, checkedAt(host, name)] as const);
+    const times = clusters.map(({ name }) => [name, host.monitor(name).countsAsCheckedAt] as const);
     await saveServiceRecord(config, { checkedAt: Object.fromEntries(times), temporal });
   };
   void (async () => {

@@ -34,10 +34,6 @@ function claimKey(id: string, number: number): string {
   return `${backupFolder(id)}attempt-${number}.json`;
 }
 
-function unlessDamaged<T>(work: Promise<T>): Promise<T | null> {
-  return work.catch(nullIfDamaged);
-}
-
 async function partsStillTrue(
   options: AttemptOptions,
   names: string[],
@@ -47,7 +43,7 @@ async function partsStillTrue(
   const listed = new Map(options.files.map((file) => [file.path, file]));
   const parts = await mapLimited(names, 4, async (name) => {
     signal.throwIfAborted();
-    const index = await unlessDamaged(readIndex(store, id, name));
+    const index = await readIndex(store, id, name).catch(nullIfDamaged);
     if (!index?.files.length || !index.files.every((file) => isUnchanged(listed.get(file.path), file))) return [];
     const tar = index.frames[0]?.part;
     if (tar && sizes.get(partKey(tar)) !== tar.size) return [];
@@ -73,7 +69,8 @@ export async function beginAttempt(options: AttemptOptions): Promise<Attempt> {
     throw new PgtideError('failed', `Backup ${id} has been begun ${latest} times.`, 'Start a new backup.');
   }
   const claim =
-    latest > 0 && (await unlessDamaged(store.getRecord(claimKey(id, latest), (value) => claimSchema.parse(value))));
+    latest > 0 &&
+    (await store.getRecord(claimKey(id, latest), (value) => claimSchema.parse(value)).catch(nullIfDamaged));
   const earlier = claim && claim.parent === parent ? claim : null;
   const offered = new Set(earlier?.kept);
   const names = keys.flatMap((key) => {
