@@ -83,7 +83,7 @@ test('whatever happens, a dead channel is owed starts and ends in turn, the last
       changes.map((look) => (look === WELL ? 'resolved' : 'problem')),
     );
   });
-  await fc.assert(property, { seed: 5, numRuns: 40 });
+  await fc.assert(property, { seed: 5, numRuns: 100 });
 });
 
 test('a gap wants one backup, and only while archiving works', () => {
