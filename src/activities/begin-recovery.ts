@@ -3,7 +3,7 @@ import { Context } from '@temporalio/activity';
 import { giveFolder } from '../owner/account';
 import type { Output } from '../owner/operations';
 import type { Owner } from '../owner/owner';
-import type { Recovery, Rescue } from '../owner/steps';
+import type { Recovery, Rescue, Undo } from '../owner/steps';
 import type { RescuePlan } from '../rescue/plan';
 import type { Goal } from '../restore/plan/types';
 import { authorizeStep, runStep, scratchId } from './run-step';
@@ -11,7 +11,8 @@ import type { WorkerState } from './worker-state';
 
 export interface BeginRecoveryActivities {
   planRecovery: (signed: Recovery) => Promise<Output<'beginRecovery'>>;
-  recoverForRescue: (signed: Rescue, plan: RescuePlan) => Promise<Output<'recoverScratch'>>;
+  recoverForRescue: (signed: Rescue, plan: RescuePlan) => Promise<Output<'recoverForRescue'>>;
+  readForUndo: (signed: Undo) => Promise<void>;
   recoverDrill: (
     cluster: string,
     goal: Goal,
@@ -35,12 +36,17 @@ export function beginRecoveryActivities(worker: WorkerState): BeginRecoveryActiv
         return owner.call('beginRecovery', { id, request, systemId: request.binding?.systemId }, job);
       }),
     // The plan is not signed, so it may only narrow what the request allows.
-    recoverForRescue: (signed, { backup, onlyDatabases }) =>
+    recoverForRescue: (signed, { backup }) =>
       runStep(worker, async (job) => {
         await authorizeStep(worker, signed, ['rescue']);
-        const { target, timeline, system, bin } = signed.request;
-        const wanted = { id: scratchId(worker), target, timeline, system, bin, backup, onlyDatabases };
-        return (await scratchOwner(signed.cluster)).call('recoverScratch', wanted, job);
+        const wanted = { id: scratchId(worker), request: signed.request, backup };
+        return (await scratchOwner(signed.cluster)).call('recoverForRescue', wanted, job);
+      }),
+    readForUndo: (signed) =>
+      runStep(worker, async (job) => {
+        await authorizeStep(worker, signed, ['undo', 'preview-undo']);
+        const wanted = { id: scratchId(worker), requestId: signed.id, request: signed.request };
+        await (await scratchOwner(signed.cluster)).call('readPast', wanted, job);
       }),
     recoverDrill: (cluster, { target, timeline, backup }, system) =>
       runStep(worker, async (job) => {

@@ -1,11 +1,13 @@
 import { type Catalog, type DatabaseCatalog, SHARED } from '../postgres/catalog/catalog';
-import { type ClassRow, PG_CLASS } from '../postgres/catalog/rows';
+import { PG_CLASS } from '../postgres/catalog/rows';
 import { formatLsn } from '../postgres/lsn';
 import { PAGE_SIZE } from '../postgres/wal/image';
 import { toIso } from '../text/moment';
 import { findLosses, holdsUserRows, type Loss } from './losses';
+import { namesOf } from './names';
+import { catalogsWrittenBy } from './needed-files';
 import type { Ended } from './open-transactions';
-import type { Change, TableChange, TableName } from './types';
+import type { Change, TableChange } from './types';
 
 export const CAVEATS = {
   unexplored: 'Neither the backup nor the WAL tells which tables the database held.',
@@ -40,7 +42,7 @@ export async function classify(transaction: Ended, catalog: Catalog): Promise<Ra
   if (!committed) return [];
 
   const oids = new Set([...transaction.removed, ...transaction.tallies.values()].map(({ database }) => database));
-  for (const xid of xids) for (const oid of catalog.outcomes.writers.get(xid) ?? []) oids.add(oid);
+  for (const oid of catalogsWrittenBy(transaction, catalog)) oids.add(oid);
   oids.delete(SHARED);
   const changes: RawChange[] = [];
   for (const oid of oids) {
@@ -82,18 +84,11 @@ function describe(ended: Ended, catalog: Catalog, oid: number, database: Databas
 }
 
 function describeLoss({ kind, table, file, counted }: Loss, database: DatabaseCatalog): TableChange {
-  const nameOf = (row?: ClassRow | null): TableName => ({
-    schema: (row && database.schemas.find(row.schema)[0]?.name) ?? null,
-    name: row?.name ?? null,
-  });
-  const ancestors = new Set(table ? [table.oid] : []);
-  for (const oid of ancestors) for (const { parent } of database.inherits.find(oid)) ancestors.add(parent);
-  const parents = [...ancestors].slice(1).map((oid) => nameOf(database.classes.find(oid)[0]));
-
+  const { parents, ...name } = namesOf(table, database);
   // A zero may only mean that the table was never analysed. A partitioned table's figures repeat its partitions'.
   const measured = table?.kind === 'r' ? table : null;
   const tableRows = measured && measured.rows > 0 ? Math.round(measured.rows) : null;
   const pages = measured?.pages ? measured.pages + (database.classes.find(measured.toast)[0]?.pages ?? 0) : null;
   const tableBytes = pages && pages * PAGE_SIZE;
-  return { kind, ...nameOf(table), file, parents, rows: counted ?? tableRows, tableRows, tableBytes };
+  return { kind, ...name, file, parents, rows: counted ?? tableRows, tableRows, tableBytes };
 }

@@ -2,17 +2,13 @@ import { type Edit, editsOf } from '../postgres/catalog/edits';
 import type { Lsn } from '../postgres/lsn';
 import { droppedDatabase } from '../postgres/wal/events';
 import { RecordReader } from '../postgres/wal/reader';
-import { HEAP, RM, type WalRecord, XLOG } from '../postgres/wal/record';
+import { RM, STORAGE, type WalRecord, XLOG } from '../postgres/wal/record';
 import type { RecordHead } from '../postgres/wal/record-head';
+import { type RowWrite, rowWriteOf } from '../postgres/wal/row-writes';
 import { endedXid, endKind, endTime, pushRemovedFiles, pushSubtransactions } from '../postgres/wal/transaction';
 import type { WalFormat } from '../postgres/wal/types';
 import { decompress } from '../repository/zstd';
 import { asBuffer, type Task } from '../system/pool';
-
-const STORAGE = { create: 0x10, truncate: 0x20 };
-// Flags of a heap delete: it takes back a speculative insert, or moves the row to another partition.
-const IS_SUPER = 0x08;
-const IS_MOVE = 0x10;
 
 export interface DigestInput {
   format: WalFormat;
@@ -35,8 +31,10 @@ export type CatalogRecord = { offset: number; xid: number; database: number } & 
   | { kind: 'database-dropped' }
 );
 
-/** Numbers in a row of `Digest.tallies`: xid, tablespace, database, file, rows deleted, rows updated. */
-export const TALLY = 6;
+/** Numbers in a row of `Digest.tallies`: xid, tablespace, database, file, rows deleted, updated and inserted. */
+export const TALLY = 7;
+/** A row that moves to another partition is deleted here and inserted there, and counts as updated. */
+const COUNTED_AS: Record<RowWrite, number | null> = { deleted: 4, updated: 5, moved: 5, inserted: 6, withdrawn: null };
 
 /**
  * What one segment says about destruction, made without knowing the segments before it. A busy segment ends tens of
@@ -90,12 +88,12 @@ class Digester {
 
   visit(record: WalRecord, offset: number): void {
     const { manager, info, xid } = record;
-    if (manager === RM.heap) {
+    if (manager === RM.heap || manager === RM.heap2) {
       this.pages(record.decode(), offset);
       this.rows(record);
     } else if (manager === RM.transaction) {
       this.end(record, offset);
-    } else if (manager === RM.heap2 || (manager === RM.xlog && (info === XLOG.image || info === XLOG.hintImage))) {
+    } else if (manager === RM.xlog && (info === XLOG.image || info === XLOG.hintImage)) {
       this.pages(record.decode(), offset);
     } else if (manager === RM.xlog && (info === XLOG.checkpoint || info === XLOG.shutdown)) {
       const redo = record.decode().main().readBigUInt64LE(0);
@@ -136,18 +134,18 @@ class Digester {
   }
 
   private rows(record: WalRecord): void {
-    const type = record.info & 0x70;
-    if (type !== HEAP.delete && type !== HEAP.update && type !== HEAP.hotUpdate) return;
-    if (type === HEAP.delete && record.u8(7) & IS_SUPER) return;
+    const write = rowWriteOf(record);
+    const column = write && COUNTED_AS[write];
+    if (!column) return;
     const { tallies } = this;
     const { xid } = record;
     const { tablespace, database, file } = record.block(0);
     const last = tallies.length - TALLY;
     if (last < 0 || tallies[last] !== xid || tallies[last + 3] !== file || tallies[last + 1] !== tablespace) {
-      tallies.push(xid, tablespace, database, file, 0, 0);
+      tallies.push(xid, tablespace, database, file, 0, 0, 0);
     }
-    tallies[tallies.length - (type === HEAP.delete && !(record.u8(7) & IS_MOVE) ? 2 : 1)]!++;
-    this.rowsByXid.set(xid, (this.rowsByXid.get(xid) ?? 0) + 1);
+    tallies[tallies.length - TALLY + column]! += record.manager === RM.heap2 ? record.u16(2) : 1;
+    this.rowsByXid.set(xid, (this.rowsByXid.get(xid) ?? 0) + (write === 'inserted' ? 0 : 1));
   }
 
   private end(record: WalRecord, offset: number): void {

@@ -1,5 +1,5 @@
 import { CAVEATS, type RawChange } from './classify';
-import { folded, spellingsOf } from './names';
+import { isNamed, spellingsOf } from './names';
 import { type Change, CHANGE_KINDS, type ChangeFilter, type ChangeKind, isCounted, type TableChange } from './types';
 
 export const DEFAULT_MIN_ROWS = 100;
@@ -12,17 +12,6 @@ export function familyOf(table: TableChange): string {
 
 function sumOfKnown(values: (number | null)[]): number | null {
   return values.reduce((sum, value) => (value === null ? sum : (sum ?? 0) + value), null);
-}
-
-/** An unknown name is never ruled out. */
-function isNamed(table: TableChange, wanted: string): boolean {
-  return [table, ...table.parents].some(({ schema, name }) => {
-    if (name === null) return true;
-    const forms = spellingsOf({ schema, name });
-    const fits = (text: string): boolean =>
-      forms.some((form) => text === form || (schema === null && text.endsWith(`.${form}`)));
-    return fits(wanted) || fits(folded(wanted));
-  });
 }
 
 function largeTables({ tables }: RawChange, minRows: number | undefined): TableChange[] {

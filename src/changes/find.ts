@@ -1,8 +1,9 @@
 import { PgtideError } from '../errors';
-import { formatLsn, type Lsn, segmentOf } from '../postgres/lsn';
+import { formatLsn, type Lsn } from '../postgres/lsn';
 import { classify } from './classify';
 import { DEFAULT_MIN_ROWS, select } from './filter';
 import { CatalogFollower } from './follow-catalog';
+import type { NeededFiles } from './needed-files';
 import type { Change, ChangeFilter, ChangeReport, ChangeSource } from './types';
 
 /** Lists the destructive transactions that committed after the backup's start. */
@@ -25,24 +26,19 @@ export async function findChanges(source: ChangeSource, filter: ChangeFilter = {
   return { changes, stopped: reason === null ? null : { segment: replay.segment, reason } };
 }
 
-/**
- * The usable databases once the records that begin before `end` are replayed, by name. Each comes with the OIDs whose
- * files a recovery needs for it: its own, and then those of the templates that replay copies it from.
- */
-export async function databasesAt(source: ChangeSource, end: Lsn): Promise<Map<string, number[]>> {
-  const replay = new CatalogFollower(source, { to: end });
-  const isCovered = segmentOf(end - 1n, source.format.segmentSize) <= source.lastSegment;
-  const reason = isCovered ? await replay.run() : 'it ends earlier';
-  const rows = replay.catalog.databases.all();
-  if (reason || rows.length === 0) {
-    const cause = reason ? `the WAL cannot be read that far (${reason})` : 'the backup holds no pg_database';
-    const hint = 'Run "pgtide verify", or choose an earlier target.';
-    throw new PgtideError('damaged', `The databases at ${formatLsn(end)} are unknown: ${cause}.`, hint);
-  }
-  const needs = (oid: number): number[] => {
-    const oids = new Set([oid]);
-    for (const copy of oids) oids.add(replay.templates.get(copy) ?? copy);
-    return [...oids];
-  };
-  return new Map(rows.filter(({ isInvalid }) => !isInvalid).map(({ name, oid }) => [name, needs(oid)]));
+/** The catalogs once the records that begin before `to` are replayed. Without `needed`, only the list of databases. */
+export async function followUntil(source: ChangeSource, to: Lsn, needed?: NeededFiles): Promise<CatalogFollower> {
+  const tables = needed && { minRows: Infinity, onEnd: needed.note.bind(needed) };
+  const follower = new CatalogFollower(source, { to, tables });
+  await requireFollowed(follower, to);
+  return follower;
+}
+
+/** Runs a follower that must reach its end. */
+export async function requireFollowed(follower: CatalogFollower, to: Lsn): Promise<void> {
+  const reason = await follower.run();
+  if (!reason && follower.catalog.databases.all().length > 0) return;
+  const cause = reason ? `the WAL cannot be read that far (${reason})` : 'the backup holds no pg_database';
+  const hint = 'Run "pgtide verify", or choose an earlier target.';
+  throw new PgtideError('damaged', `The databases at ${formatLsn(to)} are unknown: ${cause}.`, hint);
 }

@@ -6,7 +6,16 @@ import { asBuffer } from '../system/pool';
 import { type CatalogRecord, type Digest, TALLY } from './digest';
 import { type Ended, OpenTransactions } from './open-transactions';
 import { Segments, type WatchedDigest } from './segments';
-import { decide, type End, nextEnd, offsetOfEnd, readEnd, removesFiles, someMember } from './transaction-ends';
+import {
+  decide,
+  type End,
+  nextEnd,
+  offsetOfEnd,
+  readEnd,
+  removesFiles,
+  someMember,
+  xidOfEnd,
+} from './transaction-ends';
 import type { ChangeSource } from './types';
 
 export interface FollowOptions {
@@ -15,6 +24,8 @@ export interface FollowOptions {
   /** Without this, only the list of databases is followed. */
   tables?: {
     minRows: number;
+    /** These transactions are counted however small they are. */
+    xids?: ReadonlySet<number>;
     /** Called for each transaction that may have destroyed something, while the catalog is as it was before it. */
     onEnd: (transaction: Ended, catalog: Catalog) => Promise<void>;
   };
@@ -97,11 +108,12 @@ export class CatalogFollower {
     for (const xid of notable) this.openTransactions.of(xid);
     // A subtransaction that is small here counts all the same if one of its kin wrote in an earlier segment.
     for (let at = 0; at < ends.length; at = nextEnd(ends, at)) {
-      if (!someMember(ends, at, this.isOpen)) continue;
+      if (!someMember(ends, at, this.isOpen) && !this.options.tables?.xids?.has(xidOfEnd(ends, at))) continue;
       for (const xid of readEnd(ends, at).xids) this.openTransactions.of(xid);
     }
     for (let at = 0; at < tallies.length; at += TALLY) {
-      if (this.openTransactions.has(tallies[at]!)) this.openTransactions.count(tallies.subarray(at, at + TALLY));
+      if (this.openTransactions.has(tallies[at]!))
+        this.openTransactions.count(tallies.subarray(at, at + TALLY), this.segment);
     }
   }
 

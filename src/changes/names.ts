@@ -1,7 +1,11 @@
+import type { DatabaseCatalog } from '../postgres/catalog/catalog';
+import type { ClassRow } from '../postgres/catalog/rows';
 import { printable } from '../text/format';
 import type { TableName } from './types';
 
 export type KnownName = TableName & { name: string };
+
+export type NamedTable = TableName & { parents: TableName[] };
 
 export function quoted(name: string): string {
   return /^[a-z_][a-z0-9_$]*$/.test(name) ? name : `"${name.replaceAll('"', '""')}"`;
@@ -22,6 +26,28 @@ export function spellingsOf({ schema, name }: KnownName): string[] {
 /** As SQL would read it: in lower case, unless it has quotes. */
 export function folded(text: string): string {
   return text.includes('"') ? text : text.toLowerCase();
+}
+
+/** A table's name, and those of the tables that it is a partition or child of, nearest first. */
+export function namesOf(table: ClassRow | null, database: DatabaseCatalog): NamedTable {
+  const nameOf = (row?: ClassRow | null): TableName => ({
+    schema: (row && database.schemas.find(row.schema)[0]?.name) ?? null,
+    name: row?.name ?? null,
+  });
+  const ancestors = new Set(table ? [table.oid] : []);
+  for (const oid of ancestors) for (const { parent } of database.inherits.find(oid)) ancestors.add(parent);
+  return { ...nameOf(table), parents: [...ancestors].slice(1).map((oid) => nameOf(database.classes.find(oid)[0])) };
+}
+
+/** Whether a user's text means this table or one of its parents. An unknown name is never ruled out. */
+export function isNamed(table: NamedTable, wanted: string): boolean {
+  return [table, ...table.parents].some(({ schema, name }) => {
+    if (name === null) return true;
+    const forms = spellingsOf({ schema, name });
+    const fits = (text: string): boolean =>
+      forms.some((form) => text === form || (schema === null && text.endsWith(`.${form}`)));
+    return fits(wanted) || fits(folded(wanted));
+  });
 }
 
 /** The database or schema that a user means. */

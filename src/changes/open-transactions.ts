@@ -10,6 +10,7 @@ export interface FileId {
 export interface RowCounts extends FileId {
   deleted: number;
   updated: number;
+  inserted: number;
 }
 
 /** What a transaction has done to files. */
@@ -19,6 +20,8 @@ export interface Work {
   /** Cut to no pages, in place. */
   emptied: Set<number>;
   droppedDatabase: number | null;
+  /** The first segment in which it wrote a row. */
+  firstSegment: number;
 }
 
 export interface Ended extends Work {
@@ -34,13 +37,18 @@ export interface Ended extends Work {
 }
 
 function noWork(): Work {
-  return { tallies: new Map(), created: new Set(), emptied: new Set(), droppedDatabase: null };
+  return { tallies: new Map(), created: new Set(), emptied: new Set(), droppedDatabase: null, firstSegment: Infinity };
 }
 
 function add({ tallies }: Work, tally: RowCounts): void {
-  const key = `${tally.tablespace}/${tally.file}`;
-  const { deleted = 0, updated = 0 } = tallies.get(key) ?? {};
-  tallies.set(key, { ...tally, deleted: tally.deleted + deleted, updated: tally.updated + updated });
+  const key = `${tally.tablespace}/${tally.database}/${tally.file}`;
+  const { deleted = 0, updated = 0, inserted = 0 } = tallies.get(key) ?? {};
+  tallies.set(key, {
+    ...tally,
+    deleted: tally.deleted + deleted,
+    updated: tally.updated + updated,
+    inserted: tally.inserted + inserted,
+  });
 }
 
 /** The work of the transactions that are still open. A subtransaction has its own until its parent ends. */
@@ -58,8 +66,11 @@ export class OpenTransactions {
   }
 
   /** Takes one row of a digest's tallies. */
-  count([xid = 0, tablespace = 0, database = 0, file = 0, deleted = 0, updated = 0]: Uint32Array): void {
-    add(this.of(xid), { tablespace, database, file, deleted, updated });
+  count(row: Uint32Array, segment: number): void {
+    const [xid = 0, tablespace = 0, database = 0, file = 0, deleted = 0, updated = 0, inserted = 0] = row;
+    const work = this.of(xid);
+    work.firstSegment = Math.min(work.firstSegment, segment);
+    add(work, { tablespace, database, file, deleted, updated, inserted });
   }
 
   /** Sums up and forgets these transactions. */
@@ -73,6 +84,7 @@ export class OpenTransactions {
       for (const file of work.created) sum.created.add(file);
       for (const file of work.emptied) sum.emptied.add(file);
       sum.droppedDatabase ??= work.droppedDatabase;
+      sum.firstSegment = Math.min(sum.firstSegment, work.firstSegment);
     }
     return sum;
   }

@@ -15,10 +15,12 @@ export async function openSource(
 ): Promise<ChangeSource> {
   const { inventory, store } = reader;
   const opened = await openBackup(store, backup);
-  const files = (await opened.files()).map(({ path }) => path);
+  const sizes = new Map((await opened.files()).map(({ path, size }) => [path, size]));
+  const read = async (path: string, mostBytes = Infinity): Promise<Buffer | null> =>
+    (sizes.get(path) ?? 0) > mostBytes ? null : opened.read(path);
   return {
     format: store.system,
-    backup: { startLsn: parseLsn(backup.startLsn), files, read: (path) => opened.read(path) },
+    backup: { startLsn: parseLsn(backup.startLsn), files: [...sizes.keys()], read },
     lastSegment,
     lastIsOpen: inventory.wal.get(nameOn(inventory, lineage, lastSegment))?.kind !== 'segment',
     load: (segment) => reader.bytes(nameOn(inventory, lineage, segment)),

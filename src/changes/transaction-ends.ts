@@ -28,6 +28,10 @@ export function offsetOfEnd(ends: Float64Array, at: number): number {
   return ends[at + OFFSET]!;
 }
 
+export function xidOfEnd(ends: Float64Array, at: number): number {
+  return ends[at + XID]!;
+}
+
 export function removesFiles(ends: Float64Array, at: number): boolean {
   return ends[fileCountAt(ends, at)]! > 0;
 }

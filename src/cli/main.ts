@@ -19,6 +19,7 @@ import { rescueCommand } from './commands/rescue';
 import { restoreCommand } from './commands/restore';
 import { serveCommand } from './commands/serve';
 import { statusCommand } from './commands/status';
+import { undoCommand } from './commands/undo';
 import { verifyCommand } from './commands/verify';
 import { walFetchCommand, walPushCommand } from './commands/wal';
 import { printJson, say } from './terminal';
@@ -29,6 +30,7 @@ const GROUPS: Record<string, (() => Command)[]> = {
   'Every day:': [statusCommand, listCommand, backupCommand, markCommand, cancelCommand],
   'When something has gone wrong:': [
     changesCommand,
+    undoCommand,
     rescueCommand,
     restoreCommand,
     acceptCommand,

@@ -18,7 +18,7 @@ export function wholeNumber(least: number, most: number): (text: string) => numb
 }
 
 /** `txid_current()` puts an epoch in the upper bits, which the WAL does not have. */
-function xid(text: string): number {
+export function xid(text: string): number {
   if (!/^\d{1,20}$/.test(text)) throw new InvalidArgumentError('It must be a transaction id, such as 7421.');
   return Number(BigInt(text) & 0xffffffffn);
 }
@@ -131,4 +131,9 @@ export function example(command: Command, ...lines: string[]): Command {
     'after',
     `\nExample${lines.length > 1 ? 's' : ''}:\n${lines.map((line) => `  ${line}`).join('\n')}`,
   );
+}
+
+/** For a flag that may be given several times. */
+export function repeated(name: string, names: string[] = []): string[] {
+  return [...names, name];
 }

@@ -3,6 +3,20 @@ import { link, lstat, open, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { hasCode, isPgtideError, messageOf, PgtideError } from '../errors';
 import { syncPath, temporaryName, unlessAbsent } from '../system/files';
+import type { Invocation } from './invocation';
+import { terminalJob } from './terminal';
+
+/** The file that a job has left in its scratch folder. */
+export async function* collect(invocation: Invocation, id: string, totalBytes?: number): AsyncGenerator<Uint8Array> {
+  const job = terminalJob();
+  for (let offset = 0; ;) {
+    const chunk = await invocation.ask('readOutput', { id, offset });
+    if (chunk.length === 0) return;
+    offset += chunk.length;
+    job.progress({ doing: 'Writing the file', doneBytes: offset, totalBytes });
+    yield chunk;
+  }
+}
 
 /** A private file that the caller named, which appears whole or not at all. */
 export class OutputFile {

@@ -104,19 +104,21 @@ export class Temporal {
   }
 
   /** Sends an update to an open run, and follows what comes of it. */
-  async update<Result>(run: Running, name: string, input: unknown): Promise<Result | null> {
+  async update<Result>(run: Running, name: string, input: unknown, untilMemo?: string): Promise<Result | null> {
     await this.ensureWorker('restore');
     const handle = this.client.workflow.getHandle(run.workflowId, run.runId);
     await handle.executeUpdate(name, { args: [input] }).catch((error: unknown) => {
       if (!(error instanceof WorkflowNotFoundError)) throw errorOf(error);
       const hint = 'See how it ended, and then run this command again if you still want it.';
-      const what =
-        run.type === 'rescue'
-          ? 'rescue ended just before its dump was collected'
-          : `recovery ended just before the ${name} reached it`;
-      throw new PgtideError('unavailable', `The ${what}.`, hint);
+      throw new PgtideError('unavailable', 'The job ended just before this command reached it.', hint);
     });
-    return this.watch(run, { after: run.events });
+    return this.watch(run, { after: run.events, untilMemo });
+  }
+
+  /** Tells a job that waits for its command that it may clean up, and waits until it has. */
+  async release(job: string): Promise<void> {
+    const waiting = await this.running(job);
+    if (waiting) await this.update(waiting, 'collected', undefined);
   }
 
   async jobs(): Promise<JobInfo[]> {

@@ -40,10 +40,15 @@ export async function connectLive(cluster: ClusterConfig, database?: string): Pr
   const postmaster = await findPostmaster(pgdata);
   if (!postmaster) throw new PgtideError('unavailable', `No server is running in ${pgdata}.`, 'Start PostgreSQL.');
   const connection = await Connection.open(clientConfig(cluster, postmaster, database));
-  const answered = await connection.row<{ pid: number; port: number; started: number }>(
-    `SELECT pg_backend_pid() AS pid, current_setting('port')::int AS port,
+  const answered = await connection
+    .row<{ pid: number; port: number; started: number }>(
+      `SELECT pg_backend_pid() AS pid, current_setting('port')::int AS port,
             extract(epoch FROM pg_postmaster_start_time())::float8 AS started`,
-  );
+    )
+    .catch(async (error: unknown) => {
+      await connection.close();
+      throw error;
+    });
   if (answered.port === postmaster.port && Math.abs(answered.started - postmaster.startedAt) < 600) return connection;
   await connection.close();
   throw new PgtideError(

@@ -21,16 +21,19 @@ import { findPostmaster } from '../postgres/server';
 import { pin, unpin } from '../repository/records/pins';
 import { changePassphrase } from '../repository/repository';
 import { listClusters } from '../repository/storage/open';
-import { readDump } from '../rescue/dump';
+import { recoverForRescue } from '../rescue/partial-copy';
 import { beginRecovery, previewRecovery } from '../restore/begin';
 import { identifyServer } from '../restore/in-place/identify-server';
 import { describeNewerCommits } from '../restore/in-place/newer-commits';
 import { pendingRecovery } from '../restore/in-place/rollback';
 import { forgetFailedRehearsal } from '../restore/preflight/failed-rehearsal';
-import { recoverScratch, sweepScratch } from '../restore/scratch/scratch-copy';
+import { readOutput } from '../restore/scratch/collect';
+import { sweepScratch } from '../restore/scratch/scratch-copy';
 import { runChecks } from '../setup/check';
 import { applyArchiving, prepareArchiving, requireRepositoryKept } from '../setup/init';
 import { findShellSettings } from '../setup/shell-settings';
+import { readUndoReport } from '../undo/apply';
+import { readPast } from '../undo/read';
 import { steps, type Steps } from './steps';
 
 interface BackupName {
@@ -81,11 +84,13 @@ export const operations = {
   previewRecovery,
   beginRecovery,
   pendingRecovery,
-  recoverScratch,
+  recoverForRescue,
   sweepScratch,
   recoverDrill,
   listChanges,
-  readDump,
+  readOutput,
+  readPast,
+  readUndoReport,
 
   status: readStatus,
   assessHealth: async (context: Context): Promise<Assessment> =>

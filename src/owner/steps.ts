@@ -7,7 +7,8 @@ import { compareDrill, rehearseDrill } from '../drill/production';
 import { checkDrill } from '../drill/sql-checks';
 import { mirrorRound } from '../mirror/round';
 import { dumpScratch } from '../rescue/dump';
-import { planRescue, type RescueRequest } from '../rescue/plan';
+import { planRescue } from '../rescue/plan';
+import type { RescueRequest } from '../rescue/request';
 import { abandonRecovery } from '../restore/after-failure';
 import { freeOldData } from '../restore/in-place/accept';
 import { pendingRecovery, rollBack } from '../restore/in-place/rollback';
@@ -15,6 +16,8 @@ import type { RecoveryRequest } from '../restore/request';
 import { removeScratch } from '../restore/scratch/scratch-copy';
 import type { RecoveryName } from '../restore/state';
 import * as recovery from '../restore/steps';
+import { applyUndo, previewUndo } from '../undo/apply';
+import type { UndoRequest } from '../undo/types';
 import { verifyRepositories } from '../verify/verify';
 import type { Signed } from './signed-request';
 import { onScratchCopy, open, signed } from './step-kinds';
@@ -23,9 +26,16 @@ import { onScratchCopy, open, signed } from './step-kinds';
 export type Decision = Signed<{ recovery: string }>;
 export type Recovery = Signed<RecoveryRequest>;
 export type Rescue = Signed<RescueRequest>;
+/** Signed for `undo`, it is applied unasked. Signed for `preview-undo`, it waits for a confirmation. */
+export type Undo = Signed<UndoRequest>;
+export type Confirmation = Signed<{ confirms: string }>;
 
 function nameOf({ id, request }: Recovery | Decision): RecoveryName {
   return 'recovery' in request ? { id: request.recovery } : { id, to: request.copy?.to };
+}
+
+function confirmedBy({ id, request }: Undo | Confirmation): string {
+  return 'confirms' in request ? request.confirms : id;
 }
 
 /**
@@ -59,6 +69,13 @@ export const steps = {
   planRescue: signed(['rescue'], planRescue, ({ request }: Rescue) => request),
   dumpForRescue: signed(['rescue'], dumpScratch, ({ request }: Rescue, id) => ({ id, request })),
   removeRescue: signed(['rescue'], removeScratch, (_: Rescue, id) => ({ id })),
+
+  previewUndo: signed(['preview-undo'], previewUndo, (_: Undo, id) => ({ id })),
+  applyUndo: signed(['undo'], applyUndo, (request: Undo | Confirmation, id) => ({
+    id,
+    requestId: confirmedBy(request),
+  })),
+  removeUndo: signed(['undo', 'preview-undo'], removeScratch, (_: Undo, id) => ({ id })),
 
   chooseMoment: open(chooseMoment),
   compareDrill: onScratchCopy(compareDrill),

@@ -4,7 +4,9 @@ import { scanTask } from '../history/scan-task';
 import { checkPieces } from '../repository/read-backup/unpack';
 import { loadZstd } from '../repository/zstd';
 import { comparePages, makeFiles, writePieces } from '../restore/files/tasks';
+import { blankTask } from '../restore/scratch/blank-task';
 import { serveTasks } from '../system/pool';
+import { traceTask } from '../undo/past/trace-task';
 
 loadZstd();
-serveTasks([scanTask, packFrame, digestTask, makeFiles, comparePages, writePieces, checkPieces]);
+serveTasks([scanTask, packFrame, digestTask, makeFiles, comparePages, writePieces, checkPieces, blankTask, traceTask]);

@@ -1,5 +1,7 @@
 import { Socket } from 'node:net';
+import { pipeline } from 'node:stream/promises';
 import { Client, type ClientConfig } from 'pg';
+import { from as copyFrom, to as copyTo } from 'pg-copy-streams';
 import { hasCode, messageOf, PgtideError } from '../errors';
 
 // Any of these could end a backup's connection, or hold up a step. Each exists only from some version on.
@@ -80,11 +82,12 @@ export class Connection {
       return (await this.client.query(sql, values)).rows as Row[];
     } catch (error) {
       if (!hasCode(error, '42501')) throw error;
-      throw new PgtideError(
+      const refusal = new PgtideError(
         'refused',
         `PostgreSQL refused the role ${this.client.user}: ${messageOf(error)}.`,
         '"pgtide check" prints the GRANT statements that it needs.',
       );
+      throw Object.assign(refusal, { cause: error });
     }
   }
 
@@ -95,6 +98,18 @@ export class Connection {
 
   async value<Value>(expression: string, values?: unknown[]): Promise<Value> {
     return (await this.row<{ value: Value }>(`SELECT ${expression} AS value`, values)).value;
+  }
+
+  /** Runs a `COPY … FROM STDIN`. */
+  async copyIn(sql: string, source: NodeJS.ReadableStream): Promise<void> {
+    await pipeline(source, this.client.query(copyFrom(sql)));
+  }
+
+  /** Runs a `COPY … TO STDOUT`, and gives the number of rows. */
+  async copyOut(sql: string, write: (chunk: Buffer) => Promise<unknown>): Promise<number> {
+    const stream = this.client.query(copyTo(sql));
+    for await (const chunk of stream) await write(chunk as Buffer);
+    return stream.rowCount;
   }
 
   /** Settings that the role may not see are left out. */

@@ -4,7 +4,7 @@ import { withConnection } from '../postgres/connection';
 import type { Journal } from '../restore/journal';
 import { connectLocked, usableDatabases } from '../restore/replay/connect';
 import { plural, printable } from '../text/format';
-import type { RescueRequest } from './plan';
+import type { RescueRequest } from './request';
 import { chooseTables, listTables, type Table } from './tables';
 
 /** What a dump is to hold. With neither tables nor schemas named, it is the whole database. */

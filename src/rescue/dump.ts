@@ -1,5 +1,5 @@
-import { open, rm, stat } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { rm, stat } from 'node:fs/promises';
+import { dirname } from 'node:path';
 import { escapeIdentifier } from 'pg';
 import { qualifiedName, quoted } from '../changes/names';
 import type { Context } from '../cluster/context';
@@ -10,15 +10,14 @@ import { stopPostgres } from '../postgres/server';
 import type { Journal } from '../restore/journal';
 import type { Commit } from '../restore/plan/types';
 import { connectLocked, nameBytes } from '../restore/replay/connect';
-import { scratchFolders } from '../restore/scratch/folder';
+import { outputOf } from '../restore/scratch/collect';
 import { useScratch } from '../restore/scratch/scratch-copy';
 import { runDependent } from '../system/dependent-process';
 import { diskOf } from '../system/disk';
-import { unlessAbsent } from '../system/files';
 import type { JobControl } from '../system/job-control';
 import { formatBytes } from '../text/format';
 import { type DumpContents, findContents, warningsOf } from './contents';
-import type { RescueRequest } from './plan';
+import type { RescueRequest } from './request';
 
 /** A finished dump, which lies with the scratch copy `id` until that is removed. */
 export interface Dump {
@@ -35,8 +34,6 @@ export interface Dump {
   warnings: string[];
 }
 
-const DUMP = 'dump';
-const CHUNK_BYTES = 8 * 2 ** 20;
 const RESERVE_BYTES = 2 ** 30;
 const WATCH_EVERY_MS = 200;
 
@@ -101,7 +98,7 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
     const { format } = request;
     const program = await findClient(['pg_dump'], plan.system.major, [bin]);
     const contents = await findContents(journal, request);
-    const file = join(dirname(pgdata), DUMP);
+    const file = outputOf(dirname(pgdata));
     const args = [...(await dumpArguments(journal, contents)), `--format=${format}`];
     const said = await runDump(program, args, file, context.job);
     await stopPostgres(pgdata, 'immediate');
@@ -119,17 +116,4 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
       warnings: [...plan.warnings, ...warningsOf(contents), ...(said ? [said] : [])],
     };
   });
-}
-
-/** The dump's next bytes, and at least one. It is read here so that root never opens a file that another user controls. */
-export async function readDump(
-  { cluster }: Context,
-  { id, offset }: { id: string; offset: number },
-): Promise<Uint8Array> {
-  const folder = (await scratchFolders(cluster)).get(id);
-  const handle = folder && (await unlessAbsent(open(join(folder, DUMP), 'r')));
-  const read =
-    handle && (await handle.read(Buffer.alloc(CHUNK_BYTES), 0, CHUNK_BYTES, offset).finally(() => handle.close()));
-  if (read && read.bytesRead > 0) return read.buffer.subarray(0, read.bytesRead);
-  throw new PgtideError('failed', 'The dump was removed before it was collected.', 'Run the command again.');
 }

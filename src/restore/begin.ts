@@ -25,7 +25,7 @@ import { requireMovable } from './in-place/file-rights';
 import { planInPlaceLayout } from './in-place/layout';
 import { type Journal, mayHoldNewData, mayLoseCommits, recoveryFolder } from './journal';
 import type { Plan } from './plan/types';
-import { placeTablespaces, requireDiskSpace, requireWritable } from './preflight/destination';
+import { bytesLeftOut, placeTablespaces, requireDiskSpace, requireWritable } from './preflight/destination';
 import { forgetFailedRehearsal, noteFailedRehearsal } from './preflight/failed-rehearsal';
 import { type ProofOptions, provePlan } from './preflight/prove-plan';
 import { rehearseStart, triesOwnSettings } from './preflight/rehearsal';
@@ -111,6 +111,7 @@ async function draftJournal(
   const walLink = request.copy ? undefined : await orphanedWalFolder(pgdata, plan, saved);
   if (walLink && !proof.walLink) return draftJournal(context, id, request, { ...proof, proven: plan, walLink });
 
+  plan.diskBytes -= await bytesLeftOut(request, backup);
   const tablespaces = placeTablespaces(plan, request);
   // A copy may come from anyone's repository, so it runs no program that the backup names.
   const bin = await chooseBinaries(plan.system.major, request.bin ?? cluster.bin, request.copy ? [] : [saved.bin]);

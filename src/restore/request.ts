@@ -1,5 +1,15 @@
 import type { Goal } from './plan/types';
 
+/** What a scratch copy holds. With `onlyDatabases` it is partial: it lacks other files, and replays none of their WAL. */
+export interface ScratchContents {
+  /** By OID. */
+  onlyDatabases?: number[];
+  /** For some of those databases, the numbers of the only files that they have. */
+  onlyFiles?: Record<number, number[]>;
+  /** It answers queries while it replays, and is never opened for writes. */
+  stepwise?: boolean;
+}
+
 export interface CopyOptions {
   /** An absolute path: empty, or not there yet. */
   to: string;
@@ -11,8 +21,8 @@ export interface CopyOptions {
   noStart?: boolean;
   /** Let extensions run their background workers, which may reach out to the source. */
   backgroundWorkers?: boolean;
-  /** A disposable copy, in which nothing runs in the background, with only these databases' files if any are named. */
-  scratch?: { onlyDatabases?: number[] };
+  /** A disposable copy, in which nothing runs in the background. */
+  scratch?: ScratchContents;
 }
 
 /** What a recovery is asked to do. Without `copy`, it replaces the cluster in place. */

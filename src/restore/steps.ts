@@ -140,14 +140,13 @@ export const restoreData = step('set-aside', 'restored', async (journal, { pool,
   for (const location of Object.values(tablespaces)) await mkdir(location, { recursive: true, mode: 0o700 });
   const scratch = recoveryFolder(journal, 'parts');
   await mkdir(scratch, { recursive: true, mode: 0o700 });
-  const { onlyDatabases } = request.copy?.scratch ?? {};
   const options = {
     store,
     backup: plan.backup,
     pgdata,
     tablespaces,
     delta: request.delta ?? false,
-    onlyDatabases,
+    only: request.copy?.scratch,
     untouched: journal.spared,
     scratch,
   };

@@ -7,4 +7,5 @@ export { archiveMonitor } from './monitor';
 export { acceptRecovery, recovery, rollbackRecovery } from './recovery';
 export { rescue } from './rescue';
 export { scheduledJob } from './scheduled';
+export { undo } from './undo';
 export { verify } from './verify';

@@ -1,10 +1,7 @@
 import { condition, defineUpdate, setCurrentDetails, setHandler, upsertMemo } from '@temporalio/workflow';
 import type { Rescue } from '../owner/steps';
 import type { Dump } from '../rescue/dump';
-import { cleanUp, failure, FEW_RETRIES, giveUp, requireSigned, step } from './steps';
-
-/** Less than the hour after which an unused scratch copy is swept away. */
-const KEPT_FOR = '50 minutes';
+import { cleanUp, failure, FEW_RETRIES, giveUp, KEPT_FOR, requireSigned, step } from './steps';
 
 const collected = defineUpdate('collected');
 

@@ -29,6 +29,9 @@ const DEFAULTS: ActivityOptions = {
 /** For a first step, where a fault is more likely to need a person than to pass. */
 export const FEW_RETRIES: ActivityOptions = { retry: { initialInterval: '500ms', maximumAttempts: 3 } };
 
+/** How long a job waits for its command. It is less than the hour after which an unused scratch folder is swept away. */
+export const KEPT_FOR = '50 minutes';
+
 type Call = (...input: unknown[]) => Promise<unknown>;
 
 /** The activities, under the summary that the Temporal UI and the CLI show for the call. */

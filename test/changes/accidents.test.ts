@@ -1,7 +1,7 @@
 import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describeChange } from '../../src/changes/describe';
-import { databasesAt, findChanges } from '../../src/changes/find';
+import { followUntil, findChanges } from '../../src/changes/find';
 import { likeliestAccident } from '../../src/changes/rank';
 import type { Change, ChangeFilter, ChangeSource } from '../../src/changes/types';
 import { parseLsn } from '../../src/postgres/lsn';
@@ -206,7 +206,12 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
 
   test('knows the databases at any position', async () => {
     const at = async (end: bigint) =>
-      Object.fromEntries([...(await databasesAt(source, end))].map(([name, [oid]]) => [name, oid]));
+      Object.fromEntries(
+        (await followUntil(source, end)).catalog.databases
+          .all()
+          .filter(({ isInvalid }) => !isInvalid)
+          .map(({ name, oid }) => [name, oid]),
+      );
     const { copied, ...others } = oids;
     expect(await at(before.rename)).toEqual(oids);
     expect(await at(before.drop)).toEqual({ ...others, Copy: copied });

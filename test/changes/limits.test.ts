@@ -1,5 +1,5 @@
 import { describeChange } from '../../src/changes/describe';
-import { databasesAt, findChanges } from '../../src/changes/find';
+import { followUntil, findChanges } from '../../src/changes/find';
 import { likeliestAccident } from '../../src/changes/rank';
 import type { Change, ChangeSource } from '../../src/changes/types';
 import { parseLsn, segmentOf } from '../../src/postgres/lsn';
@@ -108,7 +108,7 @@ describe('where it cannot know', () => {
       changes: changes.slice(0, 2),
       stopped: { segment: expect.any(Number), reason: expect.any(String) },
     });
-    await expect(databasesAt({ ...source, load }, parseLsn(about('loose').lsn))).rejects.toMatchObject({
+    await expect(followUntil({ ...source, load }, parseLsn(about('loose').lsn))).rejects.toMatchObject({
       code: 'damaged',
     });
   });

@@ -45,7 +45,7 @@ function cancel(invocation: Invocation, name?: string): Promise<void> {
 export function cancelCommand(): Command {
   const command = new Command('cancel')
     .description('End a job that is under way, and let it clean up')
-    .argument('[job]', 'backup, verify, drill, expire, rescue or copy; needed only if several are under way')
+    .argument('[job]', 'backup, verify, drill, expire, undo, rescue or copy; needed only if several are under way')
     .action(action(cancel));
   return example(command, 'pgtide cancel backup');
 }

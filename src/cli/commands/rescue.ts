@@ -2,7 +2,7 @@ import { Command, Option } from 'commander';
 import { connectionValue } from '../../changes/names';
 import { PgtideError } from '../../errors';
 import type { Dump } from '../../rescue/dump';
-import type { RescueRequest } from '../../rescue/plan';
+import type { RescueRequest } from '../../rescue/request';
 import { shortHash } from '../../system/hash';
 import { formatBytes, plural, printable, shellQuote } from '../../text/format';
 import { formatMoment } from '../../text/moment';
@@ -10,9 +10,8 @@ import { describeTarget } from '../../text/target';
 import { describeCommit } from '../../workflows/reports';
 import { withTemporal } from '../bundles';
 import { action, type Invocation } from '../invocation';
-import { example, goalOf, path, type TargetFlags, withSource, withTarget } from '../options';
-import { OutputFile } from '../output-file';
-import { terminalJob } from '../terminal';
+import { example, goalOf, path, repeated, type TargetFlags, withSource, withTarget } from '../options';
+import { collect, OutputFile } from '../output-file';
 
 interface Flags extends TargetFlags {
   table?: string[];
@@ -23,16 +22,6 @@ interface Flags extends TargetFlags {
   overwrite?: boolean;
   /** The command itself writes the file, so it must stay. */
   detach?: never;
-}
-
-async function* chunksOf(invocation: Invocation<Flags>, { id, bytes }: Dump): AsyncGenerator<Uint8Array> {
-  const job = terminalJob();
-  for (let offset = 0; offset < bytes;) {
-    const chunk = await invocation.ask('readDump', { id, offset });
-    offset += chunk.length;
-    job.progress({ doing: 'Writing the file', doneBytes: offset, totalBytes: bytes });
-    yield chunk;
-  }
 }
 
 /** One transaction, so that a table which still exists stops the load and nothing is changed. */
@@ -90,15 +79,10 @@ async function rescue(invocation: Invocation<Flags>): Promise<void> {
       input: () => temporal.sign('rescue', request),
     });
     if (!dump) return;
-    await file.write(chunksOf(invocation, dump));
-    const waiting = await temporal.running(job);
-    if (waiting) await temporal.update(waiting, 'collected', undefined);
+    await file.write(collect(invocation, dump.id, dump.bytes));
+    await temporal.release(job);
     invocation.report({ ...dump, file: file.path, load: loadCommand(dump, file.path) }, describeDump(dump, file.path));
   });
-}
-
-function repeated(name: string, names: string[] = []): string[] {
-  return [...names, name];
 }
 
 export function rescueCommand(): Command {

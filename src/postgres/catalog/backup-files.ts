@@ -5,8 +5,8 @@ export interface BackupFiles {
   startLsn: Lsn;
   /** Relative to the data directory, with tablespaces under `pg_tblspc/<oid>/`. */
   files: string[];
-  /** Null if the backup has no such file. */
-  read: (path: string) => Promise<Buffer | null>;
+  /** Null if the backup has no such file, or one of more than `mostBytes`. */
+  read: (path: string, mostBytes?: number) => Promise<Buffer | null>;
 }
 
 /** The folder of each database's catalogs, by its OID. The shared ones are under 0. */

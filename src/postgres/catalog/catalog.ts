@@ -5,25 +5,40 @@ import { Heap } from './heap';
 import { Outcomes } from './outcomes';
 import {
   type CatalogTable,
-  type ClassRow,
   type DatabaseRow,
-  type InheritsRow,
-  type NamedRow,
   parseFileMap,
+  PG_ATTRIBUTE,
   PG_CLASS,
   PG_DATABASE,
+  PG_INDEX,
   PG_INHERITS,
   PG_NAMESPACE,
+  PG_PROC,
+  PG_REWRITE,
 } from './rows';
 
 /** The OID under which the shared catalogs go. */
 export const SHARED = 0;
+const PG_SHDEPEND = 1214;
 const FILE_BYTES = 2 ** 30;
+/** The largest `changesOnly` catalog that is read from the backup. */
+const SMALL_BYTES = 16 * 2 ** 20;
 
-export interface DatabaseCatalog {
-  classes: Heap<ClassRow>;
-  schemas: Heap<NamedRow>;
-  inherits: Heap<InheritsRow>;
+/** The catalogs that are followed in each database. `pg_class` comes first, since it names the files of the others. */
+const TABLES = {
+  classes: PG_CLASS,
+  schemas: PG_NAMESPACE,
+  inherits: PG_INHERITS,
+  indexes: PG_INDEX,
+  columns: PG_ATTRIBUTE,
+  functions: PG_PROC,
+  rules: PG_REWRITE,
+};
+type Name = keyof typeof TABLES;
+const NAMES = Object.keys(TABLES) as Name[];
+type Heaps = { [Key in Name]: Heap<ReturnType<(typeof TABLES)[Key]['parse']>> };
+
+export interface DatabaseCatalog extends Heaps {
   /** The latest `pg_filenode.map`, and every file that one has named. */
   fileMap: Map<number, number>;
   mappedFiles: Set<number>;
@@ -37,14 +52,16 @@ export type FileEdits = (database: number, file: number) => Promise<{ edits: Edi
 const NO_HISTORY: FileEdits = () => Promise.resolve({ edits: [], isWhole: false });
 
 /**
- * The names of databases, schemas and tables as they stood at one position in the WAL: a base backup's catalogs,
+ * The names of databases, schemas, tables and columns as they stood at one position in the WAL: a base backup's catalogs,
  * moved forward edit by edit. What the backup lacks is unknown until the WAL supplies it.
  */
 export class Catalog {
   readonly outcomes: Outcomes;
   /** The file numbers whose edits are wanted. It only grows. */
-  readonly watched = new Set([PG_DATABASE.oid, PG_CLASS.oid, PG_NAMESPACE.oid, PG_INHERITS.oid]);
+  readonly watched = new Set([PG_DATABASE.oid, ...NAMES.map((name) => TABLES[name].oid)]);
   databases: Heap<DatabaseRow>;
+  /** The file of `pg_shdepend`, the one shared catalog that ordinary DDL writes to. */
+  sharedDependencies = PG_SHDEPEND;
   private readonly opened = new Map<number, DatabaseCatalog>();
   private readonly folders: Map<number, string>;
 
@@ -59,8 +76,9 @@ export class Catalog {
   }
 
   async openShared(): Promise<void> {
-    const file = (await this.storedMap(SHARED)).get(PG_DATABASE.oid);
-    this.databases = await this.read(PG_DATABASE, SHARED, file, NO_HISTORY);
+    const fileMap = await this.storedMap(SHARED);
+    this.sharedDependencies = fileMap.get(PG_SHDEPEND) ?? PG_SHDEPEND;
+    this.databases = await this.read(PG_DATABASE, SHARED, fileMap.get(PG_DATABASE.oid), NO_HISTORY);
   }
 
   /** Reads a database's catalogs from the backup, once. That must happen before the WAL first changes them. */
@@ -68,11 +86,8 @@ export class Catalog {
     const known = this.opened.get(oid);
     if (known) return known;
     const fileMap = await this.storedMap(oid);
-    const classes = await this.read(PG_CLASS, oid, fileMap.get(PG_CLASS.oid), NO_HISTORY);
-    const schemas = await this.read(PG_NAMESPACE, oid, classes.find(PG_NAMESPACE.oid)[0]?.file, NO_HISTORY);
-    const inherits = await this.read(PG_INHERITS, oid, classes.find(PG_INHERITS.oid)[0]?.file, NO_HISTORY);
-    const mappedFiles = new Set(fileMap.values());
-    const database = { classes, schemas, inherits, fileMap, mappedFiles, isUnfinished: false };
+    const database = { fileMap, mappedFiles: new Set(fileMap.values()), isUnfinished: false } as DatabaseCatalog;
+    await this.readMoved(database, oid, NO_HISTORY);
     this.opened.set(oid, database);
     return database;
   }
@@ -86,7 +101,8 @@ export class Catalog {
   async remap(oid: number, bytes: Buffer): Promise<void> {
     const fileMap = parseFileMap(bytes);
     if (oid === SHARED) {
-      this.databases = await this.follow(this.databases, PG_DATABASE, oid, fileMap.get(PG_DATABASE.oid));
+      this.sharedDependencies = fileMap.get(PG_SHDEPEND) ?? PG_SHDEPEND;
+      this.databases = await this.follow(this.databases, PG_DATABASE, oid, fileMap.get(PG_DATABASE.oid), this.history);
       return;
     }
     const database = await this.open(oid);
@@ -104,13 +120,8 @@ export class Catalog {
       return;
     }
     const source = await this.open(template);
-    this.opened.set(oid, {
-      ...source,
-      classes: source.classes.copyTo(oid),
-      schemas: source.schemas.copyTo(oid),
-      inherits: source.inherits.copyTo(oid),
-      mappedFiles: new Set(source.mappedFiles),
-    });
+    const copies = Object.fromEntries(NAMES.map((name) => [name, source[name].copyTo(oid)]));
+    this.opened.set(oid, { ...source, ...copies, mappedFiles: new Set(source.mappedFiles) });
   }
 
   drop(oid: number): void {
@@ -137,14 +148,27 @@ export class Catalog {
     const database = this.opened.get(oid);
     if (!database) return;
     database.isUnfinished = false;
-    database.classes = await this.follow(database.classes, PG_CLASS, oid, database.fileMap.get(PG_CLASS.oid));
-    const fileOf = (table: { oid: number }): number | undefined => database.classes.find(table.oid)[0]?.file;
-    database.schemas = await this.follow(database.schemas, PG_NAMESPACE, oid, fileOf(PG_NAMESPACE));
-    database.inherits = await this.follow(database.inherits, PG_INHERITS, oid, fileOf(PG_INHERITS));
+    await this.readMoved(database, oid, this.history);
   }
 
-  private async follow<Row>(heap: Heap<Row>, table: CatalogTable<Row>, oid: number, file?: number): Promise<Heap<Row>> {
-    return file === undefined || file === heap.file ? heap : this.read(table, oid, file, this.history);
+  /** Reads each catalog that has not been read yet, or that has another file by now. */
+  private async readMoved(database: DatabaseCatalog, oid: number, history: FileEdits): Promise<void> {
+    const heaps = database as unknown as Partial<Record<Name, Heap<unknown>>>;
+    for (const name of NAMES) {
+      const table = TABLES[name] as CatalogTable<unknown>;
+      const file = database.fileMap.get(table.oid) ?? (heaps.classes && database.classes.find(table.oid)[0]?.file);
+      heaps[name] = await this.follow(heaps[name], table, oid, file || undefined, history);
+    }
+  }
+
+  private async follow<Row>(
+    heap: Heap<Row> | undefined,
+    table: CatalogTable<Row>,
+    oid: number,
+    file: number | undefined,
+    history: FileEdits,
+  ): Promise<Heap<Row>> {
+    return heap && (file === undefined || file === heap.file) ? heap : this.read(table, oid, file, history);
   }
 
   /** Until it is rewritten, a catalog's file is named after its OID. */
@@ -160,7 +184,8 @@ export class Catalog {
     const heap = new Heap(database === SHARED ? table : { ...table, parse }, database, file, this.major, this.outcomes);
     const { edits, isWhole } = await history(database, file);
     for (let part = 0, more = !isWhole; more; part++) {
-      const bytes = await this.stored(database, part === 0 ? `${file}` : `${file}.${part}`);
+      const name = part === 0 ? `${file}` : `${file}.${part}`;
+      const bytes = await this.stored(database, name, table.changesOnly ? SMALL_BYTES : undefined);
       for (let at = 0; at + PAGE_SIZE <= bytes.length; at += PAGE_SIZE) {
         const block = (part * FILE_BYTES + at) / PAGE_SIZE;
         await heap.apply({ kind: 'page', block, image: bytes.subarray(at, at + PAGE_SIZE) });
@@ -175,15 +200,15 @@ export class Catalog {
   private heapsOf(oid: number): Pick<Heap<never>, 'file' | 'apply' | 'forget'>[] {
     if (oid === SHARED) return [this.databases];
     const database = this.opened.get(oid);
-    return database ? [database.classes, database.schemas, database.inherits] : [];
+    return database ? NAMES.map((name) => database[name]) : [];
   }
 
   private async storedMap(database: number): Promise<Map<number, number>> {
     return parseFileMap(await this.stored(database, 'pg_filenode.map'));
   }
 
-  private async stored(database: number, name: string): Promise<Buffer> {
+  private async stored(database: number, name: string, mostBytes?: number): Promise<Buffer> {
     const folder = this.folders.get(database);
-    return (folder === undefined ? null : await this.backup.read(`${folder}/${name}`)) ?? Buffer.alloc(0);
+    return (folder === undefined ? null : await this.backup.read(`${folder}/${name}`, mostBytes)) ?? Buffer.alloc(0);
   }
 }

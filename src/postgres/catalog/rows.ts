@@ -10,6 +10,8 @@ export interface CatalogTable<Row> {
   parse: (tuple: Buffer, major: number, encoding?: number) => Row;
   /** What a row can be looked up by. */
   keys: (row: Row) => number[];
+  /** Only its changes are asked for. So a large one is not read from the backup, and the WAL's page images serve. */
+  changesOnly?: boolean;
 }
 
 export interface NamedRow {
@@ -42,16 +44,46 @@ export interface InheritsRow {
   parent: number;
 }
 
+export interface IndexRow {
+  index: number;
+  table: number;
+}
+
+export interface ColumnRow {
+  table: number;
+  number: number;
+  name: string;
+  /** Zero for a column that has been dropped. */
+  type: number;
+  modifier: number;
+}
+
+export interface FunctionRow extends NamedRow {
+  schema: number;
+}
+
+export interface RuleRow extends NamedRow {
+  table: number;
+}
+
 /** The OID is the first column from 12 on, and ends the header before; either way the name follows it. */
 function nameAt(tuple: Buffer, major: number): number {
   return columnsAt(tuple) + (major >= 12 ? 4 : 0);
 }
 
-function named(tuple: Buffer, major: number, encoding?: number): NamedRow {
-  const at = nameAt(tuple, major);
+function readName(tuple: Buffer, at: number, encoding?: number): string {
   const field = tuple.subarray(at, at + 64);
   const end = field.indexOf(0);
-  return { oid: tuple.readUInt32LE(at - 4), name: decodeName(end < 0 ? field : field.subarray(0, end), encoding) };
+  return decodeName(end < 0 ? field : field.subarray(0, end), encoding);
+}
+
+function named(tuple: Buffer, major: number, encoding?: number): NamedRow {
+  const at = nameAt(tuple, major);
+  return { oid: tuple.readUInt32LE(at - 4), name: readName(tuple, at, encoding) };
+}
+
+function afterName(tuple: Buffer, major: number): number {
+  return tuple.readUInt32LE(nameAt(tuple, major) + 64);
 }
 
 /** Takes the columns of a `pg_database` row. DROP DATABASE begins by setting `datconnlimit` to -2. */
@@ -82,6 +114,45 @@ export const PG_INHERITS: CatalogTable<InheritsRow> = {
   keys: ({ child }) => [child],
 };
 
+export const PG_INDEX: CatalogTable<IndexRow> = {
+  oid: 2610,
+  parse: (tuple) => ({ index: tuple.readUInt32LE(columnsAt(tuple)), table: tuple.readUInt32LE(columnsAt(tuple) + 4) }),
+  keys: ({ table }) => [table],
+};
+
+export const PG_ATTRIBUTE: CatalogTable<ColumnRow> = {
+  oid: 1249,
+  parse(tuple, major, encoding) {
+    const at = columnsAt(tuple);
+    return {
+      table: tuple.readUInt32LE(at),
+      name: readName(tuple, at + 4, encoding),
+      type: tuple.readUInt32LE(at + 68),
+      number: tuple.readInt16LE(at + (major >= 16 ? 74 : 78)),
+      modifier: tuple.readInt32LE(at + (major >= 18 ? 76 : major >= 16 ? 80 : 88)),
+    };
+  },
+  keys: () => [],
+  changesOnly: true,
+};
+
+export const PG_PROC: CatalogTable<FunctionRow> = {
+  oid: 1255,
+  parse: (tuple, major, encoding) => ({ ...named(tuple, major, encoding), schema: afterName(tuple, major) }),
+  keys: () => [],
+  changesOnly: true,
+};
+
+export const PG_REWRITE: CatalogTable<RuleRow> = {
+  oid: 2618,
+  parse: (tuple, major, encoding) => ({ ...named(tuple, major, encoding), table: afterName(tuple, major) }),
+  keys: () => [],
+  changesOnly: true,
+};
+
+/** The catalogs that hold large objects: their pages with the index on them, and their owners. */
+export const LARGE_OBJECTS = { pages: 2613, index: 2683, owners: 2995 };
+
 export const PG_CLASS: CatalogTable<ClassRow> = {
   oid: 1259,
   parse(tuple, major, encoding) {
@@ -89,7 +160,7 @@ export const PG_CLASS: CatalogTable<ClassRow> = {
     const toastAt = at + (major >= 18 ? 108 : 104);
     return {
       ...named(tuple, major, encoding),
-      schema: tuple.readUInt32LE(at + 64),
+      schema: afterName(tuple, major),
       file: tuple.readUInt32LE(at + 84),
       tablespace: tuple.readUInt32LE(at + 88),
       pages: tuple.readUInt32LE(at + 92),

@@ -35,11 +35,15 @@ function update(crc: number, view: DataView, from: number, to: number): number {
   return crc;
 }
 
-/** Checks the record of `length` bytes at `at`. The sum runs over its body first, then its header. */
-export function hasValidCrc(view: DataView, at: number, length: number): boolean {
+/** The sum of the record of `length` bytes at `at`. It runs over its body first, then its header. */
+export function crcOf(view: DataView, at: number, length: number): number {
   const body =
     length < NATIVE_FROM
       ? update(-1, view, at + 24, at + length)
       : ~crc32c(new Uint8Array(view.buffer, view.byteOffset + at + 24, length - 24));
-  return ~update(body, view, at, at + 20) === view.getInt32(at + 20, true);
+  return ~update(body, view, at, at + 20);
+}
+
+export function hasValidCrc(view: DataView, at: number, length: number): boolean {
+  return crcOf(view, at, length) === view.getInt32(at + 20, true);
 }

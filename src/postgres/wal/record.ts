@@ -11,6 +11,7 @@ export const RM = {
   database: 4,
   tablespace: 5,
   relmap: 7,
+  standby: 8,
   heap2: 9,
   heap: 10,
   sequence: 15,
@@ -22,6 +23,7 @@ export const RM = {
 export const XLOG = {
   shutdown: 0x00,
   checkpoint: 0x10,
+  noOperation: 0x20,
   switch: 0x40,
   backupEnd: 0x50,
   parameters: 0x60,
@@ -32,6 +34,8 @@ export const XLOG = {
   image: 0xb0,
 };
 export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40, inPlace: 0x70 };
+
+export const STORAGE = { create: 0x10, truncate: 0x20 };
 
 export const POSTGRES_EPOCH = 946_684_800e6;
 const MAX_BLOCK_ID = 32;

@@ -62,3 +62,8 @@ export function pushRemovedFiles(record: WalRecord, out: number[]): void {
   out.push(count);
   for (let index = 0; index < count * 3; index++) out.push(record.u32(at + 4 + index * 4));
 }
+
+/** Whether a decoded commit tells other sessions that catalogs have changed. */
+export function changesCatalogs(record: WalRecord): boolean {
+  return record.info & 0x80 ? (record.u32(8) & INVALIDATIONS) !== 0 : false;
+}

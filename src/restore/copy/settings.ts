@@ -5,6 +5,7 @@ import { resolve } from 'node:path';
 import { settingsOf } from '../../postgres/launch';
 import { bytesOfBuffers, isOn, type Settings } from '../../postgres/settings/values';
 import { succeeds } from '../../system/async';
+import { isPartial } from '../files/left-out';
 import type { Journal } from '../journal';
 
 /** The values of `unix_socket_directories` that a copy may be given. */
@@ -45,5 +46,6 @@ export async function isolationOf({ launch, plan, request: { copy } }: Journal, 
     // A standby must allow as many as its primary.
     ...(!copy?.backgroundWorkers && !copy?.standby && { max_worker_processes: 0 }),
     ...(copy?.scratch && { autovacuum: 'off', shared_buffers: '128MB', huge_pages: 'off', fsync: 'off', ssl: 'off' }),
+    ...(isPartial(copy?.scratch) && { wal_retrieve_retry_interval: '10ms' }),
   };
 }

@@ -17,8 +17,6 @@ export interface FileDestination {
   secret: Uint8Array;
   groupAccess: boolean;
   delta: boolean;
-  /** True for a file that gets its length but none of its pages. */
-  isSparse: (path: string) => boolean;
 }
 
 function chunks<T>(items: T[], size: number): T[][] {
@@ -56,18 +54,18 @@ export async function allocateFiles(
   pool: Pool,
   signal: AbortSignal,
 ): Promise<Wanted[]> {
-  const { pgdata, groupAccess, delta, isSparse } = target;
+  const { pgdata, groupAccess, delta } = target;
   const toMake = files.map(({ path, size }) => ({
     path,
     size: path === READ_BY_OTHERS ? 0 : size,
     mode: fileModeOf(path, groupAccess),
-    reuse: delta && !isSparse(path) && path !== READ_BY_OTHERS,
+    reuse: delta && path !== READ_BY_OTHERS,
   }));
   // One call at a time: threads that create files in the same folder only wait for each other.
   const reused = (
     await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, files: some }))
   ).flat();
-  const fresh = files.filter(({ path }, row) => !reused[row] && !isSparse(path));
+  const fresh = files.filter((_, row) => !reused[row]);
   const old = files.filter((_, row) => reused[row]);
   return [...fresh.map(whole), ...(await differences(old, target, pool, signal))];
 }

@@ -3,9 +3,8 @@ import { lstatSync } from 'node:fs';
 import { mkdir, readFile, writeFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { PgtideError } from '../../errors';
-import { FIRST_USER_OID } from '../../postgres/catalog/rows';
 import { CONTROL_FILE } from '../../postgres/control';
-import { relationFile, topName } from '../../postgres/data-files';
+import { topName } from '../../postgres/data-files';
 import { checksumOf } from '../../repository/backup-format/objects';
 import { modesOf, tablespaceLink } from '../../repository/backup-format/paths';
 import type { BackupRecord } from '../../repository/backups';
@@ -17,8 +16,10 @@ import { unlessAbsent } from '../../system/files';
 import type { JobControl } from '../../system/job-control';
 import { overlapped } from '../../system/overlap';
 import type { Pool } from '../../system/pool';
+import type { ScratchContents } from '../request';
 import { allocateFiles, type FileDestination } from './allocate';
 import { makeTree, removeControlFile, removeStrays, type Tree } from './folders';
+import { pathsLeftOutOf } from './left-out';
 import { Syncer } from './syncer';
 import { writePieces } from './tasks';
 import { unwritable } from './unwritable';
@@ -37,8 +38,8 @@ export interface RestoreOptions {
   tablespaces: Record<number, string>;
   /** Keep the pages that are already right, and remove what the backup lacks, `pg_control` first. */
   delta: boolean;
-  /** The relations of any other database become sparse files of zeros. Those that `initdb` made are always restored. */
-  onlyDatabases?: number[];
+  /** For a partial copy. A file that it leaves out is not made at all, so it cannot pass for an empty table. */
+  only?: ScratchContents;
   /** Names in the data directory that are neither written nor removed, with all that lies below them. */
   untouched?: string[];
   /** A folder of this recovery's own, for notes of finished parts. */
@@ -53,11 +54,6 @@ function linksOf({ backup, tablespaces }: RestoreOptions): Map<string, string> {
       throw new PgtideError('usage', `Tablespace ${oid} has no place to go.`, 'Give one with --tablespace OLD=NEW.');
     }),
   );
-}
-
-export function isOtherDatabase(path: string, onlyDatabases: number[]): boolean {
-  const relation = relationFile(path);
-  return relation !== null && relation.database >= FIRST_USER_OID && !onlyDatabases.includes(relation.database);
 }
 
 function isRestored(path: string, { untouched = [] }: RestoreOptions): boolean {
@@ -99,10 +95,10 @@ async function noteHolds(note: string, pgdata: string, paths: string[]): Promise
 }
 
 async function restoreParts(options: RestoreOptions, contents: Contents, pool: Pool, job: JobControl): Promise<number> {
-  const { store, backup, pgdata, delta, onlyDatabases, scratch } = options;
+  const { store, backup, pgdata, delta, only, scratch } = options;
   const { secret, manifest } = contents;
-  const isSparse = (path: string): boolean => onlyDatabases !== undefined && isOtherDatabase(path, onlyDatabases);
-  const target: FileDestination = { pgdata, secret, groupAccess: manifest.groupAccess, delta, isSparse };
+  const isLeftOut = pathsLeftOutOf(only);
+  const target: FileDestination = { pgdata, secret, groupAccess: manifest.groupAccess, delta };
   const syncer = new Syncer(resolve(pgdata));
   let [doneBytes, writtenBytes] = [0, 0];
   const advance = (bytes: number): void =>
@@ -113,9 +109,14 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
   await overlapped(parts, { limit: PARTS_AT_ONCE, signal: job.signal }, async (part, { handOver, signal }) => {
     // Parts run side by side, since threads that write to one file, or create files in one folder, wait for each other.
     handOver();
-    const files = (await contents.index(part)).files.filter(({ path }) => isRestored(path, options));
+    const files = (await contents.index(part)).files.filter(
+      ({ path }) => isRestored(path, options) && !isLeftOut(path),
+    );
     const paths = files.map(({ path }) => path);
-    const note = join(scratch, `restored-${checksumOf(JSON.stringify([backup.manifest, part.name, onlyDatabases]))}`);
+    const note = join(
+      scratch,
+      `restored-${checksumOf(JSON.stringify([backup.manifest, part.name, only?.onlyDatabases]))}`,
+    );
     if (await noteHolds(note, pgdata, paths)) return advance(part.bytes);
 
     const batches = planBatches(await allocateFiles(files, target, pool, signal));

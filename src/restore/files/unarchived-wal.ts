@@ -8,6 +8,7 @@ import { versionOf } from '../../postgres/versions';
 import { validLength } from '../../postgres/wal/scan';
 import { namesIn, syncPath, writeDurably } from '../../system/files';
 import { type Journal, recoveryFolder } from '../journal';
+import { isPartial } from './left-out';
 import { removeEntries, rolledBackFolder } from './set-aside';
 
 export function walFolderOf({ pgdata, plan }: Journal): string {
@@ -57,6 +58,8 @@ export async function clearWalFolder(journal: Journal): Promise<void> {
 }
 
 export async function copyStagedWal(journal: Journal): Promise<void> {
+  // Its feed reads them where they are.
+  if (isPartial(journal.request.copy?.scratch)) return;
   const [from, to] = [recoveryFolder(journal, 'wal'), walFolderOf(journal)];
   for (const status of (await namesIn(join(from, 'archive_status'))).filter((name) => /\.(ready|done)$/.test(name))) {
     const name = status.slice(0, status.lastIndexOf('.'));

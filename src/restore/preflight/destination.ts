@@ -6,7 +6,7 @@ import type { OpenBackup } from '../../repository/read-backup/read';
 import { diskOf, mayWriteTo, sizeOf } from '../../system/disk';
 import { namesIn } from '../../system/files';
 import { formatBytes, shellQuote } from '../../text/format';
-import { isOtherDatabase } from '../files/restore';
+import { isPartial, pathsLeftOutOf } from '../files/left-out';
 import type { Journal } from '../journal';
 import type { Plan } from '../plan/types';
 import type { RecoveryRequest } from '../request';
@@ -63,16 +63,23 @@ export function inUse(location: string): PgtideError {
   return refused(`${location} holds another cluster's tablespace.`, 'Name an empty folder with --tablespace OLD=NEW.');
 }
 
+/** The size of the backup's files that a partial copy does without. */
+export async function bytesLeftOut({ copy }: RecoveryRequest, backup: OpenBackup): Promise<number> {
+  const isLeftOut = pathsLeftOutOf(copy?.scratch);
+  const files = isPartial(copy?.scratch) ? await backup.files() : [];
+  return files.reduce((sum, { path, size }) => sum + (isLeftOut(path) ? size : 0), 0);
+}
+
 export async function requireDiskSpace(journal: Journal, backup: OpenBackup): Promise<void> {
   const { plan, pgdata, tablespaces, request, moves } = journal;
   // What the folders hold now will be overwritten or removed, so its room counts as free.
   const reuses = request.delta || moves.some(({ state }) => state === 'done');
   const needs = new Map([[pgdata, plan.diskBytes]]);
   const add = (folder: string, bytes: number): void => void needs.set(folder, (needs.get(folder) ?? 0) + bytes);
-  const only = request.copy?.scratch?.onlyDatabases;
-  for (const { path, size } of only || plan.backup.tablespaces.length > 0 ? await backup.files() : []) {
+  const isLeftOut = pathsLeftOutOf(request.copy?.scratch);
+  for (const { path, size } of plan.backup.tablespaces.length > 0 ? await backup.files('pg_tblspc/') : []) {
+    if (isLeftOut(path)) continue;
     add(pgdata, -size);
-    if (only && isOtherDatabase(path, only)) continue;
     add(tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])] ?? pgdata, size);
   }
   const byDevice = new Map<number, number>();

@@ -3,6 +3,7 @@ import { escapeIdentifier, escapeLiteral } from 'pg';
 import type { Connection } from '../../postgres/connection';
 import type { Database } from '../../postgres/databases';
 import { listSome, plural, printable } from '../../text/format';
+import { isPartial } from '../files/left-out';
 import { type Journal, mayLoseCommits } from '../journal';
 import { handleSequences } from './sequences';
 
@@ -91,5 +92,6 @@ export async function finishDatabase(
     notes.push(...(await notePrepared(connection, where)));
     if (writable) notes.push(...(await handleSequences(journal, connection, database)));
   }
-  if (writable && journal.plan.system.major < 10) notes.push(...(await rebuildHashIndexes(connection, where)));
+  if (writable && journal.plan.system.major < 10 && !isPartial(journal.request.copy?.scratch))
+    notes.push(...(await rebuildHashIndexes(connection, where)));
 }

@@ -80,7 +80,7 @@ async function reportProgress({ pgdata, plan }: Journal, job: JobControl): Promi
 /** `recovery.conf` has become `recovery.done`, or the signal file is gone. That alone does not mean ready. */
 function triggerIsGone({ pgdata, plan }: Journal): boolean {
   if (versionOf(plan.system.major).recoveryConf) return existsSync(join(pgdata, 'recovery.done'));
-  return !existsSync(join(pgdata, 'recovery.signal'));
+  return !['recovery.signal', 'standby.signal'].some((name) => existsSync(join(pgdata, name)));
 }
 
 /** Watches until the server is out of recovery or, with `hold`, stands at the target. Gives its replay position. */

@@ -12,11 +12,13 @@ import { pollUntil } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
 import { type Lock, processStamp, tryLock } from '../../system/lock';
 import { beginRecovery } from '../begin';
+import { isPartial } from '../files/left-out';
 import { type Journal, openStoreOf } from '../journal';
 import type { Goal, Plan } from '../plan/types';
 import { connectLocked, usableDatabases } from '../replay/connect';
 import { preparedIn } from '../replay/finish-database';
 import { recoveryLog, startLocked, watchReplay } from '../replay/watch';
+import type { ScratchContents } from '../request';
 import { removeSocketDir } from '../settings/recovery-settings';
 import {
   awaitRecovery,
@@ -31,11 +33,12 @@ import {
   startRecovery,
 } from '../steps';
 import { makeScratchFolder, requireHeadroom, scratchFolders } from './folder';
+import { type MoveTo, replayStepwise, replayWhole } from './partial-replay';
 
 /** How long a copy may lie unused between two steps before it is taken for a leftover. */
 const ABANDONED_AFTER = 3600_000;
 
-const STEPS = [
+const UNTIL_STARTABLE = [
   setDataAside,
   restoreData,
   clearWal,
@@ -43,19 +46,14 @@ const STEPS = [
   configureRecovery,
   lockOut,
   placeControlFile,
-  startRecovery,
-  awaitRecovery,
-  checkRecovery,
 ];
 
-export interface ScratchRequest extends Goal {
+export interface ScratchRequest extends Goal, ScratchContents {
   /** `<job>-<run>`, eight hex digits each. A job has one run at a time, so its other copies are leftovers. */
   id: string;
   system?: string;
   /** A program is run from it, so take it only from a signed request. */
   bin?: string;
-  /** Restore only these databases' files, by OID. */
-  onlyDatabases?: number[];
 }
 
 /** It holds no secret. */
@@ -161,30 +159,74 @@ async function withServerLog(folder: string, error: unknown): Promise<unknown> {
   return log ? new PgtideError('failed', `${error.message} PostgreSQL said:\n${log}`, error.hint) : error;
 }
 
-/** Recovers the copy and leaves it running, out of recovery. Whatever the outcome, call `removeScratch` afterwards. */
-export async function recoverScratch(context: Context, wanted: ScratchRequest): Promise<ScratchCopy> {
-  const { id, target, timeline, backup, system, bin, onlyDatabases } = wanted;
+/** Restores the files, so that the server can start, and then runs `work`. The caller holds the folder. */
+async function restoreThen<T>(
+  context: Context,
+  folder: string,
+  wanted: ScratchRequest,
+  work: (journal: Journal) => Promise<T>,
+): Promise<T> {
+  const { id, target, timeline, backup, system, bin, onlyDatabases, onlyFiles, stepwise } = wanted;
+  const to = dataOf(folder);
+  const earlier = await journalOf(folder);
+  // A partial copy's replay cannot be taken up again.
+  const wasCutShort = earlier && isPartial(wanted) && reached(earlier, 'configured') && !reached(earlier, 'recovered');
+  if (wasCutShort || !(await isFromThisBoot(folder))) {
+    await empty(context, folder);
+    await writeFile(join(folder, 'used'), bootId());
+  }
+  const fresh = !(await journalOf(folder));
+  const copy = { to, scratch: { onlyDatabases, onlyFiles, stepwise } };
+  const request = { target, timeline, backup, system, bin, copy, skipRehearsal: stepwise };
+  const { plan } = await beginRecovery(context, { id, request });
+  if (fresh) await requireHeadroom(context.cluster, folder, plan.diskBytes);
+  try {
+    for (const step of UNTIL_STARTABLE) await step(context, { id, to });
+    return await work((await journalOf(folder)) as Journal);
+  } catch (error) {
+    throw await withServerLog(folder, error);
+  }
+}
+
+/** Runs `work` in the job's private folder, which lasts until `removeScratch`. No sweep touches it meanwhile. */
+export async function inScratchFolder<T>(
+  context: Context,
+  id: string,
+  work: (folder: string) => Promise<T>,
+): Promise<T> {
   await sweepScratch(context, { id });
   const folder = await makeScratchFolder(context.cluster, id);
-  const to = dataOf(folder);
-  return whileInUse(context, folder, async () => {
-    if (!(await isFromThisBoot(folder))) {
-      await empty(context, folder);
-      await writeFile(join(folder, 'used'), bootId());
-    }
-    const fresh = !(await journalOf(folder));
-    const request = { target, timeline, backup, system, bin, copy: { to, scratch: { onlyDatabases } } };
-    const { plan } = await beginRecovery(context, { id, request });
-    if (fresh) await requireHeadroom(context.cluster, folder, plan.diskBytes);
-    try {
-      for (const step of STEPS) await step(context, { id, to });
+  return whileInUse(context, folder, () => work(folder));
+}
+
+/** Recovers the copy and leaves it running, out of recovery. Whatever the outcome, call `removeScratch` afterwards. */
+export function recoverScratch(context: Context, wanted: ScratchRequest): Promise<ScratchCopy> {
+  return inScratchFolder(context, wanted.id, (folder) =>
+    restoreThen(context, folder, wanted, async (startable) => {
+      const name = { id: wanted.id, to: startable.pgdata };
+      if (isPartial(wanted) && !reached(startable, 'recovered')) await replayWhole(context, startable);
+      for (const step of [startRecovery, awaitRecovery, checkRecovery]) await step(context, name);
       const journal = await ensureRunning(folder, context);
       await rollBackPrepared(journal);
-      return { plan, notes: [...new Set(journal.notes)] };
-    } catch (error) {
-      throw await withServerLog(folder, error);
-    }
-  });
+      return { plan: journal.plan, notes: [...new Set(journal.notes)] };
+    }),
+  );
+}
+
+/** Makes a partial copy in a folder that the caller holds, lets `work` step through its replay, and removes it. */
+export async function stepThroughScratch<T>(
+  context: Context,
+  folder: string,
+  wanted: ScratchRequest & { database: number },
+  work: (moveTo: MoveTo) => Promise<T>,
+): Promise<T> {
+  try {
+    return await restoreThen(context, folder, { ...wanted, stepwise: true }, (journal) =>
+      replayStepwise(context, journal, wanted.database, work),
+    );
+  } finally {
+    await empty(context, folder);
+  }
 }
 
 /** The plan of a copy whose recovery has begun. */

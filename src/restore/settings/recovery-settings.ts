@@ -10,16 +10,27 @@ import { versionOf } from '../../postgres/versions';
 import type { Store } from '../../repository/store';
 import { listHistories } from '../../repository/wal';
 import { writeDurably } from '../../system/files';
+import { isPartial } from '../files/left-out';
 import { type Journal, recoveryFolder } from '../journal';
+import type { RecoveryRequest } from '../request';
 import { AUTO_CONF, settingLines, writeConfigFiles } from './config-files';
 import { locksToHold, requestedSettings, unmetLimits } from './overrides';
 
 const LONGEST_SOCKET_DIR = 85;
 
+/** Where a partial copy finds its next WAL, below its data directory. */
+export const FEED_FOLDER = 'pgtide/feed';
+
+/** Such a server has no target, and waits where the WAL ends. */
+function waitsForWal({ copy }: RecoveryRequest): boolean {
+  return copy?.standby === true || isPartial(copy?.scratch);
+}
+
 /** What steers the recovery: the content of `recovery.conf` up to 11, and ordinary settings from 12. Pure. */
 function recoverySettings({ plan, request }: Journal, followsNewest: boolean): Settings {
   const { recoveryConf, lsnTarget } = versionOf(plan.system.major);
-  const standby = request.copy?.standby;
+  const isFed = isPartial(request.copy?.scratch);
+  const standby = waitsForWal(request);
   const { stop } = plan;
   const targets: Settings = {
     ...(stop.at === 'lsn' && { recovery_target_lsn: stop.lsn }),
@@ -29,7 +40,7 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
   const target = standby ? {} : targets;
   // A number needs that timeline's history file. Up to 11, the backup's own timeline is asked for by naming none.
   const own = plan.timeline === plan.backup.timeline ? 'current' : plan.timeline;
-  const timeline = standby && followsNewest ? 'latest' : own;
+  const timeline = request.copy?.standby && followsNewest ? 'latest' : own;
   // Blanks come first and overrule postgresql.conf; one that followed the real target would be fatal.
   const others = ['', '_name', '_time', '_xid', ...(lsnTarget ? ['_lsn'] : [])].map(
     (suffix) => `recovery_target${suffix}`,
@@ -44,7 +55,7 @@ function recoverySettings({ plan, request }: Journal, followsNewest: boolean): S
     ...(recoveryConf
       ? standby && { standby_mode: 'on' }
       : { ...Object.fromEntries(unused.map((name) => [name, ''])), recovery_min_apply_delay: 0 }),
-    restore_command: RESTORE_COMMAND,
+    restore_command: isFed ? `mv ${FEED_FOLDER}/%f %p 2>/dev/null` : RESTORE_COMMAND,
     ...target,
     recovery_target_inclusive: stop.at === 'xid' && stop.exclusive ? 'off' : 'on',
     ...(timeline === 'current' && recoveryConf ? {} : { recovery_target_timeline: timeline }),
@@ -61,7 +72,7 @@ function standbySettings(journal: Journal, limits: Settings = journal.plan.limit
     max_locks_per_transaction: Math.max(locksToHold(journal, 0), 10),
   };
   return {
-    ...(request.inspect || request.copy?.standby
+    ...(request.inspect || request.copy?.standby || request.copy?.scratch?.stepwise
       ? { hot_standby: 'on', ...limits }
       : { hot_standby: 'off', ...(!request.copy?.noStart && prepared > 0 && forPrepared) }),
     ...(needs?.inPlaceTablespaces && { allow_in_place_tablespaces: 'on' }),
@@ -137,7 +148,7 @@ export async function writeRecoverySettings(context: Context, store: Store, jour
   );
   await writeAutoConf(journal, ['recovery']);
   await installRecoveryAgent(context, store, journal, true);
-  const trigger = recoveryConf ? 'recovery.conf' : request.copy?.standby ? 'standby.signal' : 'recovery.signal';
+  const trigger = recoveryConf ? 'recovery.conf' : waitsForWal(request) ? 'standby.signal' : 'recovery.signal';
   await writeDurably(join(pgdata, trigger), recoveryConf ? recovery : '');
 }
 

@@ -1,0 +1,108 @@
+// Makes sure that an undo is applied once: its record is written before the commit, and the WAL settles any doubt.
+import { connectLive, primaryPosition } from '../cluster/connect';
+import type { Context } from '../cluster/context';
+import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
+import { readUndoRecords, removeUndoRecord, saveUndoRecord, type UndoRecord, undosOn } from '../cluster/undo-records';
+import { PgtideError, refused } from '../errors';
+import { lineageTo } from '../history/inventory';
+import { loadArchive } from '../history/load';
+import type { WalReader } from '../history/wal-reader';
+import { type Connection, withConnection } from '../postgres/connection';
+import { formatLsn, parseLsn } from '../postgres/lsn';
+import { type Lineage, lineageHolds } from '../postgres/timeline-history';
+import { pollUntil } from '../system/async';
+import { findCommits } from './past/commits';
+
+export interface LiveHistory {
+  live: LiveCluster;
+  reader: WalReader;
+  lineage: Lineage;
+  /** Oldest first. */
+  undos: UndoRecord[];
+}
+
+/** A server that has lost its client may still be committing. */
+async function awaitEnd({ cluster, job }: Context, { xid }: UndoRecord): Promise<void> {
+  const isRunning = `EXISTS (SELECT FROM pg_locks WHERE locktype = 'transactionid' AND transactionid::text = $1 AND mode = 'ExclusiveLock')`;
+  const ended = await withConnection(connectLive(cluster), (connection) =>
+    pollUntil(async () => !(await connection.value<boolean>(isRunning, [xid])), {
+      timeoutMs: 90_000,
+      signal: job.signal,
+    }),
+  );
+  if (!ended)
+    throw new PgtideError('unavailable', `An earlier undo, transaction ${xid}, has not ended yet.`, 'Try again.');
+}
+
+/** The running server's history, with every undo whose outcome was unknown settled. */
+export async function openLiveHistory(context: Context): Promise<LiveHistory> {
+  const live = await openLiveCluster(context.cluster);
+  const records = await readUndoRecords(live.pgdata);
+  const doubtful = records.filter(({ committed }) => !committed);
+  for (const record of doubtful) await awaitEnd(context, record);
+  const { reader, otherHistory } = await loadArchive(context, live.store, {
+    walFolders: [live.walFolder],
+    withMirror: true,
+  });
+  const { inventory } = reader;
+  if (otherHistory)
+    throw refused(
+      `The server has another history than the repository, from WAL segment ${otherHistory} on.`,
+      '"pgtide status" says what to do.',
+    );
+  if (!inventory.local?.running)
+    throw new PgtideError('unavailable', `The server in ${live.pgdata} does not answer.`, 'Start PostgreSQL.');
+  const lineage = lineageTo(inventory, inventory.local.timeline);
+
+  for (const record of doubtful) {
+    const { xid, timeline, lsn } = record;
+    const { commits, broken } = await reader.run(
+      findCommits(inventory, lineageTo(inventory, timeline), parseLsn(lsn), { xids: [[xid, xid]] }),
+    );
+    if (commits.length > 0)
+      await saveUndoRecord(live.pgdata, Object.assign(record, { committed: true, lsn: formatLsn(commits[0]!.lsn) }));
+    else if (!broken) await removeUndoRecord(live.pgdata, record);
+    else if (lineageHolds(lineage, timeline, parseLsn(lsn))) {
+      const hint = `See whether its rows are there. If not, remove pgtide/undone/${record.id}.json from the data directory. If so, set "committed" to true in it.`;
+      throw refused(`It is not known whether an earlier undo, transaction ${xid}, has committed: ${broken}.`, hint);
+    }
+  }
+  return { live, reader, lineage, undos: undosOn(lineage, records) };
+}
+
+/** `standing` are the undos that are in force. */
+export function requireNotUndone(
+  standing: UndoRecord[],
+  { undone, tables }: Pick<UndoRecord, 'undone' | 'tables'>,
+): void {
+  const commits = new Set(undone.map(({ lsn }) => lsn));
+  for (const earlier of standing) {
+    const same = earlier.undone.find(({ lsn }) => commits.has(lsn));
+    if (!same || (tables && earlier.tables && !tables.some((oid) => earlier.tables!.includes(oid)))) continue;
+    throw refused(
+      `Transaction ${same.xid} has been undone already${earlier.tables ? ' in some tables' : ''}, by transaction ${earlier.xid}.`,
+      earlier.tables ? 'Name the other tables with --table.' : `To take that back, run: pgtide undo ${earlier.xid}`,
+    );
+  }
+}
+
+/**
+ * Commits, with the record on disk first. A later transaction is flushed before that, so no crash of the server can give
+ * this one's id out again. `beforeCommit` is for what must be found after a crash.
+ */
+export async function commitOnce(
+  { pgdata, control }: LiveCluster,
+  { session, other }: { session: Connection; other: Connection },
+  fields: Omit<UndoRecord, 'xid' | 'timeline' | 'lsn' | 'committed'>,
+  beforeCommit: (xid: number) => Promise<void>,
+): Promise<number> {
+  const xid = await session.value<number>('(txid_current() % 4294967296)::float8');
+  await other.rows(`SELECT pg_logical_emit_message(true, 'pgtide', '')`);
+  const { timeline, flushed } = (await primaryPosition(other, control))!;
+  const record = { ...fields, xid, timeline, lsn: formatLsn(flushed - 1n), committed: false };
+  await beforeCommit(xid);
+  await saveUndoRecord(pgdata, record);
+  await session.rows('COMMIT');
+  await saveUndoRecord(pgdata, { ...record, committed: true });
+  return xid;
+}

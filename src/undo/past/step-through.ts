@@ -1,0 +1,129 @@
+// Stops a scratch copy's replay wherever something must be seen, and reads it.
+import { refused } from '../../errors';
+import type { Connection } from '../../postgres/connection';
+import type { MoveTo } from '../../restore/scratch/partial-replay';
+import type { JobControl } from '../../system/job-control';
+import { printable } from '../../text/format';
+import { addDifferences, type Differences } from '../schema/differences';
+import { readLargeObjects, readObjects, type SchemaObject } from '../schema/objects';
+import { SAME_TEXT, setSql } from '../sql';
+import { type Choice, labelOf, type Transaction } from './choose';
+import { type Images, tidList } from './images';
+import type { Schedule, Stretch } from './row-versions';
+import type { Traced } from './trace';
+
+const VERSIONS_AT_ONCE = 50_000;
+const STATISTICS = /^pg_statistic(_ext_data)?$/;
+/** A TID scan is always right here. Nothing holds a lock for long on a copy that stands still. */
+const READING = setSql({ enable_seqscan: 'off', enable_nestloop: 'off', work_mem: '32MB', lock_timeout: '30s' });
+
+export interface Seen {
+  differences: Differences;
+  /** By OID: the furthest value that each sequence had given out before it was dropped or restarted. */
+  sequences: Record<number, string>;
+}
+
+type Visit = (copy: Connection) => Promise<void>;
+
+function changesSchema({ catalogs }: Transaction): boolean {
+  return catalogs.some((name) => !STATISTICS.test(name));
+}
+
+/** Transactions with nobody else's DDL between them need only one look at the schema before them, and one after. Pure. */
+function runsOfDdl(transactions: Transaction[], otherDdl: number[]): Transaction[][] {
+  const runs: Transaction[][] = [];
+  let next = 0;
+  for (const transaction of transactions.filter(changesSchema)) {
+    const passed = next;
+    while ((otherDdl[next] ?? Infinity) < transaction.lsn) next++;
+    if (next > passed || runs.length === 0) runs.push([]);
+    runs.at(-1)!.push(transaction);
+  }
+  return runs;
+}
+
+async function noteSequences(copy: Connection, oids: number[], { sequences }: Seen): Promise<void> {
+  const sql = `SELECT c.oid, c.oid::regclass::text AS name, (pg_sequence_parameters(c.oid)).increment > 0 AS rises FROM pg_class c WHERE c.oid = ANY ($1)`;
+  for (const { oid, name, rises } of await copy.rows<{ oid: number; name: string; rises: boolean }>(sql, [oids])) {
+    const [row] = await copy.rows<{ value: string }>(`SELECT last_value::text AS value FROM ${name} WHERE is_called`);
+    const known = sequences[oid];
+    if (row && (known === undefined || BigInt(row.value) > BigInt(known) === rises)) sequences[oid] = row.value;
+  }
+}
+
+/** What must be read at a fixed position, in WAL order. */
+function plannedVisits(
+  { transactions }: Choice,
+  traced: Traced,
+  images: Images,
+  seen: Seen,
+  major: number,
+): [number, Visit][] {
+  const visits: [number, Visit][] = [];
+  const compare = (from: bigint, to: bigint, read: (copy: Connection) => Promise<SchemaObject[]>): void => {
+    let before: SchemaObject[] = [];
+    visits.push([Number(from), async (copy) => void (before = await read(copy))]);
+    visits.push([Number(to), async (copy) => addDifferences(seen.differences, before.splice(0), await read(copy))]);
+  };
+  const runs = new Map(runsOfDdl(transactions, traced.otherDdl).map((run) => [run[0]!, run.at(-1)!.end]));
+  transactions.forEach((transaction, order) => {
+    const { lsn, end, whole, sequences } = transaction;
+    const readWhole =
+      (oid: number, isNew: boolean): Visit =>
+      async () => {
+        traced.versions.reserve(await images.readWhole(oid, { order, isNew, first: traced.versions.reserve(0) }));
+      };
+    for (const { oid, file, survives } of whole) {
+      if (file !== null) visits.push([Number(lsn), readWhole(oid, false)]);
+      visits.push([Number(end), survives ? readWhole(oid, true) : () => Promise.resolve(images.dropped(oid))]);
+    }
+    if (sequences.length > 0) visits.push([Number(lsn), (copy) => noteSequences(copy, sequences, seen)]);
+    const positions = traced.largeObjects.get(order)?.filter((position) => position !== 0);
+    if (positions) compare(lsn, end, (copy) => readLargeObjects(copy, `l.ctid = ANY (${tidList(positions)})`));
+    if (runs.has(transaction)) compare(lsn, runs.get(transaction)!, (copy) => readObjects(copy, major));
+  });
+  return visits.sort((a, b) => a[0] - b[0]);
+}
+
+async function readDue(position: number, { versions }: Traced, schedule: Schedule, images: Images): Promise<void> {
+  for (const batch of schedule.batches(position, VERSIONS_AT_ONCE)) {
+    const byStretch = new Map<Stretch, number[]>();
+    for (const number of batch) {
+      const { stretch } = versions.version(number);
+      if (!byStretch.get(stretch)?.push(number)) byStretch.set(stretch, [number]);
+    }
+    for (const numbers of byStretch.values()) {
+      const isFound = await images.readVersions(numbers.map((number) => versions.version(number)));
+      schedule.settle(numbers, (number) => isFound(versions.version(number)));
+    }
+  }
+}
+
+export async function stepThrough(
+  moveTo: MoveTo,
+  choice: Choice,
+  traced: Traced,
+  images: Images,
+  { major, job }: { major: number; job: JobControl },
+): Promise<Seen> {
+  const seen: Seen = { differences: {}, sequences: {} };
+  const visits = plannedVisits(choice, traced, images, seen, major);
+  const schedule = traced.versions.schedule(Number(choice.transactions.at(-1)!.end));
+  for (let [next, isFirst] = [0, true]; ; isFirst = false) {
+    const position = Math.min(schedule.deadline(), visits[next]?.[0] ?? Infinity);
+    if (position === Infinity) return seen;
+    const copy = await moveTo(BigInt(position));
+    job.progress({ doing: 'Reading the rows' });
+    if (isFirst) await copy.rows(`${SAME_TEXT}; ${READING}`);
+    await images.arrive(copy);
+    // The visits come first, since they say how an undone transaction has altered a table.
+    for (; visits[next]?.[0] === position; next++) await visits[next]![1](copy);
+    await readDue(position, traced, schedule, images);
+    if (schedule.deadline() > position) continue;
+    const table = labelOf(choice.names.get(traced.versions.version(schedule.mostUrgent()).stretch.table));
+    throw refused(
+      `A row of ${printable(table)} is not where the WAL says that it was.`,
+      'Run "pgtide verify", and please report this.',
+    );
+  }
+}

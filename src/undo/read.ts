@@ -1,0 +1,135 @@
+// The first step of an undo. It leaves `past.json` and the images of the rows in the job's scratch folder.
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { contentsFor } from '../changes/needed-files';
+import type { Context } from '../cluster/context';
+import { inForce, type UndoRecord } from '../cluster/undo-records';
+import { PgtideError } from '../errors';
+import { formatLsn } from '../postgres/lsn';
+import { tipOf } from '../postgres/timeline-history';
+import { inScratchFolder, stepThroughScratch } from '../restore/scratch/scratch-copy';
+import { unlessAbsent, writeDurably } from '../system/files';
+import { listSome } from '../text/format';
+import { openLiveHistory, requireNotUndone } from './once';
+import { type Choice, choose, labelOf } from './past/choose';
+import { Images } from './past/images';
+import { type Seen, stepThrough } from './past/step-through';
+import { trace } from './past/trace';
+import { requireSuperuser } from './present';
+import type { TableHistory } from './rows/layout';
+import { concerning } from './schema/differences';
+import type { UndoRequest } from './types';
+
+export const IMAGES_FILE = 'images';
+const PAST_FILE = 'past.json';
+
+/** The catalogs of which an undo puts back what matters. */
+const COVERED =
+  /^pg_(class|attribute|attrdef|type|enum|range|depend|index|constraint|trigger|rewrite|proc|aggregate|namespace|description|inherits|partitioned_table|sequence|policy|statistic.*|publication_rel|extension|init_privs)$/;
+
+/** What the transactions did. It holds no row, but for the images' file. */
+export interface Past extends Seen {
+  /** Of the request that it was read for. */
+  requestId: string;
+  request: UndoRequest;
+  major: number;
+  database: number;
+  encoding: string;
+  undone: UndoRecord['undone'];
+  chosen: UndoRecord['tables'];
+  tables: TableHistory[];
+  /** The tables that more than one transaction wrote to. */
+  stepped: number[];
+  warnings: string[];
+}
+
+function tablesOf({ files, whole }: Choice['transactions'][number]): number[] {
+  return [...new Set([...files.values(), ...whole.map(({ oid }) => oid)])];
+}
+
+/** What cannot be put back, as far as the WAL tells. Pure. */
+function warningsOf({ transactions, names }: Choice, { differences }: Seen, unloggedTables: string[]): string[] {
+  const all = <Item>(of: (transaction: Choice['transactions'][number]) => Item[]): Item[] => [
+    ...new Set(transactions.flatMap(of)),
+  ];
+  const warn = (items: string[], sentence: string): string[] =>
+    items.length > 0 ? [`${sentence}: ${listSome(items)}.`] : [];
+  const labels = (oids: number[]): string[] => oids.map((oid) => labelOf(names.get(oid)));
+  // An extension writes to many catalogs, and is put back as a whole.
+  const hasExtension = Object.keys(differences).some((key) => key.startsWith('extension/'));
+  return [
+    ...warn(labels(all(({ unlogged }) => unlogged)), 'Rows of unlogged tables are in no backup, and do not come back'),
+    ...warn(unloggedTables, 'The WAL does not show whether rows of unlogged tables were changed too'),
+    ...warn(
+      labels(all(({ refreshed }) => refreshed)),
+      'A refresh of a materialized view is not undone, so refresh these again',
+    ),
+    ...warn(
+      hasExtension ? [] : all(({ catalogs }) => catalogs).filter((name) => !COVERED.test(name)),
+      'Changes to these catalogs are not undone',
+    ),
+    ...(transactions.some(({ writesShared }) => writesShared)
+      ? ['Changes to roles, databases, tablespaces and subscriptions are not undone.']
+      : []),
+  ];
+}
+
+export async function readPastFile(folder: string): Promise<Past> {
+  const text = await unlessAbsent(readFile(join(folder, PAST_FILE), 'utf8'));
+  if (text === null)
+    throw new PgtideError('failed', 'The old rows were removed before they were used.', 'Run the command again.');
+  return JSON.parse(text) as Past;
+}
+
+/** Safe to repeat. It changes nothing on the running server. */
+export async function readPast(
+  context: Context,
+  { id, requestId, request }: { id: string; requestId: string; request: UndoRequest },
+): Promise<void> {
+  await requireSuperuser(context.cluster);
+  const { live, reader, lineage, undos } = await openLiveHistory(context);
+  const { major } = live.store.system;
+  const choice = await choose(context, reader, lineage, request);
+  const { transactions, database, backup, follower, needed } = choice;
+  const undone = transactions.map(({ xid, lsn }) => ({ xid, lsn: formatLsn(lsn) }));
+  const chosen = choice.tables && [...choice.tables];
+  if (request.into === undefined) requireNotUndone(inForce(undos), { undone, tables: chosen });
+
+  const traced = await trace(context, reader, lineage, choice);
+  const written = transactions.flatMap(tablesOf);
+  const contents = await contentsFor(
+    follower,
+    needed,
+    new Map([[database, [...written, ...transactions.flatMap(({ sequences }) => sequences)]]]),
+  );
+  const target = { kind: 'lsn', lsn: undone.at(-1)!.lsn } as const;
+  const wanted = { id, target, timeline: tipOf(lineage).timeline, backup: backup.id, database, ...contents };
+  const catalog = await follower.catalog.open(database);
+  const unlogged = choice.tables
+    ? []
+    : catalog.classes
+        .all()
+        .filter(({ kind, persistence, oid }) => kind === 'r' && persistence === 'u' && !choice.names.has(oid));
+
+  await inScratchFolder(context, id, async (folder) => {
+    const images = await Images.create(join(folder, IMAGES_FILE), major);
+    const work: Parameters<typeof stepThroughScratch<Seen>>[3] = (moveTo) =>
+      stepThrough(moveTo, choice, traced, images, { major, job: context.job });
+    const seen = await stepThroughScratch(context, folder, wanted, work).finally(() => images.close());
+    const [once, stepped] = [new Set<number>(), new Set<number>()];
+    for (const oid of written) (once.has(oid) ? stepped : once).add(oid);
+    const past: Past = {
+      ...{ requestId, request, major, database, encoding: images.encoding || 'SQL_ASCII', undone, chosen },
+      sequences: seen.sequences,
+      differences: choice.tables ? concerning(seen.differences, choice.tables) : seen.differences,
+      tables: [...images.tables.values()],
+      stepped: [...stepped],
+      warnings: warningsOf(
+        choice,
+        seen,
+        unlogged.map(({ name }) => name),
+      ),
+    };
+    await writeDurably(join(folder, PAST_FILE), JSON.stringify(past));
+  });
+}

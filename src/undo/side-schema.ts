@@ -1,0 +1,53 @@
+// `--into`: the old rows in tables of their own, and nothing else touched. Pure.
+import { refused } from '../errors';
+import type { UndoPlan } from './plan';
+import type { Present } from './present';
+import type { Past } from './read';
+import { CREATE_PLAN } from './rows/match';
+import { type Merge, planMerge } from './rows/merge';
+import { inserts } from './rows/writes';
+import { decide } from './schema/decide';
+import { identifier, qualified } from './sql';
+
+/** A table that the transactions emptied twice has its rows of both times there. */
+export function planSideSchema(past: Past, { types }: Present, schema: string): UndoPlan {
+  if (Buffer.byteLength(schema) > 63) throw refused('The name of a schema has at most 63 bytes.');
+  const histories = past.tables.filter(({ before }) => before);
+  const isShared = (name: string): boolean => histories.filter(({ before }) => before!.name === name).length > 1;
+  const merges = histories.map((history): Merge => {
+    const { name, oid, columns } = history.before!;
+    // Where a type is gone, its values are kept as text.
+    const plain = columns.map((column) => ({
+      ...column,
+      isGenerated: false,
+      ...(!types.includes(column.typeOid) && { type: 'text', cast: 'text' }),
+    }));
+    const merge = planMerge(
+      { ...history, before: { ...history.before!, columns: plain }, after: null },
+      null,
+      decide({}, new Map()),
+      false,
+    );
+    return { ...merge, final: { schema, name: isShared(name) ? `${oid}_${name}` : name } };
+  });
+  const create = ({ final, columns }: Merge): string =>
+    `CREATE TABLE ${qualified(final)} (${columns.map(({ column }) => `${identifier(column.name)} ${column.type}`).join(', ')})`;
+  return {
+    stage: [],
+    locks: [],
+    check: [
+      CREATE_PLAN,
+      `INSERT INTO pgtide_plan (tab, id, final, active) SELECT tab, change, image, true FROM pgtide_image WHERE NOT is_new`,
+      'CREATE TEMP TABLE pgtide_unmet (guard int) ON COMMIT DROP',
+    ],
+    write: [
+      `CREATE SCHEMA ${identifier(schema)}`,
+      ...merges.flatMap((merge) => [create(merge), ...inserts(merge, past.major)]),
+    ],
+    merges,
+    guards: [],
+    objects: [{ action: 'restore', object: `SCHEMA ${schema}` }],
+    conflicts: [],
+    warnings: ['Only the old rows are there, without indexes or constraints. Your own tables stay as they are.'],
+  };
+}
