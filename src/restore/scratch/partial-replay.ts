@@ -3,7 +3,7 @@ import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../../cluster/context';
 import { isPgtideError, refused } from '../../errors';
-import type { Connection } from '../../postgres/connection';
+import { type Connection, withConnection } from '../../postgres/connection';
 import { findControl } from '../../postgres/control';
 import { formatLsn, type Lsn, parseLsn } from '../../postgres/lsn';
 import { findPostmaster } from '../../postgres/server';
@@ -45,14 +45,12 @@ export function replayWhole(context: Context, journal: Journal): Promise<void> {
   });
 }
 
-async function connectWhenOpen(context: Context, journal: Journal, database: number): Promise<Connection> {
+async function connectWhenOpen(context: Context, journal: Journal): Promise<Connection> {
   const deadline = Date.now() + OPENS_WITHIN_MS;
   let connection: Connection | undefined;
   await whileRunning(journal, context.job, async () => {
     try {
-      const named = (await databasesOf(journal)).find(({ oid }) => oid === database);
-      if (!named) throw refused(`The database of OID ${database} took no connections at that moment.`);
-      connection = await connectLocked(journal, named);
+      connection = await connectLocked(journal);
       return true;
     } catch (error) {
       if (!isPgtideError(error, 'unavailable')) throw error;
@@ -64,6 +62,12 @@ async function connectWhenOpen(context: Context, journal: Journal, database: num
     }
   });
   return connection as Connection;
+}
+
+async function connectByOid(journal: Journal, database: number): Promise<Connection> {
+  const named = (await databasesOf(journal)).find(({ oid }) => oid === database);
+  if (named) return connectLocked(journal, named);
+  throw refused(`The database of OID ${database} took no connections at that moment.`);
 }
 
 /** Starts the server, and lets `work` look into one database at one position after another. */
@@ -78,11 +82,13 @@ export function replayStepwise<T>(
     let connection: Connection | undefined;
     const moveTo: MoveTo = async (position) => {
       const end = withoutPageHeader(position, segmentSize);
-      await feed.feedUntil(end);
-      const open = (connection ??= await connectWhenOpen(context, journal, database));
       const hasArrived = `${versionOf(major).sql.replayLsn} >= $1::pg_lsn`;
-      await whileRunning(journal, context.job, () => open.value<boolean>(hasArrived, [formatLsn(end)]));
-      return open;
+      const arrive = (open: Connection): Promise<void> =>
+        whileRunning(journal, context.job, () => open.value<boolean>(hasArrived, [formatLsn(end)]));
+      await feed.feedUntil(end);
+      if (connection) await arrive(connection);
+      else await withConnection(connectWhenOpen(context, journal), arrive);
+      return (connection ??= await connectByOid(journal, database));
     };
     try {
       return await work(moveTo);

@@ -42,7 +42,7 @@ function layoutsSql(major: number): string {
   return `SELECT c.oid, n.oid AS "schemaOid", n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.relpersistence = 'p' AS "isLogged",
     pg_relation_filenode(c.oid) AS file,
     ARRAY(WITH RECURSIVE up (oid) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits JOIN up ON inhrelid = up.oid)
-      SELECT oid FROM up JOIN pg_class p USING (oid) WHERE p.relkind = 'p' AND p.oid <> c.oid) AS ancestors,
+      SELECT p.oid FROM up JOIN pg_class p ON p.oid = up.oid WHERE p.relkind = 'p' AND p.oid <> c.oid) AS ancestors,
     coalesce((SELECT json_agg(json_build_object('number', a.attnum, 'name', a.attname, 'typeOid', a.atttypid::int8, 'modifier', a.atttypmod,
         'type', format_type(a.atttypid, a.atttypmod), 'cast', format_type(a.atttypid, -1),
         'collation', coalesce((SELECT format(' COLLATE %s.%I', collnamespace::regnamespace, collname) FROM pg_collation WHERE oid = a.attcollation), ''),
