@@ -1,5 +1,8 @@
+import { hostLabel } from '../config/host';
+import { hasSeveralClusters } from '../config/host';
 import type { Config } from '../config/types';
 import { explain } from '../errors';
+import { accidentMessage } from '../monitor/alerts/accident';
 import { AlertTracker } from '../monitor/alerts/tracker';
 import type { Assessment } from '../monitor/finding';
 import { LONGEST_CHECK_MS } from '../monitor/timeouts';
@@ -76,7 +79,27 @@ export class Monitor {
         owner.call('refreshAgentAndSummaries', { isRunning: seen.includes('settings') }),
       );
     }
+    if (owner.cluster.monitor.accidents && seen.includes('repository') && seen.includes('settings')) {
+      this.alerts.background.start('watch for accidents', () => this.tellOfAccidents(owner));
+    }
     return { findings: findings.map(({ title }) => title), backupFor };
+  }
+
+  /** A message is posted before it is noted as told, so a crash can repeat it but not lose it. */
+  private async tellOfAccidents(owner: Owner): Promise<void> {
+    const { config, outbox } = this.worker;
+    const { incidents, until } = await owner.call('watchChanges', null);
+    const flags = [
+      ...(config.file ? ['--config', config.file] : []),
+      ...(hasSeveralClusters(config) ? ['--cluster', this.cluster] : []),
+    ];
+    for (const incident of incidents) {
+      const message = { ...accidentMessage(incident, flags), cluster: this.cluster, host: hostLabel(config) };
+      this.worker.logMessage(message);
+      await outbox.post(config, { key: `${message.kind}-${incident.sum.xid}`, message, standsAlone: true });
+    }
+    if (incidents.length > 0) outbox.sendSoon(config);
+    await owner.call('noteTold', { until });
   }
 
   async checkForWorkflow(): ReturnType<Monitor['check']> {

@@ -3,10 +3,11 @@ import { PG_CLASS } from '../postgres/catalog/rows';
 import { formatLsn } from '../postgres/lsn';
 import { PAGE_SIZE } from '../postgres/wal/image';
 import { toIso } from '../text/moment';
-import { findLosses, holdsUserRows, type Loss } from './losses';
+import { countLargeObjects, findLosses, findLostObjects, holdsUserRows, type Loss } from './losses';
 import { namesOf } from './names';
 import { catalogsWrittenBy } from './needed-files';
 import type { Ended } from './open-transactions';
+import { shapeOf } from './shape';
 import type { Change, TableChange } from './types';
 
 export const CAVEATS = {
@@ -34,7 +35,7 @@ export async function classify(transaction: Ended, catalog: Catalog): Promise<Ra
     const database = await catalog.open(dropped);
     const tables = database.classes.all().filter(holdsUserRows);
     const losses = tables.map((table): Loss => ({ kind: 'database-dropped', table, file: table.file }));
-    const raw = describe(transaction, catalog, dropped, database, losses);
+    const raw = describeLosses(transaction, catalog, dropped, database, losses);
     if (database.classes.find(PG_CLASS.oid).length === 0) raw.caveats.push(CAVEATS.unexplored);
     if (!committed) raw.caveats.push(CAVEATS.interrupted);
     return [{ ...raw, dropsDatabase: true }];
@@ -54,14 +55,27 @@ export async function classify(transaction: Ended, catalog: Catalog): Promise<Ra
       const wentWithSchema = loss.kind === 'table-dropped' && gone.some((row) => row.oid === loss.table?.schema);
       return wentWithSchema ? { ...loss, kind: 'schema-dropped' } : loss;
     });
-    if (losses.length === 0 && gone.length === 0) continue;
+    const objects = findLostObjects(transaction, database);
+    const largeObjects = countLargeObjects(transaction, oid, database);
+    if (losses.length + gone.length + objects.length + largeObjects === 0) continue;
     const droppedSchemas = gone.map(({ name }) => name);
-    changes.push({ ...describe(transaction, catalog, oid, database, losses), droppedSchemas });
+    changes.push({
+      ...describeLosses(transaction, catalog, oid, database, losses),
+      droppedSchemas,
+      objects,
+      largeObjects,
+    });
   }
   return changes;
 }
 
-function describe(ended: Ended, catalog: Catalog, oid: number, database: DatabaseCatalog, losses: Loss[]): RawChange {
+export function describeLosses(
+  ended: Pick<Ended, 'xid' | 'time' | 'lsn' | 'mayBeOlder' | 'tallies'>,
+  catalog: Catalog,
+  oid: number,
+  database: DatabaseCatalog,
+  losses: Loss[],
+): RawChange {
   const name = catalog.databases.find(oid)[0]?.name ?? null;
   const tables = losses.map((loss) => describeLoss(loss, database));
   const caveats = [
@@ -74,21 +88,36 @@ function describe(ended: Ended, catalog: Catalog, oid: number, database: Databas
     xid: ended.xid,
     time: toIso(ended.time),
     lsn: formatLsn(ended.lsn),
+    transactions: 1,
+    lastTime: toIso(ended.time),
+    xids: [[ended.xid, ended.xid]],
+    shape: shapeOf(ended.tallies.values(), database),
     database: name,
     databaseOid: oid,
     dropsDatabase: false,
     droppedSchemas: [],
     tables,
+    objects: [],
+    largeObjects: 0,
     caveats: caveats.filter((caveat) => caveat !== false),
   };
 }
 
-function describeLoss({ kind, table, file, counted }: Loss, database: DatabaseCatalog): TableChange {
+function describeLoss({ kind, table, file, counted, columns }: Loss, database: DatabaseCatalog): TableChange {
   const { parents, ...name } = namesOf(table, database);
   // A zero may only mean that the table was never analysed. A partitioned table's figures repeat its partitions'.
   const measured = table?.kind === 'r' ? table : null;
   const tableRows = measured && measured.rows > 0 ? Math.round(measured.rows) : null;
   const pages = measured?.pages ? measured.pages + (database.classes.find(measured.toast)[0]?.pages ?? 0) : null;
   const tableBytes = pages && pages * PAGE_SIZE;
-  return { kind, ...name, file, parents, rows: counted ?? tableRows, tableRows, tableBytes };
+  return {
+    kind,
+    ...name,
+    file,
+    parents,
+    ...(columns && { columns }),
+    rows: counted ?? tableRows,
+    tableRows,
+    tableBytes,
+  };
 }

@@ -1,8 +1,16 @@
 import { formatBytes, plural, printable } from '../text/format';
 import { qualifiedName, quoted } from './names';
-import { type Change, CHANGE_KINDS, type ChangeKind, isCounted, type TableChange, type TableName } from './types';
+import {
+  type Change,
+  CHANGE_KINDS,
+  type ChangeKind,
+  isCounted,
+  type ListedChange,
+  type TableChange,
+  type TableName,
+} from './types';
 
-const MOST_NAMES = 3;
+const MOST_NAMES = 6;
 
 function label({ schema, name, file }: TableName & { file?: number }): string {
   if (name !== null) return qualifiedName({ schema, name });
@@ -32,6 +40,17 @@ function listTables(tables: TableChange[]): string {
 }
 
 function clause(change: Change, kind: ChangeKind, tables: TableChange[]): string {
+  if (kind === 'large-objects-deleted') return `removed ${plural(change.largeObjects, 'large object')}`;
+  if (kind === 'object-dropped' || kind === 'object-replaced') {
+    const objects = change.objects
+      .filter((object) => object.kind === kind)
+      .map((object) => `${object.type} ${label(object)}`);
+    return `${kind === 'object-dropped' ? 'dropped' : 'changed'} ${list([...new Set(objects)])}`;
+  }
+  if (kind === 'column-dropped' || kind === 'column-retyped') {
+    const columns = [...new Set(tables.flatMap((table) => table.columns ?? []))].map(quoted);
+    return `${kind === 'column-dropped' ? 'dropped' : 'retyped'} column${columns.length > 1 ? 's' : ''} ${list(columns)} of ${listTables(tables)}`;
+  }
   const rows = tables.reduce((sum, table) => sum + (table.rows ?? 0), 0);
   const names = listTables(tables);
   if (isCounted(kind)) return `${kind} ${plural(rows, 'row')} ${kind === 'deleted' ? 'from' : 'in'} ${names}`;
@@ -51,7 +70,17 @@ function clause(change: Change, kind: ChangeKind, tables: TableChange[]): string
 export function describeChange(change: Change): string {
   const clauses = CHANGE_KINDS.flatMap((kind) => {
     const tables = change.tables.filter((table) => table.kind === kind);
-    return tables.length > 0 || kind === change.kind ? [clause(change, kind, tables)] : [];
+    const isOther =
+      kind === 'large-objects-deleted'
+        ? change.largeObjects > 0
+        : change.objects.some((object) => object.kind === kind);
+    return tables.length > 0 || isOther || kind === change.kind ? [clause(change, kind, tables)] : [];
   });
-  return printable(clauses.join('; '));
+  const many = change.transactions > 1 ? `, in ${plural(change.transactions, 'transaction')}` : '';
+  return printable(clauses.join('; ') + many);
+}
+
+/** Why a change is not taken for an accident; empty if it may be one. */
+export function describeStanding({ routine, isUndo, undoneBy }: ListedChange): string {
+  return undoneBy !== null ? `undone by ${undoneBy}` : isUndo ? 'an undo' : routine ? 'routine' : '';
 }

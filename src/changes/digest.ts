@@ -53,6 +53,8 @@ export interface Digest {
   nextXid: number | null;
   /** The back link of the first record, and where the last begins; null if no record ends here. */
   chain: { follows: Lsn; last: Lsn } | null;
+  /** Where the last record that was read ends. */
+  end: Lsn;
   stoppedBecause: string | null;
 }
 
@@ -68,7 +70,7 @@ export function digestSegment(input: DigestInput): Digest {
     if (reader.end >= to) break;
   }
   const chain = reader.follows === null ? null : { follows: reader.follows, last: reader.where().lsn };
-  return { ...digester.finish(), chain, stoppedBecause: reader.stoppedBecause ?? null };
+  return { ...digester.finish(), chain, end: reader.where().end, stoppedBecause: reader.stoppedBecause ?? null };
 }
 
 class Digester {
@@ -110,7 +112,7 @@ class Digester {
     }
   }
 
-  finish(): Omit<Digest, 'chain' | 'stoppedBecause'> {
+  finish(): Omit<Digest, 'chain' | 'end' | 'stoppedBecause'> {
     return {
       catalogRecords: this.catalogRecords,
       tallies: new Uint32Array(this.tallies),

@@ -31,21 +31,38 @@ export function select(raw: RawChange, { table, database, minRows }: ChangeFilte
   const names = change.database === null ? null : spellingsOf({ schema: null, name: change.database });
   if (database !== undefined && names && !names.includes(database)) return null;
   const large = new Set(largeTables(raw, minRows));
-  const tables = change.tables.filter((other) => large.has(other) || !isCounted(other.kind));
-  const kinds = new Set(tables.map(({ kind }) => kind));
+  const { tables, objects, largeObjects } = change;
+  const kinds = new Set(
+    [...tables.filter((other) => large.has(other) || !isCounted(other.kind)), ...objects].map(({ kind }) => kind),
+  );
+  const hasManyLarge = largeObjects >= (minRows ?? DEFAULT_MIN_ROWS);
+  if (hasManyLarge) kinds.add('large-objects-deleted');
   if (change.droppedSchemas.length > 0) kinds.add('schema-dropped');
   if (dropsDatabase) kinds.add('database-dropped');
   const kind = CHANGE_KINDS.find((other) => kinds.has(other));
   if (!kind) return null;
 
   const isUnexplored = change.caveats.includes(CAVEATS.unexplored);
-  const isWanted = [...large].some((other) => table === undefined || isNamed(other, table));
+  const named = [...tables, ...objects.map((object) => ({ ...object, parents: [] }))];
+  const isLarge = large.size + objects.length > 0 || hasManyLarge;
+  const isWanted = isLarge && (table === undefined || named.some((other) => isNamed(other, table)));
   if ((table !== undefined || minRows !== undefined) && !isWanted && !isUnexplored) return null;
+  return summed({ ...change, kind });
+}
 
-  tables.sort(
+/** One transaction that only a lower `minRows` shows. */
+export function isSmall(change: Change): boolean {
+  return (
+    change.transactions === 1 && select({ ...change, dropsDatabase: change.kind === 'database-dropped' }, {}) === null
+  );
+}
+
+/** Puts the tables in order, and adds up what is known of them. */
+export function summed<Found extends Omit<Change, 'rows' | 'bytes'>>(change: Found): Found & Change {
+  const tables = change.tables.toSorted(
     (a, b) =>
       CHANGE_KINDS.indexOf(a.kind) - CHANGE_KINDS.indexOf(b.kind) || (b.rows ?? 0) - (a.rows ?? 0) || a.file - b.file,
   );
-  const bytes = sumOfKnown(tables.map((other) => (isCounted(other.kind) ? null : other.tableBytes)));
-  return { ...change, kind, tables, rows: sumOfKnown(tables.map(({ rows }) => rows)), bytes };
+  const bytes = sumOfKnown(tables.map((other) => (isCounted(other.kind) || other.columns ? null : other.tableBytes)));
+  return { ...change, tables, rows: sumOfKnown(tables.map(({ rows }) => rows)), bytes };
 }

@@ -1,12 +1,15 @@
 import { Catalog, type FileEdits, SHARED } from '../postgres/catalog/catalog';
 import type { Edit } from '../postgres/catalog/edits';
-import { formatLsn, type Lsn, segmentStart } from '../postgres/lsn';
+import { formatLsn, type Lsn, segmentOf, segmentStart } from '../postgres/lsn';
 import { damageIn } from '../repository/damaged';
 import { asBuffer } from '../system/pool';
+import type { SmallCommit } from './bursts';
 import { type CatalogRecord, type Digest, TALLY } from './digest';
-import { type Ended, OpenTransactions } from './open-transactions';
+import { countsOf, type Ended, OpenTransactions, type RowCounts } from './open-transactions';
+import { SegmentTallies } from './segment-tallies';
 import { Segments, type WatchedDigest } from './segments';
 import {
+  commitTime,
   decide,
   type End,
   nextEnd,
@@ -28,6 +31,8 @@ export interface FollowOptions {
     xids?: ReadonlySet<number>;
     /** Called for each transaction that may have destroyed something, while the catalog is as it was before it. */
     onEnd: (transaction: Ended, catalog: Catalog) => Promise<void>;
+    /** Called for each other commit that wrote rows. */
+    onSmall?: (commit: SmallCommit, catalog: Catalog) => void;
   };
 }
 
@@ -36,7 +41,9 @@ export class CatalogFollower {
   readonly catalog: Catalog;
   /** The database whose files each new one was copied from. */
   readonly templates = new Map<number, number>();
-  private readonly segments: Segments;
+  private segments: Segments;
+  /** The last record that was read; null before the first. */
+  private last: { lsn: Lsn; end: Lsn } | null = null;
   private readonly openTransactions = new OpenTransactions();
   /** The one that is being replayed, or in which replay stopped. */
   segment: number;
@@ -50,7 +57,7 @@ export class CatalogFollower {
     this.openTransactions.has(xid) || this.catalog.outcomes.writers.has(xid);
 
   constructor(
-    private readonly source: ChangeSource,
+    private source: ChangeSource,
     private readonly options: FollowOptions,
   ) {
     this.segments = new Segments(source, options.to ?? null, options.tables?.minRows ?? Infinity);
@@ -58,23 +65,32 @@ export class CatalogFollower {
     this.catalog = new Catalog(source.backup, source.format.major, this.history);
   }
 
+  /** Lets `run` go on where it ended, in a source of the same backup that has more WAL by now. */
+  extend(source: ChangeSource): void {
+    const resumeAt = this.last?.end ?? source.backup.startLsn;
+    this.source = source;
+    this.segments = new Segments(source, this.options.to ?? null, this.options.tables?.minRows ?? Infinity, resumeAt);
+    this.segment = segmentOf(resumeAt, source.format.segmentSize);
+  }
+
   /** Gives the reason if the WAL stops short. Nothing after such a place is read, since names could be wrong. */
   async run(): Promise<string | null> {
     const { segments, catalog } = this;
     const { job, format, lastIsOpen, lastSegment } = this.source;
     const totalBytes = (segments.last - segments.first + 1) * format.segmentSize;
-    let last: Lsn | null = null;
+    const resumedIn = this.segment;
     try {
-      await catalog.openShared();
+      if (!this.last) await catalog.openShared();
       for (; this.segment <= segments.last; this.segment++) {
         job.signal.throwIfAborted();
         const doneBytes = (this.segment - segments.first) * format.segmentSize;
         job.progress({ doing: 'Reading WAL', doneBytes, totalBytes });
         const digest = await segments.next(this.segment, catalog.watched);
-        if (last !== null && digest.chain && digest.chain.follows !== last) {
-          return `the records after ${formatLsn(last)} do not follow on from it`;
+        const { last } = this;
+        if (last && this.segment > resumedIn && digest.chain && digest.chain.follows !== last.lsn) {
+          return `the records after ${formatLsn(last.lsn)} do not follow on from it`;
         }
-        last = digest.chain?.last ?? last;
+        if (digest.chain) this.last = { lsn: digest.chain.last, end: digest.end };
         await this.replaySegment(digest);
         if (digest.stoppedBecause && !(lastIsOpen && this.segment === lastSegment)) return digest.stoppedBecause;
       }
@@ -89,6 +105,7 @@ export class CatalogFollower {
   private async replaySegment(digest: WatchedDigest): Promise<void> {
     const { catalog } = this;
     const { ends } = digest;
+    const small = this.options.tables?.onSmall && new SegmentTallies(digest.tallies);
     this.nextXid ??= digest.nextXid;
     this.offset = -Infinity;
     this.takeSteps(digest);
@@ -99,9 +116,24 @@ export class CatalogFollower {
     for (let at = 0; at < ends.length; at = nextEnd(ends, at)) {
       if (this.isBehind(offsetOfEnd(ends, at))) await this.catchUp(offsetOfEnd(ends, at));
       if (removesFiles(ends, at) || someMember(ends, at, this.isFollowed)) await this.end(readEnd(ends, at));
-      else decide(ends, at, catalog.outcomes);
+      else {
+        if (small) this.endSmall(ends, at, small);
+        decide(ends, at, catalog.outcomes);
+      }
     }
     await this.catchUp(Infinity);
+  }
+
+  private endSmall(ends: Float64Array, at: number, small: SegmentTallies): void {
+    const [time, tallies] = [commitTime(ends, at), [] as RowCounts[]];
+    if (time === null) return;
+    someMember(ends, at, (xid) => (small.addTo(tallies, xid), false));
+    const commit = { xid: xidOfEnd(ends, at), time, lsn: () => this.lsnAt(offsetOfEnd(ends, at)), tallies };
+    if (tallies.length > 0) this.options.tables?.onSmall?.(commit, this.catalog);
+  }
+
+  private lsnAt(offset: number): Lsn {
+    return segmentStart(this.segment, this.source.format.segmentSize) + BigInt(offset);
   }
 
   private count({ notable, tallies, ends }: Digest): void {
@@ -112,13 +144,13 @@ export class CatalogFollower {
       for (const xid of readEnd(ends, at).xids) this.openTransactions.of(xid);
     }
     for (let at = 0; at < tallies.length; at += TALLY) {
-      if (this.openTransactions.has(tallies[at]!))
-        this.openTransactions.count(tallies.subarray(at, at + TALLY), this.segment);
+      const xid = tallies[at]!;
+      if (this.isOpen(xid)) this.openTransactions.count(xid, countsOf(tallies, at), this.segment);
     }
   }
 
   private async end({ offset, time, committed, xid, xids, removed }: End): Promise<void> {
-    const lsn = segmentStart(this.segment, this.source.format.segmentSize) + BigInt(offset);
+    const lsn = this.lsnAt(offset);
     const mayBeOlder = this.nextXid === null || ((xid - this.nextXid) | 0) < 0;
     this.offset = offset;
     const ended = { ...this.openTransactions.close(xids), xid, xids, time, lsn, committed, removed, mayBeOlder };
@@ -167,7 +199,7 @@ export class CatalogFollower {
   private readonly history: FileEdits = async (database, file) => {
     let edits: Edit[] = [];
     for (let segment = this.segment; segment >= this.segments.first; segment--) {
-      const { catalogRecords } = await this.segments.digest(segment, new Set([file]));
+      const { catalogRecords } = await this.segments.digest(segment, new Set([file]), this.source.backup.startLsn);
       const past = catalogRecords.filter(
         (catalogRecord) => segment < this.segment || catalogRecord.offset < this.offset,
       );

@@ -1,22 +1,23 @@
 import type { Context } from '../cluster/context';
 import { walFoldersOf } from '../cluster/journals';
 import { openStore } from '../cluster/open-store';
+import { readUndoRecords, undosOn } from '../cluster/undo-records';
 import { PgtideError } from '../errors';
 import { backupsOn, coveredUntil, lastKnownSegment, nameOn } from '../history/follow-wal';
 import { type Inventory, knownTimelines, lineageTo, scanOf, type WalQuery } from '../history/inventory';
 import { findLivePeriods, type LivePeriods, timelineAt } from '../history/live-timeline';
 import { loadArchive } from '../history/load';
 import { type WalReader, WalWentAway } from '../history/wal-reader';
-import { parseLsn } from '../postgres/lsn';
-import { type Lineage, lineageHolds, tipOf } from '../postgres/timeline-history';
+import { type Lineage, tipOf } from '../postgres/timeline-history';
 import { type BackupRecord, segmentsOfBackup } from '../repository/backups';
 import { damageIn } from '../repository/damaged';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
-import { CAVEATS } from './classify';
 import { findChanges } from './find';
-import { likeliestAccident } from './rank';
+import { type Incident, isUnusual, likeliestIncident } from './incidents';
+import { markRoutine, noteTooEarly, placeChanges } from './listed';
+import { readMemory, REMEMBERED } from './memory';
 import { openSource } from './source';
-import type { Change, ChangeFilter, ChangeReport } from './types';
+import type { Change, ChangeFilter, ChangeReport, ListedChange } from './types';
 
 export interface ChangeQuery extends Omit<ChangeFilter, 'since' | 'until'> {
   /** ISO 8601. Without them, as far as the archive reaches. */
@@ -27,25 +28,23 @@ export interface ChangeQuery extends Omit<ChangeFilter, 'since' | 'until'> {
   system?: string;
 }
 
-export interface ListedChange extends Change {
-  /** The timeline that wrote it. */
-  timeline: number;
-  /** It is not part of the live history, so a recovery to it needs `--timeline`. */
-  abandoned: boolean;
-}
-
 export interface ChangeList {
   /** By commit time. */
   changes: ListedChange[];
   /** Sentences on what could not be seen. */
   incomplete: string[];
-  /** One of `changes`; an abandoned one only if there is no other. */
+  /** The worst change of the likeliest incident; null if nothing stands out. */
   likeliest: ListedChange | null;
+  /** The changes of that incident, and all of them as one. */
+  incident: Incident | null;
 }
 
 type Filter = ChangeFilter & { since: Moment; until: Moment };
 
+type Run = { lineage: Lineage; backup: BackupRecord; last: number };
+
 const ATTEMPTS = 3;
+const LOOK_BACK_BYTES = 2 ** 32;
 
 /** Oldest first. */
 function timelinesToRead(
@@ -78,28 +77,43 @@ function* lastSegmentBy(inventory: Inventory, lineage: Lineage, first: number, u
 }
 
 /** Reads from one backup until the WAL ends or breaks. */
-async function readRun(
-  context: Context,
-  reader: WalReader,
-  run: { lineage: Lineage; backup: BackupRecord; last: number },
-  filter: Filter,
-): Promise<ChangeReport> {
+async function readRun(context: Context, reader: WalReader, run: Run, filter: Filter): Promise<ChangeReport> {
   const { inventory } = reader;
   const { lineage, backup, last } = run;
   const [first] = segmentsOfBackup(backup, inventory.system);
   let end = first;
   while (end <= last && inventory.wal.has(nameOn(inventory, lineage, end))) end++;
   const gap = end > last ? null : { segment: end, reason: `WAL file ${nameOn(inventory, lineage, end)} is missing` };
-  if (end === first) return { changes: [], stopped: gap };
+  if (end === first) return { changes: [], earlier: [], stopped: gap };
   try {
     const source = await openSource(context, reader, { lineage, backup, lastSegment: end - 1 });
-    const { changes, stopped } = await findChanges(source, filter);
-    for (const { lsn, caveats } of changes)
-      if (parseLsn(lsn) < parseLsn(backup.stopLsn)) caveats.push(CAVEATS.tooEarly);
-    return { changes, stopped: stopped ?? gap };
+    const report = await findChanges(source, filter);
+    noteTooEarly([...report.earlier, ...report.changes], backup);
+    return { ...report, stopped: report.stopped ?? gap };
   } catch (error) {
-    return { changes: [], stopped: { segment: first, reason: damageIn(error).replace(/\.$/, '') } };
+    return { changes: [], earlier: [], stopped: { segment: first, reason: damageIn(error).replace(/\.$/, '') } };
   }
+}
+
+/** Gives a function that reads the days before a run, as far as that takes about as long as the run itself. */
+function lookBackFrom(
+  context: Context,
+  reader: WalReader,
+  { lineage, backup, last }: Run,
+  filter: Filter,
+): () => Promise<Change[]> {
+  const firstOf = (other: BackupRecord): number => segmentsOfBackup(other, reader.inventory.system)[0];
+  const first = firstOf(backup);
+  const affordable = Math.max(last - first, LOOK_BACK_BYTES / reader.inventory.system.segmentSize);
+  const oldest = backupsOn(reader.inventory, lineage).find(
+    (other) =>
+      firstOf(other) < first &&
+      first - firstOf(other) <= affordable &&
+      fromIso(backup.startedAt) - fromIso(other.startedAt) <= REMEMBERED,
+  );
+  const before = { ...filter, since: Infinity };
+  return async () =>
+    oldest ? (await readRun(context, reader, { lineage, backup: oldest, last: first - 1 }, before)).earlier : [];
 }
 
 /** `done` are the timelines that have been read already, so that a backup on one of them is early enough. */
@@ -108,7 +122,7 @@ async function readLineage(
   reader: WalReader,
   { lineage, done }: { lineage: Lineage; done: number[] },
   filter: Filter,
-): Promise<{ changes: Change[]; notes: string[] }> {
+): Promise<{ changes: Change[]; earlier: Change[]; notes: string[]; lookBack: () => Promise<Change[]> }> {
   const { inventory } = reader;
   const backups = backupsOn(inventory, lineage);
   const firstOf = (backup: BackupRecord): number => segmentsOfBackup(backup, inventory.system)[0];
@@ -117,16 +131,22 @@ async function readLineage(
   );
   let backup = early ?? backups[0];
   if (!backup)
-    return { changes: [], notes: [`Timeline ${tipOf(lineage).timeline} cannot be seen: no backup leads to it.`] };
+    return {
+      changes: [],
+      earlier: [],
+      lookBack: () => Promise.resolve([]),
+      notes: [`Timeline ${tipOf(lineage).timeline} cannot be seen: no backup leads to it.`],
+    };
   const notes =
     fromIso(backup.startedAt) > filter.since && !early
       ? [`Nothing can be seen before ${formatMoment(backup.startedAt)}, when the oldest backup began.`]
       : [];
   const last = await reader.run(lastSegmentBy(inventory, lineage, firstOf(backup), filter.until));
-  let changes: Change[] = [];
+  const lookBack = lookBackFrom(context, reader, { lineage, backup, last }, filter);
+  let [changes, earlier]: [Change[], Change[]] = [[], []];
   while (backup && firstOf(backup) <= last) {
-    const { changes: found, stopped } = await readRun(context, reader, { lineage, backup, last }, filter);
-    changes = changes.concat(found);
+    const { stopped, ...found } = await readRun(context, reader, { lineage, backup, last }, filter);
+    [changes, earlier] = [changes.concat(found.changes), earlier.concat(found.earlier)];
     if (!stopped) break;
     const { segment, reason } = stopped;
     const before =
@@ -136,7 +156,7 @@ async function readLineage(
     const to = backup ? `until ${formatMoment(backup.startedAt)}` : 'on';
     if (from <= filter.until) notes.push(`Changes from ${formatMoment(from)} ${to} cannot be seen: ${reason}.`);
   }
-  return { changes, notes };
+  return { changes, earlier, notes, lookBack };
 }
 
 async function readArchive(context: Context, query: ChangeQuery): Promise<ChangeList> {
@@ -149,28 +169,42 @@ async function readArchive(context: Context, query: ChangeQuery): Promise<Change
   const { reader } = await loadArchive(context, store, { walFolders, withMirror: true });
   const { inventory } = reader;
   if (inventory.backups.length === 0) {
-    return { changes: [], incomplete: ['Nothing can be seen until there is a backup.'], likeliest: null };
+    return {
+      changes: [],
+      incomplete: ['Nothing can be seen until there is a backup.'],
+      likeliest: null,
+      incident: null,
+    };
   }
 
   const periods = await reader.run(findLivePeriods(inventory));
   const live = lineageTo(inventory, timelineAt(periods, Infinity));
   const timelines = timelinesToRead(inventory, periods, filter, query.timeline);
-  const found = new Map<string, ListedChange>();
+  const { pgdata } = context.cluster;
+  const undos = pgdata ? undosOn(live, await readUndoRecords(pgdata).catch(() => [])) : [];
+  const [found, earlier] = [new Map<string, ListedChange>(), new Map<string, ListedChange>()];
   const incomplete = new Set<string>();
+  const lookBacks: (() => Promise<void>)[] = [];
   for (const [index, tip] of timelines.entries()) {
     const lineage = lineageTo(inventory, tip);
-    const { changes, notes } = await readLineage(context, reader, { lineage, done: timelines.slice(0, index) }, filter);
-    for (const note of notes) incomplete.add(note);
-    for (const change of changes) {
-      const lsn = parseLsn(change.lsn);
-      const { timeline } = lineage.findLast(({ begin }) => begin <= lsn) ?? tipOf(lineage);
-      const key = `${timeline} ${change.lsn} ${change.databaseOid}`;
-      if (!found.has(key)) found.set(key, { ...change, timeline, abandoned: !lineageHolds(live, timeline, lsn + 1n) });
-    }
+    const read = await readLineage(context, reader, { lineage, done: timelines.slice(0, index) }, filter);
+    const addTo = (list: Map<string, ListedChange>, changes: Change[]): void => {
+      for (const change of placeChanges(changes, lineage, live, undos))
+        list.set(`${change.timeline} ${change.lsn} ${change.databaseOid}`, change);
+    };
+    for (const note of read.notes) incomplete.add(note);
+    addTo(found, read.changes);
+    addTo(earlier, read.earlier);
+    lookBacks.push(async () => addTo(earlier, await read.lookBack()));
   }
-  const changes = [...found.values()].sort((a, b) => fromIso(a.time) - fromIso(b.time));
-  const likeliest = likeliestAccident(changes.filter(({ abandoned }) => !abandoned)) ?? likeliestAccident(changes);
-  return { changes, incomplete: [...incomplete], likeliest };
+  const remembered = pgdata ? (await readMemory(pgdata)).occasions : [];
+  const judge = (): ListedChange[] => markRoutine([...found.values()], [...earlier.values()], remembered).changes;
+  // The days before matter only if something stands out without them.
+  if (judge().some(isUnusual)) await lookBacks[0]?.();
+  const changes = judge();
+  const likeliest = likeliestIncident(changes);
+  const incident = likeliest && { changes: likeliest.changes, sum: likeliest.sum };
+  return { changes, incomplete: [...incomplete], likeliest: likeliest?.worst ?? null, incident };
 }
 
 /** The destructive transactions in a span of time, from the archive and from the WAL that the server still holds. */

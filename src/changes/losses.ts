@@ -1,7 +1,8 @@
 import type { DatabaseCatalog } from '../postgres/catalog/catalog';
-import { type ClassRow, fileKey, FIRST_USER_OID } from '../postgres/catalog/rows';
+import { type ClassRow, fileKey, FIRST_USER_OID, type FunctionRow, LARGE_OBJECTS } from '../postgres/catalog/rows';
+import { findColumnChanges } from './columns';
 import type { Ended, FileId } from './open-transactions';
-import type { ChangeKind } from './types';
+import type { ChangeKind, ObjectChange } from './types';
 
 /** Harm to one table. `table` is its row from before the transaction; null if the catalog does not know the file. */
 export interface Loss {
@@ -10,6 +11,7 @@ export interface Loss {
   file: number;
   /** For `deleted` and `updated`. */
   counted?: number;
+  columns?: string[];
 }
 
 /** Indexes, TOAST tables, materialized views, temporary tables and PostgreSQL's own hold nothing that a user loses. */
@@ -27,8 +29,57 @@ function groupBy<Key>(rows: ClassRow[], keyOf: (row: ClassRow) => Key): Map<Key,
   return groups;
 }
 
+function lostColumns({ xids }: Ended, database: DatabaseCatalog): Loss[] {
+  const losses = new Map<string, Loss & { columns: string[] }>();
+  for (const { kind, table: oid, name } of findColumnChanges(xids, database)) {
+    const [table] = database.classes.find(oid);
+    if (kind === 'added' || !table || !holdsUserRows(table)) continue;
+    const loss = losses.get(kind + oid) ?? { kind: `column-${kind}`, table, file: table.file, columns: [] };
+    losses.set(kind + oid, { ...loss, columns: [...loss.columns, name] });
+  }
+  return [...losses.values()];
+}
+
+/** The views and functions that a committed transaction dropped, or gave another definition. */
+export function findLostObjects(
+  { xids }: Ended,
+  { classes, rules, functions, schemas }: DatabaseCatalog,
+): ObjectChange[] {
+  const described = (type: ObjectChange['type'], row: FunctionRow, kept: Set<string>): ObjectChange[] => {
+    const schema = schemas.find(row.schema)[0]?.name ?? null;
+    if (row.oid < FIRST_USER_OID || schema?.startsWith('pg_')) return [];
+    return [{ kind: kept.has(keyOf(row)) ? 'object-replaced' : 'object-dropped', type, schema, name: row.name }];
+  };
+  const keyOf = ({ schema, name }: FunctionRow): string => `${schema}.${name}`;
+  const [relations, routines] = [classes.changesOf(xids), functions.changesOf(xids)];
+  const isView = ({ kind }: ClassRow): boolean => kind === 'v' || kind === 'm';
+  // A view's query is a rule of this name. A renamed view keeps it, and so does a refreshed one.
+  const views = rules
+    .changesOf(xids)
+    .before.flatMap(({ name, table }) => (name === '_RETURN' ? classes.find(table).filter(isView) : []));
+  const touched = new Set(relations.before.map(({ oid }) => oid));
+  const viewsKept = new Set([...relations.after, ...views.filter(({ oid }) => !touched.has(oid))].map(keyOf));
+  const survivors = new Map(routines.after.map((row) => [row.oid, row]));
+  const harmed = routines.before.filter((row) => keyOf(survivors.get(row.oid) ?? row) === keyOf(row));
+  const functionsKept = new Set(routines.after.map(keyOf));
+  return [
+    ...views.flatMap((row) => described('view', row, viewsKept)),
+    ...harmed.flatMap((row) => described('function', row, functionsKept)),
+  ];
+}
+
+export function countLargeObjects(
+  { tallies }: Pick<Ended, 'tallies'>,
+  oid: number,
+  { classes }: DatabaseCatalog,
+): number {
+  const file = classes.find(LARGE_OBJECTS.owners)[0]?.file;
+  return [...tallies.values()].find((tally) => tally.database === oid && tally.file === file)?.deleted ?? 0;
+}
+
 /** Tells a committed transaction's losses in one database from its routine work. */
-export function findLosses(transaction: Ended, oid: number, { classes, mappedFiles }: DatabaseCatalog): Loss[] {
+export function findLosses(transaction: Ended, oid: number, database: DatabaseCatalog): Loss[] {
+  const { classes, mappedFiles } = database;
   const { before, written, after } = classes.changesOf(transaction.xids);
   const survivors = new Set(after.map((row) => row.oid));
   const versions = groupBy(written, (row) => row.oid);
@@ -69,6 +120,7 @@ export function findLosses(transaction: Ended, oid: number, { classes, mappedFil
     else if (wasTruncated(table)) losses.push({ kind: 'truncated', table, file: table.file });
   }
   const lostWhole = new Set(losses.map(({ table }) => table?.oid));
+  losses.push(...lostColumns(transaction, database));
   for (const removed of transaction.removed) {
     if (removed.database === oid && !ownerOf(removed))
       losses.push({ kind: 'unknown', table: null, file: removed.file });

@@ -36,6 +36,19 @@ export interface Ended extends Work {
   mayBeOlder: boolean;
 }
 
+/** Reads the row of a digest's tallies that begins at `at`. */
+export function countsOf(tallies: Uint32Array, at: number): RowCounts {
+  const [tablespace, database, file] = [tallies[at + 1]!, tallies[at + 2]!, tallies[at + 3]!];
+  return {
+    tablespace,
+    database,
+    file,
+    deleted: tallies[at + 4]!,
+    updated: tallies[at + 5]!,
+    inserted: tallies[at + 6]!,
+  };
+}
+
 function noWork(): Work {
   return { tallies: new Map(), created: new Set(), emptied: new Set(), droppedDatabase: null, firstSegment: Infinity };
 }
@@ -65,12 +78,10 @@ export class OpenTransactions {
     return work;
   }
 
-  /** Takes one row of a digest's tallies. */
-  count(row: Uint32Array, segment: number): void {
-    const [xid = 0, tablespace = 0, database = 0, file = 0, deleted = 0, updated = 0, inserted = 0] = row;
+  count(xid: number, counts: RowCounts, segment: number): void {
     const work = this.of(xid);
     work.firstSegment = Math.min(work.firstSegment, segment);
-    add(work, { tablespace, database, file, deleted, updated, inserted });
+    add(work, counts);
   }
 
   /** Sums up and forgets these transactions. */

@@ -19,6 +19,8 @@ export class Segments {
     private readonly source: ChangeSource,
     private readonly to: Lsn | null,
     private readonly minRows: number,
+    /** Records that begin before this have been replayed already. */
+    private readonly resumeAt = source.backup.startLsn,
   ) {
     const { segmentSize } = source.format;
     this.first = segmentOf(source.backup.startLsn, segmentSize);
@@ -42,14 +44,14 @@ export class Segments {
     return this.ahead.get(segment)!;
   }
 
-  async digest(segment: number, watched: ReadonlySet<number>): Promise<WatchedDigest> {
-    const { format, backup, pool } = this.source;
+  async digest(segment: number, watched: ReadonlySet<number>, from = this.resumeAt): Promise<WatchedDigest> {
+    const { format, pool } = this.source;
     const original = await this.load(segment);
     const earlier = async (number: number): Promise<Buffer | null> => (number < this.first ? null : this.load(number));
     const head = await findRecordHead(format, segment, original, earlier);
     const bytes = new Uint8Array(original);
     const files = [...watched];
-    const span = { from: backup.startLsn, to: this.to };
+    const span = { from, to: this.to };
     const input = { format, segment, bytes, head, ...span, watched: files, minRows: this.minRows };
     return { ...(await pool.run(digestTask, input, [bytes.buffer])), watchedCount: files.length };
   }

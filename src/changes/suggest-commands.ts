@@ -1,7 +1,8 @@
 import { printable } from '../text/format';
-import type { ListedChange } from './list';
+import { CAVEATS } from './classify';
+import type { Incident } from './incidents';
 import { qualifiedName, quoted } from './names';
-import type { TableChange, TableName } from './types';
+import type { ListedChange, TableChange, TableName } from './types';
 
 const MOST_NAMES = 5;
 
@@ -21,7 +22,7 @@ function tablesToRescue(tables: TableChange[]): string[] | null {
 function subjectOf({ kind, tables, droppedSchemas }: ListedChange): string[] | null {
   const flags = (flag: string, names: string[]): string[] =>
     names.length > MOST_NAMES ? [] : names.flatMap((name) => [flag, name]);
-  if (kind === 'database-dropped') return [];
+  if (kind === 'database-dropped' || (tables.length === 0 && droppedSchemas.length === 0)) return [];
   // Tables alone could not be loaded without their schema and its types.
   if (kind === 'schema-dropped')
     return tables.every((table) => table.kind === kind) ? flags('--schema', droppedSchemas.map(quoted)) : [];
@@ -29,15 +30,51 @@ function subjectOf({ kind, tables, droppedSchemas }: ListedChange): string[] | n
   return names && flags('--table', names);
 }
 
-/** The arguments of the commands that undo a change. There is no rescue where it is not known what to dump. */
-export function suggestedArguments(change: ListedChange): { restore: string[]; rescue: string[] | null } {
-  const { xid, timeline, abandoned, database } = change;
+/** Where the ids are too many, a span of time and one transaction of each shape stand for them. */
+function undoArguments({ changes, sum }: Incident): string[] | null {
+  const { xids, kind, abandoned, caveats, time, lastTime } = sum;
+  if (
+    abandoned ||
+    kind === 'database-dropped' ||
+    caveats.includes(CAVEATS.tooEarly) ||
+    caveats.includes(CAVEATS.unnamed)
+  )
+    return null;
+  if (xids)
+    return [
+      'undo',
+      ...xids.flatMap(([first, last]) =>
+        last - first > 1 ? [`${first}-${last}`] : [...new Set([first, last])].map(String),
+      ),
+    ];
+  const examples = new Map(changes.toReversed().map(({ shape, xid }) => [shape || xid, xid]));
+  return [
+    'undo',
+    '--since',
+    time,
+    '--until',
+    lastTime,
+    ...[...examples.values()].reverse().flatMap((xid) => ['--like', String(xid)]),
+  ];
+}
+
+export interface Suggestions<Command> {
+  /** Null where an undo cannot help. */
+  undo: Command | null;
+  restore: Command;
+  /** Null where it is not known what to dump. */
+  rescue: Command | null;
+}
+
+/** The arguments of the commands that take an incident back. */
+export function suggestedArguments(incident: Incident): Suggestions<string[]> {
+  const { xid, timeline, abandoned, database } = incident.sum;
   const target = ['--before', String(xid), ...(abandoned ? ['--timeline', String(timeline)] : [])];
-  const restore = ['restore', ...target];
-  const named = subjectOf(change);
-  if (database === null || named === null) return { restore, rescue: null };
+  const named = database === null ? null : subjectOf(incident.sum);
   return {
-    restore,
-    rescue: ['rescue', ...named, '--database', database, ...target, '--out', `rescued-${xid}.sql`].map(printable),
+    undo: undoArguments(incident),
+    restore: ['restore', ...target],
+    rescue:
+      named && ['rescue', ...named, '--database', database!, ...target, '--out', `rescued-${xid}.sql`].map(printable),
   };
 }

@@ -32,6 +32,11 @@ export function xidOfEnd(ends: Float64Array, at: number): number {
   return ends[at + XID]!;
 }
 
+/** Null for an abort. */
+export function commitTime(ends: Float64Array, at: number): Moment | null {
+  return ends[at + COMMITTED] === 1 ? ends[at + TIME]! : null;
+}
+
 export function removesFiles(ends: Float64Array, at: number): boolean {
   return ends[fileCountAt(ends, at)]! > 0;
 }

@@ -37,13 +37,18 @@ export const CHANGE_KINDS = [
   'schema-dropped',
   'table-dropped',
   'truncated',
+  'column-dropped',
   'unknown',
+  'large-objects-deleted',
   'deleted',
   'updated',
+  'column-retyped',
+  'object-dropped',
+  'object-replaced',
 ] as const;
 export type ChangeKind = (typeof CHANGE_KINDS)[number];
 
-/** True where rows were counted one by one; with the other kinds, whole tables are lost. */
+/** True where rows were counted one by one; the other kinds concern whole tables, columns or objects. */
 export function isCounted(kind: ChangeKind): boolean {
   return kind === 'deleted' || kind === 'updated';
 }
@@ -60,6 +65,8 @@ export interface TableChange extends TableName {
   file: number;
   /** What it is a partition or child of, nearest first. */
   parents: TableName[];
+  /** For `column-dropped` and `column-retyped`. */
+  columns?: string[];
   /** Counted for `deleted` and `updated`; otherwise the same as `tableRows`. */
   rows: number | null;
   /** Estimates for the whole table, from its last VACUUM or ANALYZE. */
@@ -67,13 +74,28 @@ export interface TableChange extends TableName {
   tableBytes: number | null;
 }
 
-/** One destructive transaction. It is plain JSON. */
+export interface ObjectChange extends TableName {
+  kind: 'object-dropped' | 'object-replaced';
+  type: 'view' | 'function';
+}
+
+/** Transaction ids from the first to the last. */
+export type XidRange = [first: number, last: number];
+
+/** One destructive transaction, or many small ones that did the same in quick succession. It is plain JSON. */
 export interface Change {
-  /** The top-level transaction. */
+  /** The top-level transaction; of many, the first. */
   xid: number;
   /** Of its commit: ISO 8601, and where the record begins. */
   time: string;
   lsn: string;
+  /** How many transactions it stands for, and when the last committed. */
+  transactions: number;
+  lastTime: string;
+  /** All of them; null if they are too many, and too scattered among others, to be listed. */
+  xids: XidRange[] | null;
+  /** See `shapeOf`. */
+  shape: string;
   database: string | null;
   databaseOid: number;
   /** The gravest thing it did. */
@@ -81,6 +103,9 @@ export interface Change {
   droppedSchemas: string[];
   /** Gravest first, then largest. A table that was both deleted from and updated is there twice. */
   tables: TableChange[];
+  objects: ObjectChange[];
+  /** How many large objects it removed. */
+  largeObjects: number;
   /** Sums over `tables` of what is known; `bytes` only over those that were lost whole. */
   rows: number | null;
   bytes: number | null;
@@ -91,6 +116,21 @@ export interface Change {
 export interface ChangeReport {
   /** In commit order. */
   changes: Change[];
+  /** Those before the span, which show what is routine. */
+  earlier: Change[];
   /** Where and why the WAL could not be read on, so that later changes are missing; null if it was read to its end. */
   stopped: { segment: number; reason: string } | null;
+}
+
+export interface ListedChange extends Change {
+  /** The timeline that wrote it. */
+  timeline: number;
+  /** It is not part of the live history, so a recovery to it needs `--timeline`. */
+  abandoned: boolean;
+  /** The same is done again and again. */
+  routine: boolean;
+  /** It is the transaction of a `pgtide undo`. */
+  isUndo: boolean;
+  /** The undo that has taken all of it back. */
+  undoneBy: number | null;
 }

@@ -6,6 +6,7 @@ import { waitingForStorage } from '../backup/outage';
 import { checkArchiving } from '../backup/preflight';
 import { closeSession, copyBackup, startBackup, stopBackup } from '../backup/session';
 import { listChanges } from '../changes/list';
+import { noteTold, watchChanges } from '../changes/watch';
 import { type Context, pgdataOf } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { unfinishedRecovery } from '../cluster/unfinished-recovery';
@@ -88,6 +89,8 @@ export const operations = {
   sweepScratch,
   recoverDrill,
   listChanges,
+  watchChanges,
+  noteTold,
   readOutput,
   readPast,
   readUndoReport,

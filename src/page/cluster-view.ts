@@ -1,7 +1,7 @@
 import type { Status } from '../monitor/serve-health';
 import { fromIso, type Moment } from '../text/moment';
 import { type Choice, choose } from './choice';
-import { archiveEvents, changeEvent, type Event } from './events';
+import { archiveEvents, changeEvents, type Event } from './events';
 import type { ClusterData, PageData } from './types';
 import { linkTo, RANGES, type View } from './view';
 
@@ -26,7 +26,7 @@ export function clusterViewOf(data: PageData, cluster: ClusterData, view: View):
   const now = fromIso(data.now);
   const from = now - RANGES[view.range].length;
   const events = archiveEvents(status.value);
-  const changes = log.value?.changes.map(changeEvent) ?? [];
+  const changes = changeEvents(log.value?.changes ?? []);
   return {
     status: status.value,
     log,

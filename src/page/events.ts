@@ -1,7 +1,7 @@
-import { describeChange } from '../changes/describe';
-import type { ListedChange } from '../changes/list';
+import { describeChange, describeStanding } from '../changes/describe';
+import { findIncidents, type Incident } from '../changes/incidents';
 import { suggestedArguments } from '../changes/suggest-commands';
-import { isCounted } from '../changes/types';
+import { isCounted, type ListedChange } from '../changes/types';
 import type { MarkInfo } from '../monitor/observe/marks';
 import type { Status } from '../monitor/serve-health';
 import { formatBytes, formatDuration, plural, printable } from '../text/format';
@@ -27,23 +27,42 @@ export interface Event {
   offers: Offer[];
 }
 
-export function changeEvent(change: ListedChange): Event {
-  const { xid, time, timeline, lsn, databaseOid, database, kind, abandoned, caveats } = change;
-  const { restore, rescue } = suggestedArguments(change);
+export function changeId({ timeline, lsn, databaseOid }: ListedChange): string {
+  return `change-${timeline}-${lsn}-${databaseOid}`;
+}
+
+/** The commands are those of its whole incident. */
+function changeEvent(change: ListedChange, incident: Incident = { changes: [change], sum: change }): Event {
+  const { xid, time, timeline, databaseOid, database, kind, abandoned, caveats, undoneBy } = change;
+  const { undo, restore, rescue } = suggestedArguments(incident);
+  const standing = abandoned ? 'undone' : describeStanding(change);
+  const whole = `It is part of an incident that ${describeChange(incident.sum)}. The commands cover all of that.`;
   const text = describeChange(change);
   return {
-    id: `change-${timeline}-${lsn}-${databaseOid}`,
+    id: changeId(change),
     shape: isCounted(kind) ? 'edit' : 'loss',
     at: fromIso(time),
     timeline,
     title: text.charAt(0).toUpperCase() + text.slice(1),
-    detail: `transaction ${xid} in ${printable(database ?? `database ${databaseOid}`)}${abandoned ? ', undone' : ''}`,
-    notes: [...(abandoned ? ['It is not part of the live history.'] : []), ...caveats],
+    detail: `transaction ${xid} in ${printable(database ?? `database ${databaseOid}`)}${standing && `, ${standing}`}`,
+    notes: [
+      ...(abandoned ? ['It is not part of the live history.'] : []),
+      ...(incident.changes.length > 1 ? [whole] : []),
+      ...caveats,
+    ],
     offers: [
+      ...(undo && undoneBy === null ? [{ purpose: 'Take it back, and keep all written since', words: undo }] : []),
       { purpose: 'Recover the whole cluster to just before it', words: restore },
-      ...(rescue ? [{ purpose: 'Or get the lost data into a file, and keep all written since', words: rescue }] : []),
+      ...(rescue ? [{ purpose: 'Or get the lost data into a file', words: rescue }] : []),
     ],
   };
+}
+
+export function changeEvents(changes: ListedChange[]): Event[] {
+  const incidents = new Map(
+    findIncidents(changes).flatMap((incident) => incident.changes.map((change) => [change, incident] as const)),
+  );
+  return changes.map((change) => changeEvent(change, incidents.get(change)));
 }
 
 function backupEvent(backup: Status['backups'][number]): Event {

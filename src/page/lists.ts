@@ -1,8 +1,8 @@
-import { likeliestAccident } from '../changes/rank';
+import { likeliestIncident } from '../changes/incidents';
 import { formatDuration, plural, printable } from '../text/format';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
 import { type ClusterView, isChosen, linkToChoice } from './cluster-view';
-import { changeEvent, type Event } from './events';
+import { changeId, type Event } from './events';
 import { type Content, html, type Markup } from './html';
 import { commandLine } from './panel';
 import { icon } from './shapes';
@@ -51,12 +51,12 @@ function changeList(clusterView: ClusterView): Content {
   if (log.error) return html`<p class="refusal">The WAL could not be searched. ${log.error}</p>`;
   if (!log.value) return html`<p class="quiet">Searching the WAL…</p>`;
   const { since, until, incomplete } = log.value;
-  const likeliest = likeliestAccident(log.value.changes.filter(({ time }) => fromIso(time) >= from));
+  const likeliest = likeliestIncident(log.value.changes.filter(({ time }) => fromIso(time) >= from));
   const isPart = fromIso(since) > from;
   const more = commandLine(clusterView, ['changes', '--since', localTime(from).toFormat('yyyy-MM-dd')]);
   return [
     changes.length > 0
-      ? eventList(clusterView, changes, likeliest ? changeEvent(likeliest).id : undefined)
+      ? eventList(clusterView, changes, likeliest ? changeId(likeliest.worst) : undefined)
       : html`<p class="quiet">None was found${!isPart && ` in the last ${view.range}`}.</p>`,
     html`<p class="footnote">
       Searched ${isPart && html`from ${when(fromIso(since))} `}until ${when(fromIso(until))}.

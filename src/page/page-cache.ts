@@ -65,7 +65,7 @@ class ClusterCache {
     const since = toIso(goesOn ? Math.max(fromIso(base.since), until - 7 * DAY) : until - depth);
     const from = goesOn ? toIso(fromIso(base.until) - OVERLAP) : since;
     const { changes, incomplete } = await this.sources.changes(this.name, from);
-    const earlier = base?.changes.filter(({ time }) => time >= since && time < from) ?? [];
+    const earlier = base?.changes.filter(({ time, lastTime }) => time >= since && lastTime < from) ?? [];
     return { since, until: toIso(until), liveTimeline, changes: [...earlier, ...changes], incomplete };
   }
 }

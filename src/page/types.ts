@@ -1,4 +1,4 @@
-import type { ListedChange } from '../changes/list';
+import type { ListedChange } from '../changes/types';
 import type { Status } from '../monitor/serve-health';
 
 /** The last answer of a source. Before the first one, both `value` and `error` are null. */

@@ -1,4 +1,4 @@
-import { rm, stat } from 'node:fs/promises';
+import { appendFile, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { escapeIdentifier } from 'pg';
 import { qualifiedName, quoted } from '../changes/names';
@@ -10,14 +10,16 @@ import { stopPostgres } from '../postgres/server';
 import type { Journal } from '../restore/journal';
 import type { Commit } from '../restore/plan/types';
 import { connectLocked, nameBytes } from '../restore/replay/connect';
-import { outputOf } from '../restore/scratch/collect';
+import { outputOf, preambleOf } from '../restore/scratch/collect';
 import { useScratch } from '../restore/scratch/scratch-copy';
 import { runDependent } from '../system/dependent-process';
 import { diskOf } from '../system/disk';
 import type { JobControl } from '../system/job-control';
-import { formatBytes } from '../text/format';
+import { formatBytes, listSome, printable } from '../text/format';
 import { type DumpContents, findContents, warningsOf } from './contents';
+import { type Destination, findDestination } from './destination';
 import type { RescueRequest } from './request';
+import { prepareWrapper } from './wrapper';
 
 /** A finished dump, which lies with the scratch copy `id` until that is removed. */
 export interface Dump {
@@ -32,6 +34,10 @@ export interface Dump {
   bytes: number;
   lastKept: Commit | null;
   warnings: string[];
+  /** A run that an earlier release began has neither. */
+  destination?: Destination;
+  /** Where the file can be loaded as it is. */
+  fits?: { ownDatabase: boolean; emptyDatabase: boolean };
 }
 
 const RESERVE_BYTES = 2 ** 30;
@@ -99,11 +105,22 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
     const program = await findClient(['pg_dump'], plan.system.major, [bin]);
     const contents = await findContents(journal, request);
     const file = outputOf(dirname(pgdata));
+    const isPart = contents.named.length + contents.schemas.length > 0;
+    const wrapper = isPart ? await prepareWrapper(journal, contents, format === 'plain') : null;
+    const destination = await findDestination(context.cluster, journal, contents, program);
     const args = [...(await dumpArguments(journal, contents)), `--format=${format}`];
     const said = await runDump(program, args, file, context.job);
+    const bare = format === 'custom' ? wrapper : null;
+    await writeFile(preambleOf(dirname(pgdata)), bare ? '' : (wrapper?.before ?? ''), { mode: 0o600 });
+    if (!bare && wrapper) await appendFile(file, wrapper.after);
     await stopPostgres(pgdata, 'immediate');
 
     const { database, named, schemas, family } = contents;
+    const lost = bare?.dependents.length
+      ? [
+          `This format holds no view or foreign key of other tables, which a plain dump would: ${printable(listSome(bare.dependents))}.`,
+        ]
+      : [];
     return {
       id,
       database,
@@ -111,9 +128,18 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
       schemas: schemas.map(quoted),
       partitions: named.length > 0 ? family.length - named.length : 0,
       format,
-      bytes: (await stat(file)).size,
+      bytes: (await stat(file)).size + (await stat(preambleOf(dirname(pgdata)))).size,
       lastKept: plan.lastKept,
-      warnings: [...plan.warnings, ...warningsOf(contents), ...(said ? [said] : [])],
+      warnings: [...plan.warnings, ...warningsOf(contents), ...lost, ...(said ? [said] : [])],
+      destination,
+      fits: {
+        ownDatabase: !bare?.ties.some((label) => !label.startsWith('CONSTRAINT')),
+        emptyDatabase:
+          !bare ||
+          (bare.ties.length === 0 &&
+            !schemas.includes('public') &&
+            bare.needed.every((label) => label === 'SCHEMA public')),
+      },
     };
   });
 }

@@ -1,5 +1,4 @@
-/** Transaction ids from the first to the last. */
-export type XidRange = [first: number, last: number];
+import type { XidRange } from '../changes/types';
 
 /** What to take back. It has either `xids` or a span of time. */
 export interface UndoRequest {

@@ -2,13 +2,12 @@ import { mkdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { describeChange } from '../../src/changes/describe';
 import { followUntil, findChanges } from '../../src/changes/find';
-import { likeliestAccident } from '../../src/changes/rank';
 import type { Change, ChangeFilter, ChangeSource } from '../../src/changes/types';
 import { parseLsn } from '../../src/postgres/lsn';
 import { fromIso } from '../../src/text/moment';
 import { insertLsn, KEEP_WAL, smallSegments } from '../postgres/wal/support';
 import { giveToServerUser, startPostgres, type TestServer } from '../support/postgres';
-import { commit, filled, sourceOf, takeBackup } from './support';
+import { commit, filled, likeliestOf, sourceOf, takeBackup } from './support';
 
 const CATALOGUES = 'pg_class, pg_namespace, pg_inherits, pg_database, pg_proc';
 
@@ -91,14 +90,12 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
       'vacuum full routine',
       'cluster routine using routine_pkey',
       'reindex table routine',
-      'alter table routine alter v type varchar(5) using v || id % 7',
       'refresh materialized view concurrently summary',
       'refresh materialized view summary',
       'alter table routine set unlogged',
       'alter table routine set logged',
       'alter table routine set tablespace far',
       'alter table routine set tablespace pg_default',
-      `alter table routine alter v type text using 'v'`,
       'create index spare on routine (v)',
       'drop index spare',
       `create temp table scratch as select * from routine`,
@@ -138,7 +135,28 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
     await accident('alter table moved set tablespace far; savepoint s; truncate moved', 'truncated public.moved');
     await accident(
       'delete from retyped where id <= 70; alter table retyped alter id type bigint; delete from retyped where id <= 140',
-      'deleted 140 rows from public.retyped',
+      'deleted 140 rows from public.retyped; retyped column id of public.retyped',
+    );
+    await accident('alter table twice drop v, add v text, add w int', 'dropped column v of public.twice');
+    await accident(
+      'alter table twice alter v type varchar(5), alter w set default 1',
+      'retyped column v of public.twice',
+    );
+    await run([
+      'create view plain as select 1 as one',
+      'create view spare as select 1',
+      `create function f() returns int language sql as 'select 1'`,
+    ]);
+    await run(['alter view spare rename to unused', 'alter function f rename to g', 'grant select on plain to public']);
+    await accident(
+      'create or replace view plain as select 2 as one; drop view unused; drop function g',
+      'dropped view public.unused, function public.g; changed view public.plain',
+    );
+    await run([`select lo_from_bytea(0, 'x') from generate_series(1, 150)`]);
+    await accident('select lo_unlink(oid) from pg_largeobject_metadata', 'removed 150 large objects');
+    await accident(
+      'delete from purged; delete from few where id = 999',
+      'deleted 251 rows from public.purged, public.few',
     );
     await accident('delete from events where id < 160', 'deleted 160 rows from 2 partitions of public.events');
     await accident('truncate events_c', 'truncated public.events_c of public.events');
@@ -189,17 +207,17 @@ describe.each(CASES)('on PostgreSQL %s with wal_compression=%s', (major, compres
   test('finds every accident by xid and name, and none of the routine work', () => {
     expect(changes.map((change) => [change.xid, change.database, brief(change)])).toEqual(expected);
     expect(changes.flatMap(({ caveats }) => caveats)).toEqual([]);
-    expect(changes.map(({ tables }) => tables[0].name)).toContain('two\nlines');
-    expect(likeliestAccident(changes.slice(0, -1))!.kind).toMatch(/dropped/);
+    expect(changes.map(({ tables }) => tables[0]?.name)).toContain('two\nlines');
+    expect(likeliestOf(changes.slice(0, -1))!.kind).toMatch(/dropped/);
   });
 
   test('filters by table, database, size and time', async () => {
     expect(await found({ table: 'public.events', database: 'shop' })).toEqual(xidsOf(/events/));
     expect(await found({ table: 'seed' })).toEqual(xidsOf(/seed/));
     expect(await found({ database: 'fresh' })).toEqual(xidsOf(/made/));
-    expect(await found({ table: 'purged', minRows: 750 })).toEqual(xidsOf(/purged/));
+    expect(await found({ table: 'purged', minRows: 750 })).toEqual(xidsOf(/750.*purged/));
     expect(await found({ table: 'orders', minRows: 1001 })).toEqual([]);
-    expect(await found({ table: 'few', minRows: 20 })).toHaveLength(1);
+    expect(await found({ table: 'few', minRows: 20 })).toHaveLength(2);
     const [since, until] = [2, 4].map((index) => fromIso(changes[index].time));
     expect(await found({ since, until })).toEqual(changes.slice(2, 5).map(({ xid }) => xid));
   });

@@ -1,12 +1,11 @@
 import { describeChange } from '../../src/changes/describe';
 import { followUntil, findChanges } from '../../src/changes/find';
-import { likeliestAccident } from '../../src/changes/rank';
 import type { Change, ChangeSource } from '../../src/changes/types';
 import { parseLsn, segmentOf } from '../../src/postgres/lsn';
 import { KEEP_WAL, smallSegments } from '../postgres/wal/support';
 import { startPostgres, type TestServer, waitFor } from '../support/postgres';
 import { obtainable } from '../support/tools';
-import { commit, filled, sourceOf, takeBackup } from './support';
+import { commit, filled, likeliestOf, sourceOf, takeBackup } from './support';
 
 const settings = { ...KEEP_WAL, autovacuum: 'off' };
 
@@ -141,8 +140,8 @@ describe('where it cannot know', () => {
   test('it ranks a forgotten WHERE above a job that truncates again and again', () => {
     const candidates = changes.filter(({ kind }) => kind !== 'table-dropped');
     expect(candidates.filter(({ kind }) => kind === 'truncated')).toHaveLength(6);
-    expect(likeliestAccident(candidates.slice(0, -1))).toBe(about('prices'));
-    expect(likeliestAccident([about('prices'), about('early')])).toBe(about('early'));
-    expect(likeliestAccident([])).toBeNull();
+    expect(likeliestOf(candidates.slice(0, -1))).toMatchObject(about('prices'));
+    expect(likeliestOf([about('prices'), about('early')])).toMatchObject(about('early'));
+    expect(likeliestOf([])).toBeUndefined();
   });
 });

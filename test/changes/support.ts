@@ -1,8 +1,11 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import type { ChangeSource } from '../../src/changes/types';
+import { likeliestIncident } from '../../src/changes/incidents';
+import { markRoutine, placeChanges } from '../../src/changes/listed';
+import type { Change, ChangeSource } from '../../src/changes/types';
 import type { BackupFiles } from '../../src/postgres/catalog/backup-files';
 import { parseLsn } from '../../src/postgres/lsn';
+import { lineageOf } from '../../src/postgres/timeline-history';
 import { versionOf } from '../../src/postgres/versions';
 import { UNWATCHED } from '../../src/system/job-control';
 import { Pool } from '../../src/system/pool';
@@ -53,3 +56,11 @@ export async function commit(server: TestServer, sql: string, database?: string)
 
 export const filled = (name: string, rows = 1000) =>
   `create table ${name} (id int primary key, v text); insert into ${name} select n, 'v' from generate_series(1, ${rows}) n`;
+
+/** The changes as a cluster with one timeline and no undo lists them. */
+export function listed(changes: Change[], earlier: Change[] = []) {
+  const place = (some: Change[]) => placeChanges(some, lineageOf(1, []), lineageOf(1, []), []);
+  return markRoutine(place(changes), place(earlier), []).changes;
+}
+
+export const likeliestOf = (changes: Change[]) => likeliestIncident(listed(changes))?.worst;

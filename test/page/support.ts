@@ -1,5 +1,5 @@
 import { type Browser, chromium } from 'playwright-core';
-import type { ListedChange } from '../../src/changes/list';
+import type { ListedChange } from '../../src/changes/types';
 import type { ChangeKind } from '../../src/changes/types';
 import type { Status } from '../../src/monitor/serve-health';
 import { PageCache, type PageSources } from '../../src/page/page-cache';
@@ -47,6 +47,15 @@ export function changeAt(hours: number, xid: number, kind: ChangeKind, name: str
     database: 'shop',
     databaseOid: 5,
     kind,
+    transactions: 1,
+    lastTime: hoursAgo(hours),
+    xids: [[xid, xid]],
+    shape: '',
+    objects: [],
+    largeObjects: 0,
+    routine: false,
+    isUndo: false,
+    undoneBy: null,
     droppedSchemas: [],
     tables: [table],
     rows,
@@ -136,6 +145,7 @@ export function sourcesOf(
       changes: changes.filter(({ time }) => time >= since),
       incomplete: [],
       likeliest: null,
+      incident: null,
     }),
     runs: async () => [],
     ...more,

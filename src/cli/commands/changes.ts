@@ -1,8 +1,9 @@
 import { Command } from 'commander';
-import { describeChange } from '../../changes/describe';
+import { describeChange, describeStanding } from '../../changes/describe';
 import { DEFAULT_MIN_ROWS } from '../../changes/filter';
-import type { ChangeList, ListedChange } from '../../changes/list';
-import { suggestedArguments } from '../../changes/suggest-commands';
+import type { Incident } from '../../changes/incidents';
+import type { ChangeList } from '../../changes/list';
+import { suggestedArguments, type Suggestions } from '../../changes/suggest-commands';
 import { PgtideError } from '../../errors';
 import { plural, printable, shellQuote } from '../../text/format';
 import { formatMoment, type Moment, now, toIso } from '../../text/moment';
@@ -19,6 +20,7 @@ interface Flags {
   timeline?: number;
 }
 
+const NOTHING_UNUSUAL = 'Nothing stands out. To take one of these back all the same, give its id to "pgtide undo".';
 const DAY: Moment = 86_400e6;
 
 /** With those of the repository, these flags lead another command to the same cluster. */
@@ -32,14 +34,15 @@ function commandLine({ flags }: Invocation<Flags>, words: string[]): string {
   return ['pgtide', ...words, ...carried].map(shellQuote).join(' ');
 }
 
-function suggestedCommands(
-  invocation: Invocation<Flags>,
-  change: ListedChange,
-): { restore: string; rescue: string | null } {
-  const { restore, rescue } = suggestedArguments(change);
-  const { repository, system } = invocation.flags;
-  const copy = (repository ?? system) === undefined ? [] : ['--to', `recovered-${change.xid}`];
-  return { restore: commandLine(invocation, [...restore, ...copy]), rescue: rescue && commandLine(invocation, rescue) };
+function suggestedCommands(invocation: Invocation<Flags>, incident: Incident): Suggestions<string> {
+  const { undo, restore, rescue } = suggestedArguments(incident);
+  const { repository, system, mirror } = invocation.flags;
+  const isElsewhere = (repository ?? system) !== undefined;
+  return {
+    undo: undo && !isElsewhere && !mirror ? commandLine(invocation, undo) : null,
+    restore: commandLine(invocation, [...restore, ...(isElsewhere ? ['--to', `recovered-${incident.sum.xid}`] : [])]),
+    rescue: rescue && commandLine(invocation, rescue),
+  };
 }
 
 function describeChanges({ changes }: ChangeList): string[] {
@@ -49,20 +52,24 @@ function describeChanges({ changes }: ChangeList): string[] {
     String(change.xid),
     ...(withTimeline ? [`${change.timeline}${change.abandoned ? ' (abandoned)' : ''}`] : []),
     change.database ?? `OID ${change.databaseOid}`,
-    describeChange(change) + (change.caveats.length > 0 ? ` [${change.caveats.join(' ')}]` : ''),
+    [
+      describeChange(change),
+      ...[describeStanding(change), change.caveats.join(' ')].filter(Boolean).map((note) => `[${note}]`),
+    ].join(' '),
   ]);
   return table([['COMMITTED', 'XID', ...(withTimeline ? ['TIMELINE'] : []), 'DATABASE', 'CHANGE'], ...rows], [1]);
 }
 
-function describeSuggestions(
-  change: ListedChange,
-  { restore, rescue }: ReturnType<typeof suggestedCommands>,
-): string[] {
+function describeSuggestions({ sum }: Incident, { undo, restore, rescue }: Suggestions<string>): string[] {
+  const which = sum.transactions > 1 ? `begins with transaction ${sum.xid}. It` : `is transaction ${sum.xid}, which`;
   return [
     '',
-    `The likeliest accident is transaction ${change.xid}, which ${describeChange(change)}.`,
-    ...(change.abandoned ? ['It is not part of the live history.'] : []),
-    ...(rescue ? ['To get the lost data into a file, and keep all that was written since:', `  ${rescue}`] : []),
+    `The likeliest accident ${which} ${describeChange(sum)}.`,
+    ...(sum.abandoned ? ['It is not part of the live history.'] : []),
+    ...(undo
+      ? ['To take it back on the running server, and keep all that was written since (it asks first):', `  ${undo}`]
+      : []),
+    ...(rescue ? ['To get the lost data into a file:', `  ${rescue}`] : []),
     'To recover the whole cluster to just before it:',
     `  ${restore}`,
   ];
@@ -93,13 +100,14 @@ async function changes(invocation: Invocation<Flags>): Promise<void> {
   const span = { since: toIso(since), until: until === undefined ? undefined : toIso(until) };
   const list = await invocation.ask('listChanges', { ...span, table, database, minRows, timeline, system });
 
-  const { likeliest, incomplete } = list;
-  const undo = likeliest && suggestedCommands(invocation, likeliest);
+  const { changes: found, incident, incomplete } = list;
+  const undo = incident && suggestedCommands(invocation, incident);
   const when = `since ${formatMoment(since)}${until === undefined ? '' : ` until ${formatMoment(until)}`}`;
-  invocation.report({ ...span, ...list, undo }, [
-    ...(likeliest ? describeChanges(list) : describeNothing(flags, when)),
+  invocation.report({ ...span, ...list, incident: incident?.sum ?? null, undo }, [
+    ...(found.length > 0 ? describeChanges(list) : describeNothing(flags, when)),
     ...incomplete,
-    ...(likeliest && undo ? describeSuggestions(likeliest, undo) : []),
+    ...(incident && undo ? describeSuggestions(incident, undo) : []),
+    ...(found.length > 0 && !incident ? ['', NOTHING_UNUSUAL] : []),
   ]);
 }
 

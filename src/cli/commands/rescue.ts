@@ -1,15 +1,15 @@
 import { Command, Option } from 'commander';
-import { connectionValue } from '../../changes/names';
 import { PgtideError } from '../../errors';
 import type { Dump } from '../../rescue/dump';
 import type { RescueRequest } from '../../rescue/request';
 import { shortHash } from '../../system/hash';
-import { formatBytes, plural, printable, shellQuote } from '../../text/format';
+import { formatBytes, plural, printable } from '../../text/format';
 import { formatMoment } from '../../text/moment';
 import { describeTarget } from '../../text/target';
 import { describeCommit } from '../../workflows/reports';
 import { withTemporal } from '../bundles';
 import { action, type Invocation } from '../invocation';
+import { describeLoading, loadCommands } from '../load-commands';
 import { example, goalOf, path, repeated, type TargetFlags, withSource, withTarget } from '../options';
 import { collect, OutputFile } from '../output-file';
 
@@ -24,16 +24,6 @@ interface Flags extends TargetFlags {
   detach?: never;
 }
 
-/** One transaction, so that a table which still exists stops the load and nothing is changed. */
-function loadCommand({ format, database }: Dump, file: string): string {
-  const name = /^[\w-]+$/.test(database) ? database : `dbname=${connectionValue(database)}`;
-  const words =
-    format === 'plain'
-      ? ['psql', '--single-transaction', '-v', 'ON_ERROR_STOP=1', '-d', name, '-f', file]
-      : ['pg_restore', '--single-transaction', '-d', name, file];
-  return words.map(shellQuote).join(' ');
-}
-
 function describeDump(dump: Dump, file: string): string[] {
   const { database, tables, schemas, partitions, bytes, lastKept, warnings } = dump;
   const family = tables.join(', ') + (partitions > 0 ? ` with ${plural(partitions, 'partition')}` : '');
@@ -45,12 +35,7 @@ function describeDump(dump: Dump, file: string): string[] {
     `Last kept: ${last}.`,
     ...warnings.map((warning) => `Warning: ${warning}`),
     '',
-    ...(part
-      ? ['To put back what was dropped:']
-      : ['To put back a database that was dropped:', `  createdb -T template0 -- ${printable(shellQuote(database))}`]),
-    `  ${printable(loadCommand(dump, file))}`,
-    'If it still exists, that changes nothing. Load the file into a new database then, and copy rows from there;',
-    'docs/guides/rescue-a-table.md shows how.',
+    ...describeLoading(dump, loadCommands(dump, file)),
   ];
 }
 
@@ -81,7 +66,8 @@ async function rescue(invocation: Invocation<Flags>): Promise<void> {
     if (!dump) return;
     await file.write(collect(invocation, dump.id, dump.bytes));
     await temporal.release(job);
-    invocation.report({ ...dump, file: file.path, load: loadCommand(dump, file.path) }, describeDump(dump, file.path));
+    const shown = { ...dump, destination: undefined, fits: undefined };
+    invocation.report({ ...shown, file: file.path, ...loadCommands(dump, file.path) }, describeDump(dump, file.path));
   });
 }
 

@@ -1,8 +1,9 @@
 import { Command, InvalidArgumentError, Option } from 'commander';
+import type { XidRange } from '../../changes/types';
 import { PgtideError } from '../../errors';
 import { formatDuration, listSome, plural } from '../../text/format';
 import { now, toIso } from '../../text/moment';
-import type { UndoOutcome, UndoReport, UndoRequest, XidRange } from '../../undo/types';
+import type { UndoOutcome, UndoReport, UndoRequest } from '../../undo/types';
 import { withTemporal } from '../bundles';
 import { describeRefusal, describeUndo, subjectOf } from '../describe-undo';
 import { action, type Invocation } from '../invocation';

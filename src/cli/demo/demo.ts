@@ -12,8 +12,10 @@ import { createShop, Customers, type Tally, tallyOrders } from './shop';
 export interface DemoResult {
   acknowledged: Tally;
   recovered: Tally;
-  /** Orders that only the WAL could bring back. */
+  /** Orders that are in no backup, but only in the WAL. */
   afterBackup: number;
+  /** Orders that a recovery of the whole cluster would have lost. */
+  afterAccident: number;
 }
 
 const ORDERS_AFTER_BACKUP = 200;
@@ -40,17 +42,23 @@ async function play(sandbox: Sandbox): Promise<{ proof: DemoResult; links: strin
   await pollUntil(() => customers.placed >= inBackup + ORDERS_AFTER_BACKUP, { timeoutMs: 10_000 });
 
   heading('3. The accident');
-  say('DROP TABLE orders;');
-  await (await sandbox.connect()).use((connection) => connection.rows('DROP TABLE public.orders'));
-  await customers.stopped;
-  const xid = /restore --before (\d+)/.exec(await sandbox.pgtide('changes'))?.[1];
-  if (!xid) throw new PgtideError('failed', '"pgtide changes" did not find the dropped table.');
+  say(`UPDATE orders SET item = 'nothing';    -- The WHERE is missing. Customers go on ordering.`);
+  await (await sandbox.connect()).use((connection) => connection.rows(`UPDATE public.orders SET item = 'nothing'`));
+  const atAccident = customers.placed;
+  const xid = /pgtide undo (\d+)/.exec(await sandbox.pgtide('changes'))?.[1];
+  if (!xid) throw new PgtideError('failed', '"pgtide changes" did not find the update.');
 
-  heading('4. Recovery to the moment before');
-  await sandbox.pgtide('restore', '--before', xid, '--yes');
+  heading('4. Taking it back, while the shop stays open');
+  await sandbox.pgtide('undo', xid, '--yes');
+  await customers.stop();
   const recovered = await (await sandbox.connect()).use(tallyOrders);
   return {
-    proof: { acknowledged: customers.tally(), recovered, afterBackup: customers.placed - inBackup },
+    proof: {
+      acknowledged: customers.tally(),
+      recovered,
+      afterBackup: customers.placed - inBackup,
+      afterAccident: customers.placed - atAccident,
+    },
     links: [
       `Temporal UI  ${ui}`,
       `Status page  http://${page}`,
@@ -67,18 +75,18 @@ export async function runDemo(keep: boolean, report: (proof: DemoResult, lines: 
   try {
     const played = await Promise.race([play(sandbox), interrupted.then(() => null)]);
     if (!played) throw new PgtideError('failed', 'The demo was interrupted.');
-    const { acknowledged, recovered, afterBackup } = played.proof;
+    const { acknowledged, recovered, afterAccident } = played.proof;
     const rows = table([
-      ['Acknowledged before the accident', plural(acknowledged.rows, 'order'), acknowledged.checksum],
-      ['In the recovered table', plural(recovered.rows, 'order'), recovered.checksum],
+      ['Acknowledged to customers', plural(acknowledged.rows, 'order'), acknowledged.checksum],
+      ['In the table now', plural(recovered.rows, 'order'), recovered.checksum],
     ]);
     heading('5. The proof');
     if (recovered.rows !== acknowledged.rows || recovered.checksum !== acknowledged.checksum) {
-      throw new PgtideError('failed', `The recovered orders differ:\n${rows.join('\n')}`, 'Please report this.');
+      throw new PgtideError('failed', `The orders differ:\n${rows.join('\n')}`, 'Please report this.');
     }
     report(played.proof, [
       ...rows,
-      `Every order is back, with the ${afterBackup} placed after the backup. It all took ${formatDuration(Date.now() - began)}.`,
+      `Every order is right again, and the ${afterAccident} placed after the accident are still there. It all took ${formatDuration(Date.now() - began)}.`,
     ]);
     if (!keep)
       return say('', 'With --keep (npm run demo -- --keep) it stays up, so that you can open the Temporal UI.');

@@ -17,22 +17,28 @@ export async function createShop(connection: Connection): Promise<void> {
   await connection.rows('CREATE TABLE public.orders (id int PRIMARY KEY, item text NOT NULL)');
 }
 
-/** Places one order after another until that fails, and keeps its own account of those that were acknowledged. */
+/** Places one order after another until it is stopped, and keeps its own account of those that were acknowledged. */
 export class Customers {
   private readonly hash = createHash('md5');
   placed = 0;
-  readonly stopped: Promise<void>;
+  private isOpen = true;
+  private readonly stopped: Promise<void>;
 
   constructor(connection: Connection) {
     this.stopped = connection.use(() => this.order(connection)).catch(() => undefined);
+  }
+
+  stop(): Promise<void> {
+    this.isOpen = false;
+    return this.stopped;
   }
 
   tally(): Tally {
     return { rows: this.placed, checksum: this.hash.copy().digest('hex') };
   }
 
-  private async order(connection: Connection): Promise<never> {
-    for (;;) {
+  private async order(connection: Connection): Promise<void> {
+    while (this.isOpen) {
       const item = randomBytes(8).toString('hex');
       await connection.rows('INSERT INTO public.orders VALUES ($1, $2)', [this.placed + 1, item]);
       this.hash.update(item);

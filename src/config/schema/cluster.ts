@@ -73,6 +73,7 @@ const monitor = mapping({
   every: defaulted(interval, '1m', 'How often archiving is checked.'),
   stalledAfter: defaulted(interval, '5m', 'How long WAL may wait before an alert.'),
   backupOverdueAfter: optional(interval, "The last backup's age at an alert. By default the longest pause plus 2h."),
+  accidents: defaulted(flag, false, 'Send an alert on an unusual destructive change, with the command that undoes it.'),
   remindEvery: defaulted(interval, '4h', 'The time between reminders.'),
   heldAfter: defaulted(interval, '30m', 'How long restore --inspect may hold before an alert.'),
   unacceptedAfter: defaulted(interval, '7d', 'How long old data may wait for pgtide accept before an alert.'),

@@ -62,7 +62,8 @@ export class Catalog {
   databases: Heap<DatabaseRow>;
   /** The file of `pg_shdepend`, the one shared catalog that ordinary DDL writes to. */
   sharedDependencies = PG_SHDEPEND;
-  private readonly opened = new Map<number, DatabaseCatalog>();
+  /** By OID. See `open`. */
+  readonly opened = new Map<number, DatabaseCatalog>();
   private readonly folders: Map<number, string>;
 
   constructor(

@@ -1,4 +1,4 @@
-import { open } from 'node:fs/promises';
+import { open, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../../cluster/context';
 import { PgtideError } from '../../errors';
@@ -12,6 +12,11 @@ export function outputOf(folder: string): string {
   return join(folder, 'dump');
 }
 
+/** What is to go before that file, if anything. */
+export function preambleOf(folder: string): string {
+  return join(folder, 'preamble');
+}
+
 /** That file's next bytes; none at its end. It is read here so that root never opens a file that another user controls. */
 export async function readOutput(
   { cluster }: Context,
@@ -19,10 +24,12 @@ export async function readOutput(
 ): Promise<Uint8Array> {
   const folder = (await scratchFolders(cluster)).get(id);
   const handle = folder && (await unlessAbsent(open(outputOf(folder), 'r')));
-  if (!handle)
+  if (!folder || !handle)
     throw new PgtideError('failed', 'The file was removed before it was collected.', 'Run the command again.');
+  const preamble = (await unlessAbsent(readFile(preambleOf(folder)))) ?? Buffer.alloc(0);
+  if (offset < preamble.length) return handle.close().then(() => preamble.subarray(offset));
   const { buffer, bytesRead } = await handle
-    .read(Buffer.alloc(CHUNK_BYTES), 0, CHUNK_BYTES, offset)
+    .read(Buffer.alloc(CHUNK_BYTES), 0, CHUNK_BYTES, offset - preamble.length)
     .finally(() => handle.close());
   return buffer.subarray(0, bytesRead);
 }

@@ -75,7 +75,10 @@ export function narrow(all: Transaction[], request: UndoRequest): Pick<Choice, '
   const shapes = new Set(
     all.filter(({ xid }) => request.like.includes(xid)).map(({ database, shape }) => `${database} ${shape}`),
   );
-  const alike = all.filter(({ database, shape }) => shapes.size === 0 || shapes.has(`${database} ${shape}`));
+  const alike = all.filter(
+    ({ xid, database, shape }) =>
+      shapes.size === 0 || request.like.includes(xid) || (shape !== '' && shapes.has(`${database} ${shape}`)),
+  );
   const names = new Map(alike.toReversed().flatMap((transaction) => [...transaction.names]));
   if (request.tables.length === 0) return { transactions: alike, names, tables: null };
 

@@ -6,6 +6,7 @@ import type { JobControl } from '../../system/job-control';
 import { printable } from '../../text/format';
 import { addDifferences, type Differences } from '../schema/differences';
 import { readLargeObjects, readObjects, type SchemaObject } from '../schema/objects';
+import { noteSequences, type SequenceValues } from '../schema/sequences';
 import { SAME_TEXT, setSql } from '../sql';
 import { type Choice, labelOf, type Transaction } from './choose';
 import { type Images, tidList } from './images';
@@ -19,8 +20,8 @@ const READING = setSql({ enable_seqscan: 'off', enable_nestloop: 'off', work_mem
 
 export interface Seen {
   differences: Differences;
-  /** By OID: the furthest value that each sequence had given out before it was dropped or restarted. */
-  sequences: Record<number, string>;
+  /** From before they were dropped or restarted. */
+  sequences: SequenceValues;
 }
 
 type Visit = (copy: Connection) => Promise<void>;
@@ -40,15 +41,6 @@ function runsOfDdl(transactions: Transaction[], otherDdl: number[]): Transaction
     runs.at(-1)!.push(transaction);
   }
   return runs;
-}
-
-async function noteSequences(copy: Connection, oids: number[], { sequences }: Seen): Promise<void> {
-  const sql = `SELECT c.oid, c.oid::regclass::text AS name, (pg_sequence_parameters(c.oid)).increment > 0 AS rises FROM pg_class c WHERE c.oid = ANY ($1)`;
-  for (const { oid, name, rises } of await copy.rows<{ oid: number; name: string; rises: boolean }>(sql, [oids])) {
-    const [row] = await copy.rows<{ value: string }>(`SELECT last_value::text AS value FROM ${name} WHERE is_called`);
-    const known = sequences[oid];
-    if (row && (known === undefined || BigInt(row.value) > BigInt(known) === rises)) sequences[oid] = row.value;
-  }
 }
 
 /** What must be read at a fixed position, in WAL order. */
@@ -77,7 +69,7 @@ function plannedVisits(
       if (file !== null) visits.push([Number(lsn), readWhole(oid, false)]);
       visits.push([Number(end), survives ? readWhole(oid, true) : () => Promise.resolve(images.dropped(oid))]);
     }
-    if (sequences.length > 0) visits.push([Number(lsn), (copy) => noteSequences(copy, sequences, seen)]);
+    if (sequences.length > 0) visits.push([Number(lsn), (copy) => noteSequences(copy, sequences, seen.sequences)]);
     const positions = traced.largeObjects.get(order)?.filter((position) => position !== 0);
     if (positions) compare(lsn, end, (copy) => readLargeObjects(copy, `l.ctid = ANY (${tidList(positions)})`));
     if (runs.has(transaction)) compare(lsn, runs.get(transaction)!, (copy) => readObjects(copy, major));

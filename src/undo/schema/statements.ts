@@ -4,6 +4,7 @@ import type { ObjectChange } from '../types';
 import { type Decisions, PROPERTIES } from './decide';
 import type { SchemaObject } from './objects';
 import { KINDS } from './queries';
+import type { SequenceValues } from './sequences';
 
 export interface Ddl {
   /** Before any row is touched. Afterwards, everything has the name that it is to keep. */
@@ -16,8 +17,7 @@ export interface Ddl {
 
 export interface Surroundings {
   now: Map<string, SchemaObject>;
-  /** As in `Seen`. */
-  sequences: Record<number, string>;
+  sequences: SequenceValues;
   /** The roles to which default privileges grant something on new objects. */
   defaultGrantees: string[];
 }
@@ -25,7 +25,7 @@ export interface Surroundings {
 const LAST_BEFORE_ROWS = KINDS.indexOf('column');
 
 /** Each after all that it needs. A table is made with its columns, and a column with its default. */
-function inOrder(objects: Map<string, SchemaObject>): { early: SchemaObject[]; late: SchemaObject[] } {
+export function inOrder(objects: Map<string, SchemaObject>): { early: SchemaObject[]; late: SchemaObject[] } {
   const rank = ({ kind, detail }: SchemaObject): number => KINDS.indexOf(kind) * 2 ** 16 + (detail?.number ?? 0);
   const sorted = [...objects.values()].sort((a, b) => rank(a) - rank(b));
   const parts = partsByTable(sorted);
