@@ -2,6 +2,7 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFile
 import { join } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { freePort, waitFor } from '../test/support/postgres';
+import { RESCUE, UNDO } from './accidents';
 import { bytesIn, sh, type Stage, timed } from './stage';
 
 /** One measurement of one tool: seconds, and the bytes stored where that matters. */
@@ -162,6 +163,7 @@ export const CASES: Record<string, Case> = {
         }),
     },
   },
+  undo: UNDO,
   year: {
     title: 'Restore, files only, from an archive of 525,568 segments',
     optional: true,
@@ -180,6 +182,7 @@ export const CASES: Record<string, Case> = {
     title: 'Full backup and restore of the files, encrypted',
     tools: { encrypted: (stage) => roundTrip(stage, true), plain: (stage) => roundTrip(stage, false) },
   },
+  rescue: RESCUE,
 };
 
 async function roundTrip(stage: Stage, encrypted: boolean): Promise<Sample> {

@@ -1,4 +1,4 @@
-// npm run bench -- [--scale 10] [--rounds 3] [--only full,restore,incremental,drain,recovery,encrypted,year,idle] [--small-files N]
+// npm run bench -- [--scale 10] [--rounds 3] [--only full,restore,incremental,drain,recovery,undo,encrypted,year,rescue,idle] [--small-files N]
 import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../src/cli/terminal';

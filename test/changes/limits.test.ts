@@ -105,6 +105,7 @@ describe('where it cannot know', () => {
     const report = await findChanges({ ...source, load });
     expect(report).toEqual({
       changes: changes.slice(0, 2),
+      earlier: [],
       stopped: { segment: expect.any(Number), reason: expect.any(String) },
     });
     await expect(followUntil({ ...source, load }, parseLsn(about('loose').lsn))).rejects.toMatchObject({
@@ -126,6 +127,7 @@ describe('where it cannot know', () => {
     const report = await findChanges({ ...source, load: async (n) => (n === lost ? hollow : source.load(n)) });
     expect(report).toEqual({
       changes: changes.slice(0, 2),
+      earlier: [],
       stopped: { segment: expect.any(Number), reason: expect.stringMatching(/do not follow/) },
     });
   });

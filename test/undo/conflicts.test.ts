@@ -1,0 +1,125 @@
+import { startSite } from '../support/pgtide';
+import { Twins } from './support';
+
+let twins: Twins;
+const rows = async (sql: string) => (await twins.live(sql)).map((row) => Object.values(row).join(' '));
+const reasons = ({ conflicts }: { conflicts: { object: string; row: string | null; reason: string }[] }) =>
+  conflicts.map(({ object, row, reason }) => [object, row, reason].filter(Boolean).join(': ')).sort();
+
+beforeAll(async () => {
+  twins = new Twins(await startSite());
+  await twins.create('');
+  await twins.site.serve();
+  await twins.site.ok('backup');
+});
+afterAll(() => twins?.site.destroy());
+
+test('lists each row that a later write is in conflict with, changes nothing, and can skip just those', async () => {
+  await twins.live(`
+    create table counter (id int primary key, n int, note text); insert into counter select g, 5, '' from generate_series(1, 4) g;
+    create table account (id int primary key, email text unique deferrable); insert into account values (1, 'a'), (2, 'b'), (3, 'c');
+    create table invoice (id int primary key, account int references account on delete cascade); insert into invoice values (1, 1), (2, 2), (3, 3), (4, 3);
+    create table log (what text); insert into log values ('same'), ('same'), ('other')`);
+  const xids =
+    await twins.accident(`update counter set n = 0; delete from account where id < 3; delete from invoice where id = 4;
+    insert into account values (8, 'h'), (9, 'i'); update log set what = what || '!'`);
+  await twins.live(`update counter set n = n + 5 where id = 1; update counter set note = 'kept' where id = 2; delete from counter where id = 3;
+    insert into account values (5, 'a'); delete from account where id = 3; insert into invoice values (9, 9); update log set what = 'new' where what = 'other!'`);
+  const harmed = await twins.state();
+
+  const refused = await twins.undo(...xids);
+  expect(refused).toMatchObject({ code: 1, applied: false, xid: null, conflictCount: 7 });
+  expect(reasons(refused)).toEqual([
+    'TABLE public.account: id = 1: Another row has taken its place in account_email_key',
+    'TABLE public.account: id = 9: Another row refers to it by invoice_account_fkey',
+    'TABLE public.counter: id = 1: It has been written since, in n',
+    'TABLE public.counter: id = 3: It has been deleted since, or has another key',
+    'TABLE public.invoice: id = 1: The row that it refers to by invoice_account_fkey is in conflict',
+    'TABLE public.invoice: id = 4: The row that it refers to by invoice_account_fkey is gone',
+    "TABLE public.log: what = 'other!': It has been changed or deleted since",
+  ]);
+  expect(await twins.state()).toEqual(harmed);
+
+  const { tables, xid } = await twins.undo(...xids, '--skip-conflicts');
+  expect(tables).toContainEqual({ schema: 'public', name: 'counter', inserted: 0, updated: 2, deleted: 0, merged: 1 });
+  expect(await rows('select * from counter order by 1')).toEqual(['1 5 ', '2 5 kept', '4 5 ']);
+  expect(await rows('select * from account order by 1')).toEqual(['2 b', '5 a', '9 i']);
+  expect(await rows('select * from invoice order by 1')).toEqual(['2 2', '9 9']);
+  expect(await rows('select * from log order by 1')).toEqual(['new', 'same', 'same']);
+
+  const again = await twins.site.run('undo', '--yes', '--skip-conflicts', ...xids);
+  expect(again).toMatchObject({ code: 1, stderr: expect.stringContaining(`undone already, by transaction ${xid}`) });
+  await twins.undo(String(xid));
+  expect(await twins.state()).toEqual(harmed);
+});
+
+test('brings a constraint back as far as later rows allow, and moves a restarted sequence forward only', async () => {
+  await twins.live(`create table parent (id int primary key); insert into parent values (1);
+    create table child (id serial primary key, parent int references parent, name text not null); insert into child (parent, name) values (1, 'a'), (1, 'b')`);
+  const xids = await twins.accident(
+    'drop table parent cascade; alter table child drop name; alter sequence child_id_seq restart',
+  );
+  await twins.live('insert into child values (50, 2)');
+  const report = await twins.undo(...xids, '--skip-conflicts');
+  expect(reasons(report)).toEqual([
+    expect.stringMatching(/child.name: .*cannot be NOT NULL/),
+    expect.stringMatching(/child_parent_fkey.*NOT VALID/),
+  ]);
+  expect(await rows('select * from child order by 1')).toEqual(['1 1 a', '2 1 b', '50 2 ']);
+  expect(
+    await rows(
+      `select convalidated, nextval('child_id_seq') > 2 from pg_constraint where conname = 'child_parent_fkey'`,
+    ),
+  ).toEqual(['false true']);
+});
+
+test('refuses to merge into a table that was made anew, and gives the old rows in a side schema', async () => {
+  await twins.live(
+    `create type size as enum ('big'); create table users (id serial primary key, size size); insert into users (size) values ('big'), (null)`,
+  );
+  const xids = await twins.accident('drop table users; drop type size', 'create table users (id serial primary key)');
+  await twins.live('insert into users default values');
+  for (const some of [xids, xids.slice(0, 1)]) {
+    const report = await twins.undo(...some, '--skip-conflicts');
+    expect(report).toMatchObject({ code: 1, applied: false });
+    expect(reasons(report)).toContainEqual(expect.stringMatching(/^TABLE public.users: .*made anew.*--into/));
+  }
+  await twins.undo(xids[0]!, '--into', 'Old "one"');
+  expect(await rows('select * from "Old ""one""".users order by 1')).toEqual(['1 big', '2 ']);
+  expect(await rows('select * from users')).toEqual(['1']);
+});
+
+test('undoes only the tables that are named, also after a later drop was undone, and names what it cannot put back', async () => {
+  await twins.live(`create table kept (n int); create table trail (n int); insert into kept values (1), (2);
+    create unlogged table cache as select 1 as n; create collation plain from "C"`);
+  const [emptied, dropped] = await twins.accident(
+    'delete from kept where n = 1; insert into trail values (1)',
+    'drop table kept, cache; drop collation plain',
+  );
+  const { warnings } = await twins.undo(dropped!);
+  expect(warnings.join('\n')).toMatch(/unlogged.*public.cache(.|\n)*cannot make collation public.plain again/);
+  await twins.undo(emptied!, '--table', 'kept');
+  expect([await rows('select * from kept order by 1'), await rows('table trail')]).toEqual([['1', '2'], ['1']]);
+});
+
+test('takes back a script from among other writes, by the command that changes prints', async () => {
+  const { site } = twins;
+  await twins.live(
+    'create table stock as select g as id, 0 as n from generate_series(1, 300) g; alter table stock add primary key (id); analyze stock',
+  );
+  const since = await site.now();
+  const [script, application] = [await site.server.connect('live'), await site.server.connect('live')];
+  for (let id = 1; id <= 200; id++) {
+    await script.query(`delete from stock where id = ${id}`);
+    if (id % 5 === 0) await application.query(`update stock set n = n + 1 where id in (${id + 1}, 300)`);
+  }
+  const { undo, incident } = await site.json('changes', '--since', since, '--table', 'stock');
+  expect(incident).toMatchObject({ transactions: 200, rows: 200, xids: null });
+  expect((await twins.undo(...undo.undo.split(' --config')[0].split(' ').slice(2))).undone).toHaveLength(200);
+  expect(await rows('select count(*), sum(n) from stock')).toEqual(['300 80']);
+  expect(await site.json('changes', '--since', since, '--table', 'stock')).toMatchObject({
+    changes: [{ undoneBy: expect.any(Number) }],
+    likeliest: null,
+    undo: null,
+  });
+});
