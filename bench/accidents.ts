@@ -1,5 +1,6 @@
 import type { Case } from './cases';
 import { type Stage, timed } from './stage';
+import { peakMemory } from './usage';
 
 const SUM = `select md5(sum(hashtext(t::text))::text) from priced t`;
 const last = { update: 0, locks: 0 };
@@ -13,7 +14,8 @@ export const UNDO: Case = {
       insert into priced select g, g % 9973 + 0.49, md5(g::text), now() from generate_series(1, 1000000) g`);
   },
   tools: {
-    async undo({ site }) {
+    async undo(stage) {
+      const { site } = stage;
       await site.server.query('vacuum analyze priced');
       await site.ok('backup', '--incremental');
       const before = await site.server.value(SUM);
@@ -21,6 +23,8 @@ export const UNDO: Case = {
       last.update = await timed(
         async () => (xid = await site.server.value('update priced set price = 0; select txid_current()')),
       );
+      // The backup's own peak is not to count.
+      peakMemory(stage);
       const seconds = await timed(async () => (last.locks = (await site.json('undo', xid, '--yes')).lockedMs / 1000));
       if ((await site.server.value(SUM)) !== before) throw new Error('The undo left other rows.');
       return [seconds];

@@ -1,6 +1,5 @@
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as delay } from 'node:timers/promises';
 import { freePort, waitFor } from '../test/support/postgres';
 import { RESCUE, UNDO } from './accidents';
 import { bytesIn, sh, type Stage, timed } from './stage';
@@ -195,38 +194,4 @@ async function roundTrip(stage: Stage, encrypted: boolean): Promise<Sample> {
   await site.run('backup', '--incremental');
   const seconds = await timed(() => site.ok('backup', '--full'));
   return [seconds + (await restoreFiles(stage))[0]];
-}
-
-function family(pid: number): number[] {
-  const children = readdirSync(`/proc/${pid}/task`).flatMap((task) =>
-    readFileSync(`/proc/${pid}/task/${task}/children`, 'latin1').split(' '),
-  );
-  const owners = children.filter(
-    (child) => child && readFileSync(`/proc/${child}/comm`, 'latin1').startsWith('pgtide'),
-  );
-  return [pid, ...owners.map(Number)];
-}
-
-/** Since the last call: of `serve` and the process that does the cluster's work, without Temporal's own server. */
-export function peakMemory({ serving }: Stage): number {
-  const peak = (pid: number) => {
-    const kibibytes = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]);
-    writeFileSync(`/proc/${pid}/clear_refs`, '5');
-    return kibibytes * 1024;
-  };
-  return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
-}
-
-/** The share of one core, over two of the monitor's rounds, once start-up is over. */
-export async function idleLoad({ serving }: Stage): Promise<number> {
-  const ticks = (pid: number) =>
-    readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
-  const seconds = () =>
-    family(serving.child.pid!)
-      .flatMap(ticks)
-      .reduce((a, b) => a + b) / 100;
-  await delay(30_000);
-  const before = seconds();
-  await delay(120_000);
-  return (seconds() - before) / 120;
 }

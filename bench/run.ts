@@ -3,8 +3,9 @@ import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../src/cli/terminal';
 import { formatBytes } from '../src/text/format';
-import { CASES, idleLoad, peakMemory, type Sample } from './cases';
+import { CASES, type Sample } from './cases';
 import { bytesIn, Stage } from './stage';
+import { idleLoad, peakMemory } from './usage';
 
 const { values: flags } = parseArgs({
   options: {

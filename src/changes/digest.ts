@@ -8,7 +8,7 @@ import { type RowWrite, rowWriteOf } from '../postgres/wal/row-writes';
 import { endedXid, endKind, endTime, pushRemovedFiles, pushSubtransactions } from '../postgres/wal/transaction';
 import type { WalFormat } from '../postgres/wal/types';
 import { decompress } from '../repository/zstd';
-import { asBuffer, type Task } from '../system/pool';
+import { asBuffer, discard, type Task } from '../system/pool';
 
 export interface DigestInput {
   format: WalFormat;
@@ -187,6 +187,7 @@ export const digestTask: Task<DigestInput, Digest> = {
   name: 'digest-segment',
   run(input, transfer) {
     const digest = digestSegment(input);
+    discard([input.bytes]);
     transfer.push(digest.tallies.buffer as ArrayBuffer, digest.ends.buffer as ArrayBuffer);
     return digest;
   },

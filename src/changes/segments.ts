@@ -1,5 +1,6 @@
 import { type Lsn, segmentOf } from '../postgres/lsn';
 import { findRecordHead } from '../postgres/wal/record-head';
+import { noteDropped } from '../system/buffers';
 import { type Digest, digestTask } from './digest';
 import type { ChangeSource } from './types';
 
@@ -30,9 +31,10 @@ export class Segments {
   /** For each segment in turn. The digest may have been begun while fewer files were watched. */
   next(segment: number, watched: ReadonlySet<number>): Promise<WatchedDigest> {
     const { pool, format } = this.source;
-    const depth = Math.min(pool.size * 2, Math.floor(MAX_BYTES_AHEAD / format.segmentSize));
+    const depth = Math.min(pool.size - 1, Math.floor(MAX_BYTES_AHEAD / format.segmentSize));
     for (const old of this.loaded.keys()) if (old < segment - 1) this.loaded.delete(old);
     this.ahead.delete(segment - 1);
+    noteDropped(format.segmentSize);
     for (let coming = segment; coming <= Math.min(segment + depth, this.last); coming++) {
       if (this.ahead.has(coming)) continue;
       this.loaded.set(coming, this.load(coming));

@@ -11,6 +11,13 @@ import { accountOf } from './account';
 import type { Input, OperationName, Output } from './operations';
 import type { FromOwner, ToOwner } from './protocol';
 
+/** One arena for all threads, and a buffer as large as a WAL segment goes back to the system once it is freed. */
+const MALLOC = {
+  MALLOC_ARENA_MAX: '1',
+  MALLOC_MMAP_THRESHOLD_: String(12 * 2 ** 20),
+  MALLOC_TRIM_THRESHOLD_: String(24 * 2 ** 20),
+};
+
 interface Pending {
   job: JobControl;
   resolve: (output: never) => void;
@@ -90,7 +97,7 @@ export class Owner {
       cwd: '/',
       // Without these, the process grows to several times what a long file list or a stream of buffers needs.
       execArgv: ['--heap-growing-percent=50', '--max-semi-space-size=4', '--expose-gc'],
-      env: { ...process.env, MALLOC_ARENA_MAX: '1' },
+      env: { ...process.env, ...MALLOC },
       serialization: 'advanced',
       stdio: ['ignore', 2, 2, 'ipc'],
     });

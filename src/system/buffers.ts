@@ -1,4 +1,12 @@
+const KEPT_IDLE_MS = 100;
+const COLLECT_EVERY_BYTES = 2 ** 24;
+
 const spare: Buffer[] = [];
+let idle: NodeJS.Timeout | undefined;
+
+function letGo(): void {
+  noteDropped(spare.splice(0).length * COLLECT_EVERY_BYTES);
+}
 
 /** Lends a buffer of at least `size` bytes. A fresh one for each segment would cost thousands of page faults. */
 export async function withBuffer<T>(size: number, work: (buffer: Buffer) => Promise<T>): Promise<T> {
@@ -8,5 +16,18 @@ export async function withBuffer<T>(size: number, work: (buffer: Buffer) => Prom
     return await work(buffer.subarray(0, size));
   } finally {
     spare.push(buffer);
+    (idle ??= setTimeout(letGo, KEPT_IDLE_MS).unref()).refresh();
   }
+}
+
+let dropped = 0;
+
+/** Call it for each large buffer that is no longer needed. V8 would let hundreds of megabytes of them pile up. */
+export function noteDropped(bytes: number): void {
+  dropped += bytes;
+  if (dropped < COLLECT_EVERY_BYTES) return;
+  dropped = 0;
+  // The first collection only queues the buffers to be freed. The second waits for that.
+  globalThis.gc?.();
+  globalThis.gc?.({ type: 'minor' });
 }

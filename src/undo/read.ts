@@ -7,12 +7,14 @@ import { inForce, type UndoRecord } from '../cluster/undo-records';
 import { PgtideError } from '../errors';
 import { formatLsn } from '../postgres/lsn';
 import { tipOf } from '../postgres/timeline-history';
+import type { MoveTo } from '../restore/scratch/partial-replay';
 import { inScratchFolder, stepThroughScratch } from '../restore/scratch/scratch-copy';
 import { unlessAbsent, writeDurably } from '../system/files';
 import { listSome } from '../text/format';
 import { openLiveHistory, requireNotUndone } from './once';
 import { type Choice, choose, labelOf } from './past/choose';
 import { Images } from './past/images';
+import { RowVersions } from './past/row-versions';
 import { type Seen, stepThrough } from './past/step-through';
 import { trace } from './past/trace';
 import { requireSuperuser } from './present';
@@ -95,7 +97,6 @@ export async function readPast(
   const chosen = choice.tables && [...choice.tables];
   if (request.into === undefined) requireNotUndone(inForce(undos), { undone, tables: chosen });
 
-  const traced = await trace(context, reader, lineage, choice);
   const written = transactions.flatMap(tablesOf);
   const contents = await contentsFor(
     follower,
@@ -113,9 +114,15 @@ export async function readPast(
 
   await inScratchFolder(context, id, async (folder) => {
     const images = await Images.create(join(folder, IMAGES_FILE), major);
-    const work: Parameters<typeof stepThroughScratch<Seen>>[3] = (moveTo) =>
-      stepThrough(moveTo, choice, traced, images, { major, job: context.job });
-    const seen = await stepThroughScratch(context, folder, wanted, work).finally(() => images.close());
+    const versions = new RowVersions(new Map(transactions.flatMap(({ files }) => [...files])), folder);
+    const work = async (moveTo: MoveTo): Promise<Seen> =>
+      stepThrough(moveTo, choice, await trace(context, reader, lineage, choice, versions), images, {
+        major,
+        job: context.job,
+      });
+    const seen = await stepThroughScratch(context, folder, wanted, work)
+      .finally(() => images.close())
+      .finally(() => versions.close());
     const [once, stepped] = [new Set<number>(), new Set<number>()];
     for (const oid of written) (once.has(oid) ? stepped : once).add(oid);
     const past: Past = {

@@ -1,7 +1,9 @@
+import { noteDropped } from '../../system/buffers';
+import { asBuffer } from '../../system/pool';
 import { findRecordHead, type RecordHead } from './record-head';
 import type { WalFormat } from './types';
 
-/** A segment for a thread to read: its own copy of the bytes, and the start of the record that it opens with. */
+/** A segment for a thread to read: its bytes, and the start of the record that it opens with. */
 export interface SegmentInput {
   format: WalFormat;
   segment: number;
@@ -16,35 +18,25 @@ export interface SegmentRun {
   load: (segment: number) => Promise<Buffer>;
 }
 
-const BYTES_AHEAD = 2 ** 25;
-
-/** Gives `work` each segment of a run, a few at once, and yields its results in order. */
-export async function* eachSegment<Result>(
+/**
+ * Gives `work` each segment of a run in turn, and yields its results. The bytes move to a thread and back without a copy,
+ * so `load` must give a buffer that nobody else uses, and `work` must leave every record where it is.
+ */
+export async function* eachSegment<Result extends { bytes: Uint8Array }>(
   { format, first, last, load }: SegmentRun,
-  work: (input: SegmentInput) => Promise<Result>,
+  work: (input: SegmentInput, transfer: ArrayBuffer[]) => Promise<Result>,
 ): AsyncGenerator<Result, void, void> {
-  const depth = Math.min(Math.floor(BYTES_AHEAD / format.segmentSize), 4);
-  const loaded = new Map<number, Promise<Buffer>>();
-  const earlier = async (segment: number): Promise<Buffer | null> =>
-    segment < first ? null : (loaded.get(segment) ?? load(segment));
-  const begin = async (segment: number): Promise<Result> => {
-    loaded.set(segment, load(segment));
-    const original = await loaded.get(segment)!;
-    const head = await findRecordHead(format, segment, original, earlier);
-    loaded.delete(segment - 1);
-    return work({ format, segment, bytes: new Uint8Array(original), head });
-  };
-  const ahead: Promise<Result>[] = [];
-  try {
-    for (let next = first; next <= last || ahead.length > 0;) {
-      while (next <= last && ahead.length <= depth) {
-        ahead.push(begin(next++));
-        // A failure is reported when its turn comes.
-        ahead.at(-1)!.catch(() => undefined);
-      }
-      yield await ahead.shift()!;
-    }
-  } finally {
-    await Promise.allSettled(ahead);
+  let previous: Buffer | null = null;
+  for (let segment = first; segment <= last; segment++) {
+    const loaded = await load(segment);
+    const earlier = async (number: number): Promise<Buffer | null> =>
+      number < first ? null : number === segment - 1 ? previous : load(number);
+    const head = await findRecordHead(format, segment, loaded, earlier);
+    // A small buffer may be a piece of Node's shared pool.
+    const bytes = loaded.length > Buffer.poolSize ? loaded : new Uint8Array(loaded);
+    const result = await work({ format, segment, bytes, head }, [bytes.buffer as ArrayBuffer]);
+    previous = asBuffer(result.bytes);
+    noteDropped(format.segmentSize);
+    yield result;
   }
 }

@@ -64,8 +64,9 @@ export class WalFeed {
       return existsSync(staged(name)) ? readFile(staged(name)) : reader.bytes(name);
     };
     const contents = request.copy?.scratch ?? {};
-    const segments = eachSegment({ format: plan.system, first, last: first + names.length - 1, load }, (input) =>
-      context.pool.run(blankTask, { ...input, contents }, [input.bytes.buffer as ArrayBuffer]),
+    const segments = eachSegment(
+      { format: plan.system, first, last: first + names.length - 1, load },
+      (input, transfer) => context.pool.run(blankTask, { ...input, contents }, transfer),
     );
     const label = parseLabel((await unlessAbsent(readFile(join(pgdata, LABEL_FILE), 'latin1'))) ?? '');
     return new WalFeed(journal, context.job, names, label?.checkpoint ?? 0n, segments);

@@ -43,7 +43,7 @@ export class Images {
 
   /** Reads versions of one stretch, and tells which of them could be seen. */
   async readVersions(versions: Version[]): Promise<(version: Version) => boolean> {
-    const { table, file } = versions[0]!.stretch;
+    const { table, file } = versions[0]!.cohort.stretch;
     const layout = await this.layoutOf(table);
     if (layout?.file !== file) return () => false;
     this.note(layout);
@@ -52,7 +52,7 @@ export class Images {
     const rows = `FROM ONLY ${qualified(layout)} t WHERE t.ctid = ANY (${tids})`;
     const found = await this.write(
       `SELECT ${table}::oid, v.change, v.txn, v.is_new, r.image FROM (SELECT t.ctid AS at, ${imageOf(layout)} AS image ${rows} OFFSET 0) r
-       JOIN unnest(${tids}, ${list(({ change }) => change)}::int8[], ${list(({ order }) => order)}::int[], ${list(({ isNew }) => isNew)}::bool[]) v (at, change, txn, is_new) USING (at)`,
+       JOIN unnest(${tids}, ${list(({ change }) => change)}::int8[], ${list(({ cohort }) => cohort.order)}::int[], ${list(({ cohort }) => cohort.isNew)}::bool[]) v (at, change, txn, is_new) USING (at)`,
     );
     if (found === versions.length) return () => true;
     const seen = new Set(

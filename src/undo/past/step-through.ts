@@ -10,10 +10,10 @@ import { noteSequences, type SequenceValues } from '../schema/sequences';
 import { SAME_TEXT, setSql } from '../sql';
 import { type Choice, labelOf, type Transaction } from './choose';
 import { type Images, tidList } from './images';
-import type { Schedule, Stretch } from './row-versions';
+import { Schedule } from './schedule';
 import type { Traced } from './trace';
 
-const VERSIONS_AT_ONCE = 50_000;
+const VERSIONS_AT_ONCE = 10_000;
 const STATISTICS = /^pg_statistic(_ext_data)?$/;
 /** A TID scan is always right here. Nothing holds a lock for long on a copy that stands still. */
 const READING = setSql({ enable_seqscan: 'off', enable_nestloop: 'off', work_mem: '32MB', lock_timeout: '30s' });
@@ -79,15 +79,9 @@ function plannedVisits(
 
 async function readDue(position: number, { versions }: Traced, schedule: Schedule, images: Images): Promise<void> {
   for (const batch of schedule.batches(position, VERSIONS_AT_ONCE)) {
-    const byStretch = new Map<Stretch, number[]>();
-    for (const number of batch) {
-      const { stretch } = versions.version(number);
-      if (!byStretch.get(stretch)?.push(number)) byStretch.set(stretch, [number]);
-    }
-    for (const numbers of byStretch.values()) {
-      const isFound = await images.readVersions(numbers.map((number) => versions.version(number)));
-      schedule.settle(numbers, (number) => isFound(versions.version(number)));
-    }
+    const wanted = batch.map((number) => versions.version(number));
+    const isFound = await images.readVersions(wanted);
+    wanted.forEach((version, at) => isFound(version) || schedule.missed(version.cohort, batch[at]!));
   }
 }
 
@@ -100,9 +94,9 @@ export async function stepThrough(
 ): Promise<Seen> {
   const seen: Seen = { differences: {}, sequences: {} };
   const visits = plannedVisits(choice, traced, images, seen, major);
-  const schedule = traced.versions.schedule(Number(choice.transactions.at(-1)!.end));
+  const schedule = new Schedule(traced.versions.finish(Number(choice.transactions.at(-1)!.end)));
   for (let [next, isFirst] = [0, true]; ; isFirst = false) {
-    const position = Math.min(schedule.deadline(), visits[next]?.[0] ?? Infinity);
+    const position = Math.min(schedule.mostUrgent()?.until ?? Infinity, visits[next]?.[0] ?? Infinity);
     if (position === Infinity) return seen;
     const copy = await moveTo(BigInt(position));
     job.progress({ doing: 'Reading the rows' });
@@ -111,8 +105,9 @@ export async function stepThrough(
     // The visits come first, since they say how an undone transaction has altered a table.
     for (; visits[next]?.[0] === position; next++) await visits[next]![1](copy);
     await readDue(position, traced, schedule, images);
-    if (schedule.deadline() > position) continue;
-    const table = labelOf(choice.names.get(traced.versions.version(schedule.mostUrgent()).stretch.table));
+    const overdue = schedule.mostUrgent();
+    if (!overdue || overdue.until > position) continue;
+    const table = labelOf(choice.names.get(overdue.stretch.table));
     throw refused(
       `A row of ${printable(table)} is not where the WAL says that it was.`,
       'Run "pgtide verify", and please report this.',

@@ -3,6 +3,7 @@ import { RecordReader } from '../../postgres/wal/reader';
 import { RM } from '../../postgres/wal/record';
 import { forEachRow, rowWriteOf } from '../../postgres/wal/row-writes';
 import { changesCatalogs, endKind, pushRemovedFiles } from '../../postgres/wal/transaction';
+import { noteDropped } from '../../system/buffers';
 import { asBuffer, type Task } from '../../system/pool';
 
 /** Numbers in a row of `Trace.writes`: the record's WAL position, xid, file, and the row's old and new position. */
@@ -10,6 +11,7 @@ export const WRITE = 5;
 
 /** What one segment did to the rows of some files. */
 export interface Trace {
+  bytes: Uint8Array;
   writes: Float64Array;
   /** The commits that changed catalogs, with those of the files that they removed. */
   commits: { lsn: number; removed: number[] }[];
@@ -45,7 +47,13 @@ export const traceTask: Task<SegmentInput & { database: number; files: number[] 
       }
     }
     const packed = new Float64Array(writes);
-    transfer.push(packed.buffer);
-    return { writes: packed, commits, validUntil: base + (reader.ending === 'open' ? reader.end : format.segmentSize) };
+    noteDropped(bytes.length);
+    transfer.push(packed.buffer, bytes.buffer as ArrayBuffer);
+    return {
+      bytes,
+      writes: packed,
+      commits,
+      validUntil: base + (reader.ending === 'open' ? reader.end : format.segmentSize),
+    };
   },
 };

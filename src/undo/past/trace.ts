@@ -6,7 +6,7 @@ import type { Lineage } from '../../postgres/timeline-history';
 import { eachSegment } from '../../postgres/wal/in-order';
 import { damaged } from '../../repository/damaged';
 import type { Choice } from './choose';
-import { RowVersions } from './row-versions';
+import type { RowVersions } from './row-versions';
 import { type Trace, traceTask, WRITE } from './trace-task';
 
 export interface Traced {
@@ -23,15 +23,14 @@ export async function trace(
   reader: WalReader,
   lineage: Lineage,
   { transactions, database }: Choice,
+  versions: RowVersions,
 ): Promise<Traced> {
   const format = reader.store.system;
-  const tables = new Map(transactions.flatMap(({ files }) => [...files]));
   const lists = new Set(transactions.flatMap(({ largeObjects }) => largeObjects ?? []));
   const commits = transactions.map(({ lsn, end }, order) => ({ order, lsn: Number(lsn), end: Number(end) }));
   const byXid = new Map(transactions.flatMap(({ xids }, order) => xids.map((xid) => [xid, order] as const)));
   const byLsn = new Map(commits.map(({ lsn, order }) => [lsn, order]));
-  const traced: Traced = { versions: new RowVersions(tables), otherDdl: [], largeObjects: new Map() };
-  const { versions } = traced;
+  const traced: Traced = { versions, otherDdl: [], largeObjects: new Map() };
 
   const write = ([lsn = 0, xid = 0, file = 0, from = 0, to = 0]: Float64Array): void => {
     const order = byXid.get(xid) ?? -1;
@@ -43,7 +42,7 @@ export async function trace(
     const order = byLsn.get(lsn);
     if (order === undefined) traced.otherDdl.push(lsn);
     const whole = transactions[order ?? -1]?.whole.flatMap(({ file }) => file ?? []) ?? [];
-    for (const file of [...removed, ...whole]) versions.interrupt(file, lsn, lsn + 1);
+    for (const file of [...removed, ...whole]) versions.interrupt(file, lsn);
   };
 
   const end = commits.at(-1)!.end;
@@ -60,10 +59,10 @@ export async function trace(
     last,
     load: (segment: number) => reader.bytes(name(segment)),
   };
-  const files = [...tables.keys(), ...lists];
+  const files = [...versions.tables.keys(), ...lists];
   let segment = run.first;
-  for await (const { writes, commits: ddl, validUntil } of eachSegment(run, (input) =>
-    pool.run(traceTask, { ...input, database, files }, [input.bytes.buffer as ArrayBuffer]),
+  for await (const { writes, commits: ddl, validUntil } of eachSegment(run, (input, transfer) =>
+    pool.run(traceTask, { ...input, database, files }, transfer),
   )) {
     job.signal.throwIfAborted();
     job.progress({
