@@ -1,6 +1,7 @@
-// node scripts/run.js test/frozen/record.ts NAME
+// node scripts/run.js test/frozen/record.ts NAME [TYPE]
 // Writes test/fixtures/NAME: two repositories and a history of every workflow, as this version makes them.
-import { cpSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+// With TYPE, it writes only the histories of that workflow.
+import { cpSync, existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { historyToJSON } from '@temporalio/common/lib/proto-utils';
@@ -11,6 +12,7 @@ const MAJOR = 15;
 const PASSPHRASE = 'the fixture is no secret';
 
 const folder = join(__dirname, '../../test/fixtures', process.argv[2] ?? '');
+const onlyType = process.argv[3];
 
 /** A full backup, an incremental, a mark, and a recovery onto a second timeline. */
 async function writeHistory(site: Site, name: string): Promise<object> {
@@ -49,6 +51,9 @@ async function runEveryWorkflow(site: Site): Promise<void> {
   await site.ok('drill');
   await site.ok('expire');
   await site.ok('rescue', '--table', 'ledger', '--out', join(root, 'ledger.sql'));
+  for (const answer of ['no', 'yes'])
+    await site.start(['undo', (await site.write()).xid], { input: `${answer}\n` }).ended;
+  await site.ok('undo', (await site.write()).xid, '--yes');
   await site.reconfigure({}, { mirror: join(root, 'mirror'), backup: { at: '02:00' } });
   await site.ok('init');
 
@@ -66,6 +71,7 @@ async function runEveryWorkflow(site: Site): Promise<void> {
   );
   mkdirSync(join(folder, 'histories'));
   for (const [index, { workflowId, runId, type }] of (await runs()).entries()) {
+    if (onlyType && type !== onlyType) continue;
     const history = JSON.parse(historyToJSON(await client.workflow.getHandle(workflowId, runId).fetchHistory()));
     const text = JSON.stringify({ workflowId, history }, (key, value) =>
       ['identity', 'stackTrace'].includes(key) ? undefined : value,
@@ -92,6 +98,8 @@ async function main(): Promise<void> {
     }
   }
   writeFileSync(join(folder, 'expected.json'), `${JSON.stringify(expected, null, 2)}\n`);
+  for (const name of onlyType ? readdirSync(folder) : [])
+    if (name !== 'histories') rmSync(join(folder, name), { recursive: true });
 }
 
 main().catch((error) => {

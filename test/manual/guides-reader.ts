@@ -11,7 +11,14 @@ export const PARTS = {
     ...['getting-started', 'run-the-service', 'get-alerts', 'use-the-status-page', 'something-went-wrong'],
     ...['verify-backups', 'repair-the-archive', 'set-retention', 'stream-wal', 'try-with-docker'],
   ],
-  recovery: ['find-an-accident', 'rescue-a-table', 'recover-in-place', 'recover-a-copy', 'lost-disk-or-host'],
+  recovery: [
+    'find-an-accident',
+    'undo-an-accident',
+    'rescue-a-table',
+    'recover-in-place',
+    'recover-a-copy',
+    'lost-disk-or-host',
+  ],
   setups: [
     ...['store-in-s3', 'encrypt-backups', 'add-a-second-repository', 'get-data-out'],
     ...['move-from-another-tool', 'upgrade', 'run-your-own-temporal'],
@@ -29,7 +36,7 @@ export const NOT_RUN = {
 /** The example values in commands that a test replaces with its own. */
 const EXAMPLES = {
   time: /(?<=--time ")\d[^"]+/g,
-  xid: /(?<=--before )\d+/g,
+  xid: /(?<=--before |pgtide undo )\d+/g,
   backup: /\d{8}T\d{6}Z-[\da-f]{4}/g,
   segment: /\b[\dA-F]{24}\b/g,
   system: /(?<=--system )\d+/g,
@@ -58,7 +65,7 @@ export function blocksOf(guide: string): Block[] {
 function shapeOf(text: string): string {
   return text
     .replace(/\d{4}-\d\d-\d\d[ T][\d:.]+(Z|[+-]\d\d:\d\d)?|\d{8}T\d{6}Z(-[\da-f]+)?/g, '#')
-    .replace(/\b[\dA-F]{24}\b|\b[\dA-F]+\/[\dA-F]+\b|\b[\da-f]{8}(-[\da-f]+){4}\b|(?<=-)[\da-f]{6,8}\b/g, '#')
+    .replace(/\b[\dA-F]{24}\b|\b[\dA-F]+\/[\dA-F]+\b|\b[\da-f]{8}(-[\da-f]+){4}\b|(?<=[-_])[\da-f]{6,8}\b/g, '#')
     .replace(/\|[.=Bx]+\|/g, '#')
     .replace(/\d+([.,]\d+)*( (bytes?|[kMG]?B|ms|s|min|h|days?)\b)?/g, '#')
     .replace(/(?<=# (WAL )?[a-z]+)s\b/g, '')

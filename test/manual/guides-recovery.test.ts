@@ -31,6 +31,9 @@ async function newHost(): Promise<Machine> {
   return host;
 }
 
+/** The command at the end of what `rescue` printed. */
+const printedIn = (output: string) => output.split('\n').at(-1)!.trim();
+
 step('find an accident, and rescue tables', async () => {
   db1 = await startMachine();
   db1.write(...PASSPHRASE);
@@ -42,22 +45,39 @@ step('find an accident, and rescue tables', async () => {
   await db1.sql('insert into order_items values (2000)');
 
   const find = reader.open('find-an-accident', db1);
-  expect(await find('List the destructive changes')).toContain(`pgtide restore --before ${dropped}`);
+  expect(await find('List the destructive changes')).toContain(`pgtide undo ${deleted} ${dropped}`);
   expect(await find('Narrow or widen the search')).toContain(`pgtide restore --before ${deleted}`);
 
   const follow = reader.open('rescue-a-table', db1);
-  await follow('Get a dropped table back', { xid: dropped });
-  await follow('Get a dropped table back');
+  await db1.sh(printedIn(await follow('Get a dropped table back', { xid: dropped })));
   expect(await db1.rows()).toEqual(orders);
-  await follow('Get deleted or changed rows back', { xid: deleted });
-  await follow('Get deleted or changed rows back');
+  const aside = printedIn(await follow('Look at a table as it was', { xid: deleted }));
+  await db1.sh(aside);
+  expect(await db1.sql('select count(*) from order_items', { database: /rescued_\w+/.exec(aside)[0] })).toBe(
+    `${items.length}`,
+  );
+  await reader.open('undo-an-accident', db1)('Take a transaction back', { xid: deleted });
   expect(await db1.rows(5432, 'order_items')).toEqual([...items, 2000]);
 
   await db1.sql('drop database shop', { database: 'postgres' });
   const { xid } = (await db1.json('changes')).changes.find(({ kind }) => kind === 'database-dropped');
-  await follow('Get a whole database back', { xid: String(xid) });
+  await db1.sh(printedIn(await follow('Get a whole database back', { xid: String(xid) })));
   expect([await db1.rows(), await db1.rows(5432, 'order_items')]).toEqual([orders, [...items, 2000]]);
   await db1.sh('pgtide backup');
+});
+
+step('undo around a conflict, into a side schema, and by a file', async () => {
+  const follow = reader.open('undo-an-accident', db1);
+  await db1.sql(
+    'create table prices (id int primary key, price numeric); insert into prices select g, g + 0.49 from generate_series(1, 1000) g',
+  );
+  const xid = await commit('update prices set price = 0');
+  await db1.sql('update prices set price = price + 5 where id = 7');
+  await follow('If a later write is in conflict', { xid, exit: 1 });
+  await follow('If a later write is in conflict', { xid });
+  expect(await follow('Get the old rows beside the new ones', { xid })).toContain('7.49');
+  await follow('Have the SQL reviewed first', { xid: await commit('delete from prices') });
+  expect(await db1.sql('select count(*), sum(price) from prices')).toBe('1000|500987.51');
 });
 
 step('read the plan, recover in place, and keep it', async () => {

@@ -96,6 +96,7 @@ async function undoAnAccident() {
   const before = ['--before', String((await record('changes', ['changes', '--since', '1h'])).likeliest.xid)];
   const out = join(site.server.root, 'orders.sql');
   await record('rescue', ['rescue', '--table', 'orders', '--database', 'postgres', ...before, '--out', out]);
+  await record('undo', ['undo', before[1], '--yes']);
   await record('restore --dry-run', ['restore', '--dry-run', ...before]);
   await record('restore', ['restore', '--yes', '--reason', 'orders was dropped', ...before]);
   await record('rollback', ['rollback', '--yes']);

@@ -1,5 +1,5 @@
 import * as fs from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { filled, runClient, wordsOf } from '../support/accidents';
 import { type Site, startSite, succeeds } from '../support/pgtide';
 import { testIfTool, waitFor } from '../support/postgres';
@@ -113,6 +113,37 @@ withDump('names what is near a missing table or database, and leaves nothing beh
     await close();
   }
   expect([scratchCopies(), fs.readdirSync(out).filter((name) => name.startsWith('never'))]).toEqual([[], []]);
+});
+
+withDump('restores only the table that is asked for, through WAL that vacuums and rewrites the others', async () => {
+  await inShop(`create type size as enum ('big'); create table owner (id int primary key); insert into owner values (1);
+    create table pet (owner int references owner, size size, photo text); insert into pet select 1, 'big', string_agg(md5(g::text), '') from generate_series(1, 500) g;
+    create view pets as select size from pet; ${filled('ballast', 50_000)}`);
+  await site.ok('backup');
+  // Without checksums, the first of these names pages of which the WAL has no image.
+  for (const sql of [
+    'vacuum ballast',
+    'delete from ballast where id > 9',
+    'vacuum ballast',
+    'vacuum full pet, pg_class, pg_attribute',
+  ])
+    await inShop(sql);
+  const ballast = await site.server.value(`select pg_relation_filepath('ballast')`, [], 'shop');
+  const seen = new Set<string>();
+  const rescue = site.start(['--json', 'rescue', '--table', 'pet', '--out', join(out, 'pet.sql')]);
+  await waitFor('the copy to start', () => {
+    const data = join(scratch, scratchCopies()[0] ?? '', 'data');
+    if (fs.existsSync(join(data, 'postmaster.pid')))
+      for (const name of fs.readdirSync(join(data, dirname(ballast)))) seen.add(name);
+    return seen.size > 0;
+  });
+  const { loadAside } = JSON.parse((await succeeds(rescue.ended)).stdout);
+  expect([seen.has('1259'), seen.has(basename(ballast))]).toEqual([true, false]);
+  runClient(site, loadAside);
+  const side = /rescued_\w+/.exec(loadAside)![0];
+  expect(await site.server.query('select length(photo), (table pets) from pet', [], side)).toEqual([
+    { length: 16_000, size: 'big' },
+  ]);
 });
 
 test('undoes a dropped table and a dropped database, and still finds them on the abandoned timelines', async () => {

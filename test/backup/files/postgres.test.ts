@@ -171,29 +171,6 @@ test('when half of 2,000 tables are dropped during the copy, the other half come
   await each('drop table if exists t%s');
 });
 
-test('one database can be recovered alone, through WAL that touches another', async () => {
-  const oids: number[] = [];
-  for (const name of ['wanted', 'other']) {
-    await server.query(`create database ${name} strategy file_copy`);
-    await server.query(`create table rows (id int primary key, note text); ${fill('rows', 5000)}`, [], name);
-    oids.push(await server.value('select oid from pg_database where datname = $1', [name]));
-  }
-  const backup = await backUp();
-  for (const name of ['wanted', 'other']) {
-    for (const sql of ['delete from rows where id > 2000', 'vacuum rows', fill('rows', 500)])
-      await server.query(sql, [], name);
-  }
-  await server.query(`select pg_create_restore_point('after')`);
-  await server.switchWal();
-  const inspect = async (copy: TestServer) => {
-    expect(await copy.value('select count(*)::int from rows', [], 'wanted')).toBe(2500);
-    const operators = fs.statSync(join(copy.pgdata, `base/${oids[1]}/2617`));
-    expect([operators.size > 0, operators.blocks]).toEqual([true, 0]);
-  };
-  await recover(backup, inspect, { onlyDatabases: [oids[0]], until: 'after' });
-  for (const name of ['wanted', 'other']) await server.query(`drop database ${name}`);
-});
-
 describe('data page checksums', () => {
   test('raise no alarm under write load', async () => {
     await server.query(`create table busy (id int primary key, note text); ${fill('busy', 20_000)}`);
