@@ -64,7 +64,7 @@ export class NeededFiles {
   }
 
   private pastOf(oid: number): Past {
-    const past: Past = this.pasts.get(oid) ?? new Map();
+    const past = this.pasts.get(oid) ?? (new Map() as Past);
     this.pasts.set(oid, past);
     return past;
   }

@@ -6,6 +6,7 @@ import { damaged, damageIn, nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
 import { walKey } from '../repository/wal';
 import { mapLimited } from '../system/async';
+import { noteDropped } from '../system/buffers';
 import { unlessAbsent } from '../system/files';
 import { nameOn } from './follow-wal';
 import { type Inventory, lineageTo, type WalNeed, type WalQuery, type WalSource } from './inventory';
@@ -137,6 +138,7 @@ export class WalReader {
           if (output !== 'needs-earlier') return output;
         }
       });
+      if (source.kind === 'local') noteDropped(2 * format.segmentSize);
       scans.set(name, result.scan);
       if (transactions) {
         remember(lists, name, result.transactions);

@@ -1,3 +1,5 @@
+import { getHeapStatistics } from 'node:v8';
+
 const KEPT_IDLE_MS = 100;
 const COLLECT_EVERY_BYTES = 2 ** 24;
 
@@ -25,7 +27,8 @@ let dropped = 0;
 /** Call it for each large buffer that is no longer needed. V8 would let hundreds of megabytes of them pile up. */
 export function noteDropped(bytes: number): void {
   dropped += bytes;
-  if (dropped < COLLECT_EVERY_BYTES) return;
+  // A collection takes as long as the heap is large.
+  if (dropped < COLLECT_EVERY_BYTES || dropped < getHeapStatistics().used_heap_size / 2) return;
   dropped = 0;
   // The first collection only queues the buffers to be freed. The second waits for that.
   globalThis.gc?.();

@@ -7,7 +7,7 @@ import type { Present } from './present';
 import type { Past } from './read';
 import { checkConstraints, type Scene } from './rows/checks';
 import type { Layout } from './rows/layout';
-import { CREATE_PLAN, INDEX_PLAN, match } from './rows/match';
+import { CREATE_PLAN, CREATE_UNMET, INDEX_PLAN, match } from './rows/match';
 import { type Merge, planMerge, withRoles } from './rows/merge';
 import { stage } from './rows/staging';
 import { deletes, inserts, updates } from './rows/writes';
@@ -167,7 +167,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
       ...merges.flatMap((merge) => match(merge, present.uniques)),
       ...INDEX_PLAN,
       ...checkConstraints(scene, constraints),
-      'CREATE TEMP TABLE pgtide_unmet (guard int) ON COMMIT DROP',
+      CREATE_UNMET,
       ...guards.map(
         ({ rows }, number) =>
           `INSERT INTO pgtide_unmet SELECT ${number} WHERE (SELECT count(*) FROM (${rows}) found) > 0`,

@@ -1,7 +1,6 @@
 // The first step of an undo. It leaves `past.json` and the images of the rows in the job's scratch folder.
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { contentsFor } from '../changes/needed-files';
 import type { Context } from '../cluster/context';
 import { inForce, type UndoRecord } from '../cluster/undo-records';
 import { PgtideError } from '../errors';
@@ -12,7 +11,7 @@ import { inScratchFolder, stepThroughScratch } from '../restore/scratch/scratch-
 import { unlessAbsent, writeDurably } from '../system/files';
 import { listSome } from '../text/format';
 import { openLiveHistory, requireNotUndone } from './once';
-import { type Choice, choose, labelOf } from './past/choose';
+import { type Choice, choose, labelOf, tablesOf } from './past/choose';
 import { Images } from './past/images';
 import { RowVersions } from './past/row-versions';
 import { type Seen, stepThrough } from './past/step-through';
@@ -45,12 +44,8 @@ export interface Past extends Seen {
   warnings: string[];
 }
 
-function tablesOf({ files, whole }: Choice['transactions'][number]): number[] {
-  return [...new Set([...files.values(), ...whole.map(({ oid }) => oid)])];
-}
-
 /** What cannot be put back, as far as the WAL tells. Pure. */
-function warningsOf({ transactions, names }: Choice, { differences }: Seen, unloggedTables: string[]): string[] {
+function warningsOf({ transactions, names, unlogged: unloggedTables }: Choice, { differences }: Seen): string[] {
   const all = <Item>(of: (transaction: Choice['transactions'][number]) => Item[]): Item[] => [
     ...new Set(transactions.flatMap(of)),
   ];
@@ -92,25 +87,14 @@ export async function readPast(
   const { live, reader, lineage, undos } = await openLiveHistory(context);
   const { major } = live.store.system;
   const choice = await choose(context, reader, lineage, request);
-  const { transactions, database, backup, follower, needed } = choice;
+  const { transactions, database, backup, contents } = choice;
   const undone = transactions.map(({ xid, lsn }) => ({ xid, lsn: formatLsn(lsn) }));
   const chosen = choice.tables && [...choice.tables];
   if (request.into === undefined) requireNotUndone(inForce(undos), { undone, tables: chosen });
 
   const written = transactions.flatMap(tablesOf);
-  const contents = await contentsFor(
-    follower,
-    needed,
-    new Map([[database, [...written, ...transactions.flatMap(({ sequences }) => sequences)]]]),
-  );
   const target = { kind: 'lsn', lsn: undone.at(-1)!.lsn } as const;
   const wanted = { id, target, timeline: tipOf(lineage).timeline, backup: backup.id, database, ...contents };
-  const catalog = await follower.catalog.open(database);
-  const unlogged = choice.tables
-    ? []
-    : catalog.classes
-        .all()
-        .filter(({ kind, persistence, oid }) => kind === 'r' && persistence === 'u' && !choice.names.has(oid));
 
   await inScratchFolder(context, id, async (folder) => {
     const images = await Images.create(join(folder, IMAGES_FILE), major);
@@ -131,11 +115,7 @@ export async function readPast(
       differences: choice.tables ? concerning(seen.differences, choice.tables) : seen.differences,
       tables: [...images.tables.values()],
       stepped: [...stepped],
-      warnings: warningsOf(
-        choice,
-        seen,
-        unlogged.map(({ name }) => name),
-      ),
+      warnings: warningsOf(choice, seen),
     };
     await writeDurably(join(folder, PAST_FILE), JSON.stringify(past));
   });

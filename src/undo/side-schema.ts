@@ -3,7 +3,7 @@ import { refused } from '../errors';
 import type { UndoPlan } from './plan';
 import type { Present } from './present';
 import type { Past } from './read';
-import { CREATE_PLAN } from './rows/match';
+import { CREATE_PLAN, CREATE_UNMET } from './rows/match';
 import { type Merge, planMerge } from './rows/merge';
 import { inserts } from './rows/writes';
 import { decide } from './schema/decide';
@@ -38,7 +38,7 @@ export function planSideSchema(past: Past, { types }: Present, schema: string): 
     check: [
       CREATE_PLAN,
       `INSERT INTO pgtide_plan (tab, id, final, active) SELECT tab, change, image, true FROM pgtide_image WHERE NOT is_new`,
-      'CREATE TEMP TABLE pgtide_unmet (guard int) ON COMMIT DROP',
+      CREATE_UNMET,
     ],
     write: [
       `CREATE SCHEMA ${identifier(schema)}`,
@@ -46,7 +46,7 @@ export function planSideSchema(past: Past, { types }: Present, schema: string): 
     ],
     merges,
     guards: [],
-    objects: [{ action: 'restore', object: `SCHEMA ${schema}` }],
+    objects: [],
     conflicts: [],
     warnings: ['Only the old rows are there, without indexes or constraints. Your own tables stay as they are.'],
   };

@@ -2,7 +2,7 @@
 import { requireFollowed } from '../../changes/find';
 import { CatalogFollower } from '../../changes/follow-catalog';
 import { isNamed, type KnownName, type NamedTable, qualifiedName } from '../../changes/names';
-import { NeededFiles } from '../../changes/needed-files';
+import { contentsFor, NeededFiles } from '../../changes/needed-files';
 import { openSource } from '../../changes/source';
 import type { Context } from '../../cluster/context';
 import { PgtideError, refused } from '../../errors';
@@ -13,6 +13,7 @@ import { type Lsn, parseLsn, segmentOf } from '../../postgres/lsn';
 import { type Lineage, sharedUntil } from '../../postgres/timeline-history';
 import type { TransactionEnd } from '../../postgres/wal/types';
 import type { BackupRecord } from '../../repository/backups';
+import type { ScratchContents } from '../../restore/request';
 import { listSome, printable } from '../../text/format';
 import { formatMoment, fromIso } from '../../text/moment';
 import type { UndoRequest } from '../types';
@@ -30,8 +31,15 @@ export interface Choice {
   names: Map<number, NamedTable>;
   /** The relations that `--table` chose; null for all. */
   tables: Set<number> | null;
-  follower: CatalogFollower;
-  needed: NeededFiles;
+  /** What a partial copy must hold for them. */
+  contents: ScratchContents;
+  /** The names of the database's other unlogged tables, whose changes no WAL shows. */
+  unlogged: string[];
+}
+
+/** The tables whose rows a transaction changed. */
+export function tablesOf({ files, whole }: Transaction): number[] {
+  return [...new Set([...files.values(), ...whole.map(({ oid }) => oid)])];
 }
 
 const SEE_CHANGES = '"pgtide changes" lists the destructive transactions.';
@@ -41,7 +49,7 @@ async function surveyAll(
   reader: WalReader,
   run: { lineage: Lineage; backup: BackupRecord },
   commits: TransactionEnd[],
-): Promise<Pick<Choice, 'transactions' | 'follower' | 'needed'>> {
+): Promise<{ transactions: Transaction[]; follower: CatalogFollower; needed: NeededFiles }> {
   const to = commits.at(-1)!.end;
   const source = await openSource(context, reader, {
     ...run,
@@ -99,7 +107,7 @@ export function narrow(all: Transaction[], request: UndoRequest): Pick<Choice, '
         'Give its schema too.',
       );
     if (fitting.length === 0) {
-      const written = new Set(alike.flatMap(({ files, whole }) => [...files.values(), ...whole.map(({ oid }) => oid)]));
+      const written = new Set(alike.flatMap(tablesOf));
       const others = printable(
         listSome(
           [...written].map((oid) => labelOf(names.get(oid))),
@@ -201,7 +209,20 @@ export async function choose(
     const narrowed = narrow(surveyed.transactions, request);
     const older = narrowed.transactions.find(({ mayBeOlder }) => mayBeOlder);
     if (older) throw tooEarly(older.xid);
-    return { ...surveyed, ...narrowed, backup, database: databaseOf(narrowed.transactions) };
+    const { follower, needed } = surveyed;
+    const database = databaseOf(narrowed.transactions);
+    const relations = narrowed.transactions.flatMap((transaction) => [
+      ...tablesOf(transaction),
+      ...transaction.sequences,
+    ]);
+    const contents = await contentsFor(follower, needed, new Map([[database, relations]]));
+    const others = narrowed.tables
+      ? []
+      : (await follower.catalog.open(database)).classes.all().filter(({ oid }) => !narrowed.names.has(oid));
+    const unlogged = others
+      .filter(({ kind, persistence }) => kind === 'r' && persistence === 'u')
+      .map(({ name }) => name);
+    return { ...narrowed, backup, database, contents, unlogged };
   }
   throw problem;
 }

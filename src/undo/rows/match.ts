@@ -11,6 +11,9 @@ import { differs, imageOf, valuesOf, WHOLE_SETS } from './staging';
 export const CREATE_PLAN = `CREATE TEMP TABLE pgtide_plan (tab oid, id int8, rel oid, at tid, cur text[] COLLATE "C", final text[] COLLATE "C",
   changed text[], since bool, conflict text, active bool, reinsert bool) ON COMMIT DROP`;
 
+/** The numbers of the guards that found rows. */
+export const CREATE_UNMET = 'CREATE TEMP TABLE pgtide_unmet (guard int) ON COMMIT DROP';
+
 export const INDEX_PLAN = [
   'CREATE INDEX ON pgtide_plan (at)',
   'CREATE INDEX ON pgtide_plan (tab)',

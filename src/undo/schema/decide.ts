@@ -2,7 +2,7 @@
 import type { Conflict } from '../types';
 import { type Differences, isSame } from './differences';
 import type { SchemaObject } from './objects';
-import type { Kind } from './queries';
+import type { Kind } from './kinds';
 
 export interface Decisions {
   /** By key. An object that is in both the first two is dropped and made again. */

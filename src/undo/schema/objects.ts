@@ -1,6 +1,8 @@
 import type { Connection } from '../../postgres/connection';
 import { literal } from '../sql';
-import { grantsOf, type Kind, objectQueries, type ObjectRow } from './queries';
+import { grantsOf } from './fragments';
+import type { Kind, ObjectRow } from './kinds';
+import { objectQueries } from './queries';
 
 /** An object, or one thing about it that can change by itself, such as its owner or one grant. */
 export interface SchemaObject extends Omit<ObjectRow, 'needs' | 'address' | 'grants' | 'remove' | 'definition'> {

@@ -3,7 +3,7 @@ import { identifier, literal } from '../sql';
 import type { ObjectChange } from '../types';
 import { type Decisions, PROPERTIES } from './decide';
 import type { SchemaObject } from './objects';
-import { KINDS } from './queries';
+import { KINDS } from './kinds';
 import type { SequenceValues } from './sequences';
 
 export interface Ddl {
