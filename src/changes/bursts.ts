@@ -15,6 +15,9 @@ const MOST_RANGES = 12;
 /** Less of a table is a day's ordinary work. Updates of more than this are those of rows that are written all the time. */
 const SHARE = { least: 0.1, mostUpdated: 2 };
 
+/** A burst has stopped after a pause of so many of its usual intervals. */
+const SILENCE = { beats: 30, least: 0.2e6 };
+
 export interface SmallCommit {
   xid: number;
   time: Moment;
@@ -86,11 +89,16 @@ function patternOf(tallies: RowCounts[], catalog: Catalog): Pattern | null {
   };
 }
 
-function isHarmful({ tables, transactions }: Run): boolean {
+/** An application's updates look like a script's for as long as they go on, so those count only once they have stopped. */
+function isHarmful({ tables, transactions, began, last }: Run, at: Moment): boolean {
+  const hasStopped =
+    at - last > Math.min(Math.max((SILENCE.beats * (last - began)) / transactions, SILENCE.least), PAUSE);
   const hurts = ({ kind, rows, tableRows }: TableChange & { rows: number }): boolean => {
     const share = rows / (tableRows ?? NaN);
     if (rows < DEFAULT_MIN_ROWS) return false;
-    return kind === 'deleted' ? !(share < SHARE.least) : share >= SHARE.least && share <= SHARE.mostUpdated;
+    return kind === 'deleted'
+      ? !(share < SHARE.least)
+      : hasStopped && share >= SHARE.least && share <= SHARE.mostUpdated;
   };
   return transactions > 1 && [...tables.values()].some(hurts);
 }
@@ -121,7 +129,7 @@ export class Bursts {
 
     let run = this.runs.get(pattern.key);
     if (!run || time - run.last > PAUSE) {
-      if (run && isHarmful(run)) this.ended.push(...this.withKin(run));
+      if (run && isHarmful(run, time)) this.ended.push(...this.withKin(run));
       run = {
         first: pattern.describe(commit),
         began: time,
@@ -142,9 +150,9 @@ export class Bursts {
     }
   }
 
-  /** Those that have ended since the last call, and those that may still go on. */
-  take(): RawChange[] {
-    const open = [...this.runs.values()].filter(isHarmful).flatMap((run) => this.withKin(run));
+  /** Those that have ended since the last call, and those that may still go on at that moment. */
+  take(at: Moment): RawChange[] {
+    const open = [...this.runs.values()].filter((run) => isHarmful(run, at)).flatMap((run) => this.withKin(run));
     return [...new Set([...this.ended.splice(0), ...open])].map(changeOf);
   }
 

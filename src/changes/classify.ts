@@ -5,8 +5,7 @@ import { PAGE_SIZE } from '../postgres/wal/image';
 import { toIso } from '../text/moment';
 import { countLargeObjects, findLosses, findLostObjects, holdsUserRows, type Loss } from './losses';
 import { namesOf } from './names';
-import { catalogsWrittenBy } from './needed-files';
-import type { Ended } from './open-transactions';
+import { catalogsWrittenBy, type Ended } from './open-transactions';
 import { shapeOf } from './shape';
 import type { Change, TableChange } from './types';
 
@@ -19,6 +18,9 @@ export const CAVEATS = {
   tooEarly: 'No recovery reaches the moment before it: no backup had ended by then from which the WAL is unbroken.',
   interrupted: 'The drop was interrupted, but only after it had made the database unusable.',
 };
+
+/** Every undo makes a temporary table of this name. */
+const UNDO_TABLE = 'pgtide_plan';
 
 /** A change before it is filtered and summed up. */
 export type RawChange = Omit<Change, 'kind' | 'rows' | 'bytes'> & { dropsDatabase: boolean };
@@ -58,12 +60,16 @@ export async function classify(transaction: Ended, catalog: Catalog): Promise<Ra
     const objects = findLostObjects(transaction, database);
     const largeObjects = countLargeObjects(transaction, oid, database);
     if (losses.length + gone.length + objects.length + largeObjects === 0) continue;
+    const isUndo = database.classes
+      .changesOf(xids)
+      .written.some(({ name, persistence }) => name === UNDO_TABLE && persistence === 't');
     const droppedSchemas = gone.map(({ name }) => name);
     changes.push({
       ...describeLosses(transaction, catalog, oid, database, losses),
       droppedSchemas,
       objects,
       largeObjects,
+      isUndo,
     });
   }
   return changes;
@@ -92,6 +98,7 @@ export function describeLosses(
     lastTime: toIso(ended.time),
     xids: [[ended.xid, ended.xid]],
     shape: shapeOf(ended.tallies.values(), database),
+    isUndo: false,
     database: name,
     databaseOid: oid,
     dropsDatabase: false,

@@ -76,7 +76,7 @@ export function describeChange(change: Change): string {
         : change.objects.some((object) => object.kind === kind);
     return tables.length > 0 || isOther || kind === change.kind ? [clause(change, kind, tables)] : [];
   });
-  const many = change.transactions > 1 ? `, in ${plural(change.transactions, 'transaction')}` : '';
+  const many = change.transactions > 1 ? ` (${plural(change.transactions, 'transaction')} in all)` : '';
   return printable(clauses.join('; ') + many);
 }
 

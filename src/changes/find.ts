@@ -1,13 +1,13 @@
 import { PgtideError } from '../errors';
 import type { Catalog } from '../postgres/catalog/catalog';
 import { formatLsn, type Lsn, parseLsn } from '../postgres/lsn';
-import { fromIso } from '../text/moment';
-import { Bursts } from './bursts';
+import { fromIso, type Moment, now } from '../text/moment';
+import { Bursts, PAUSE } from './bursts';
 import { classify } from './classify';
 import { DEFAULT_MIN_ROWS, isSmall, select } from './filter';
 import { CatalogFollower } from './follow-catalog';
-import { catalogsWrittenBy, type NeededFiles } from './needed-files';
-import type { Ended } from './open-transactions';
+import type { NeededFiles } from './needed-files';
+import { catalogsWrittenBy, type Ended } from './open-transactions';
 import type { Change, ChangeFilter, ChangeReport, ChangeSource } from './types';
 
 /** Gathers destructive changes while it follows the WAL. */
@@ -25,11 +25,13 @@ export class ChangeFinder {
     this.follower = new CatalogFollower(source, { tables: { minRows, onEnd: this.onEnd.bind(this), onSmall } });
   }
 
-  /** Reads to the end of the source. A burst that may still go on is given again by the next call. */
-  async run(): Promise<ChangeReport> {
+  /** Reads to the end of the source, which has the WAL up to `asOf`. A burst that may still go on is given again by the next call. */
+  async run(asOf: Moment = now()): Promise<ChangeReport> {
     const reason = await this.follower.run();
     const { since = -Infinity, until = Infinity, table, database } = this.filter;
-    const bursts = this.bursts.take().flatMap((raw) => select(raw, { table, database, minRows: 1 }) ?? []);
+    const bursts = this.bursts
+      .take(Math.min(asOf, until + PAUSE))
+      .flatMap((raw) => select(raw, { table, database, minRows: 1 }) ?? []);
     const isInBurst = (change: Change): boolean =>
       isSmall(change) &&
       bursts.some(
@@ -65,8 +67,8 @@ export class ChangeFinder {
 }
 
 /** Lists the destructive transactions that committed after the backup's start. */
-export function findChanges(source: ChangeSource, filter: ChangeFilter = {}): Promise<ChangeReport> {
-  return new ChangeFinder(source, filter).run();
+export function findChanges(source: ChangeSource, filter: ChangeFilter = {}, asOf?: Moment): Promise<ChangeReport> {
+  return new ChangeFinder(source, filter).run(asOf);
 }
 
 /** The catalogs once the records that begin before `to` are replayed. Without `needed`, only the list of databases. */

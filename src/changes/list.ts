@@ -87,7 +87,7 @@ async function readRun(context: Context, reader: WalReader, run: Run, filter: Fi
   if (end === first) return { changes: [], earlier: [], stopped: gap };
   try {
     const source = await openSource(context, reader, { lineage, backup, lastSegment: end - 1 });
-    const report = await findChanges(source, filter);
+    const report = await findChanges(source, filter, inventory.local?.idleUntil ?? undefined);
     noteTooEarly([...report.earlier, ...report.changes], backup);
     return { ...report, stopped: report.stopped ?? gap };
   } catch (error) {

@@ -21,13 +21,11 @@ export function placeChanges(changes: Change[], lineage: Lineage, live: Lineage,
     const lsn = parseLsn(change.lsn);
     const { timeline } = lineage.findLast(({ begin }) => begin <= lsn) ?? tipOf(lineage);
     const abandoned = !lineageHolds(live, timeline, lsn + 1n);
-    const isUndo = undos.some((undo) => undo.xid === change.xid && undo.timeline === timeline);
     return {
       ...change,
       timeline,
       abandoned,
       routine: false,
-      isUndo,
       undoneBy: (!abandoned && undoneBy.get(change.lsn)) || null,
     };
   });

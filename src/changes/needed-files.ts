@@ -1,7 +1,7 @@
-import { type Catalog, type DatabaseCatalog, SHARED } from '../postgres/catalog/catalog';
+import type { Catalog, DatabaseCatalog } from '../postgres/catalog/catalog';
 import { type ClassRow, FIRST_USER_OID, LARGE_OBJECTS, PG_CLASS } from '../postgres/catalog/rows';
 import type { CatalogFollower } from './follow-catalog';
-import type { Ended } from './open-transactions';
+import { catalogsWrittenBy, type Ended } from './open-transactions';
 
 /** By a relation's OID: the files that it has had, and its TOAST tables and indexes. */
 type Past = Map<number, { files: Set<number>; parts: Set<number> }>;
@@ -19,12 +19,6 @@ function remember(past: Past, classes: ClassRow[], indexes: { index: number; tab
     entryOf(past, oid).parts.add(toast);
   }
   for (const { index, table } of indexes) past.get(table)?.parts.add(index);
-}
-
-/** The databases whose catalogs a transaction has written to. */
-export function catalogsWrittenBy({ xids }: Ended, catalog: Catalog): number[] {
-  const oids = new Set([...xids].flatMap((xid) => [...(catalog.outcomes.writers.get(xid) ?? [])]));
-  return [...oids].filter((oid) => oid !== SHARED);
 }
 
 /** Which files a copy needs so that chosen tables can be read at every moment of the WAL that was followed. */

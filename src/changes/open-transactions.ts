@@ -1,3 +1,4 @@
+import { type Catalog, SHARED } from '../postgres/catalog/catalog';
 import type { Lsn } from '../postgres/lsn';
 import type { Moment } from '../text/moment';
 
@@ -99,4 +100,10 @@ export class OpenTransactions {
     }
     return sum;
   }
+}
+
+/** The databases whose catalogs a transaction has written to. */
+export function catalogsWrittenBy({ xids }: Ended, catalog: Catalog): number[] {
+  const oids = new Set([...xids].flatMap((xid) => [...(catalog.outcomes.writers.get(xid) ?? [])]));
+  return [...oids].filter((oid) => oid !== SHARED);
 }

@@ -96,6 +96,8 @@ export interface Change {
   xids: XidRange[] | null;
   /** See `shapeOf`. */
   shape: string;
+  /** It is the transaction of a `pgtide undo`, or of the SQL that one wrote. */
+  isUndo: boolean;
   database: string | null;
   databaseOid: number;
   /** The gravest thing it did. */
@@ -129,8 +131,6 @@ export interface ListedChange extends Change {
   abandoned: boolean;
   /** The same is done again and again. */
   routine: boolean;
-  /** It is the transaction of a `pgtide undo`. */
-  isUndo: boolean;
   /** The undo that has taken all of it back. */
   undoneBy: number | null;
 }

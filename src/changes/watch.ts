@@ -64,7 +64,7 @@ export async function watchChanges(context: Context): Promise<Watched> {
   // After a failure, nobody knows how far the catalog has been moved.
   state = null;
   current.finder.follower.extend(source);
-  const { changes: found, stopped } = await current.finder.run();
+  const { changes: found, stopped } = await current.finder.run(at);
   if (stopped && backup === backups.at(-1))
     throw new PgtideError('damaged', `The WAL cannot be read: ${stopped.reason}.`);
   if (!stopped) state = current;
@@ -85,7 +85,11 @@ export async function watchChanges(context: Context): Promise<Watched> {
   const incidents = waiting < 0 ? timed : timed.slice(0, waiting);
   // A script that is too slow to stand out yet may do so later, so the mark stays a good while behind the clock.
   const floor = stopped ? fromIso(backups.at(-1)!.stoppedAt) + LONGEST_WAIT : at - KEPT / 2;
-  return { incidents, until: Math.max(toldUntil, floor, ...incidents.map(({ sum }) => fromIso(sum.time))) };
+  const told = Math.max(floor, ...incidents.map(({ sum }) => fromIso(sum.lastTime)));
+  return {
+    incidents,
+    until: Math.max(toldUntil, Math.min(told, waiting < 0 ? told : fromIso(timed[waiting]!.sum.time) - 1)),
+  };
 }
 
 export async function noteTold({ cluster }: Context, { until }: { until: Moment }): Promise<void> {

@@ -1,5 +1,5 @@
 import { qualifiedName } from '../changes/names';
-import { listSome, plural, printable } from '../text/format';
+import { plural, printable } from '../text/format';
 import type { ObjectChange, UndoReport } from '../undo/types';
 import { table } from './terminal';
 
@@ -14,14 +14,6 @@ function section(heading: string, lines: string[], count = lines.length): string
   const more = count - Math.min(lines.length, MOST_LINES);
   const shown = [...lines.slice(0, MOST_LINES), ...(more > 0 ? [`and ${more.toLocaleString('en-US')} more`] : [])];
   return lines.length === 0 ? [] : ['', heading, ...shown.map((line) => `  ${printable(line)}`)];
-}
-
-export function subjectOf({ undone, database }: UndoReport): string {
-  const which =
-    undone.length > 5
-      ? plural(undone.length, 'transaction')
-      : `transaction${undone.length > 1 ? 's' : ''} ${listSome(undone.map(String))}`;
-  return `${which} in database ${printable(database)}`;
 }
 
 /** All that the undo does, or would do. */
@@ -56,11 +48,11 @@ export function describeUndo({ tables, objects, samples, conflicts, conflictCoun
 }
 
 /** The last lines, for one that was not applied. */
-export function describeRefusal({ conflicts, conflictCount }: UndoReport): string[] {
+export function describeRefusal({ conflicts, conflictCount }: UndoReport, wantsFile: boolean): string[] {
   const isSkippable = conflicts.every(({ skippable }) => skippable);
   return [
     '',
-    `Nothing was changed, because of ${plural(conflictCount, 'conflict')}.`,
+    `${wantsFile ? 'No file was written' : 'Nothing was changed'}, because of ${plural(conflictCount, 'conflict')}.`,
     isSkippable
       ? 'With --skip-conflicts, the later writes stay and all the rest is undone.'
       : '--skip-conflicts is no help here. Mend the cause, choose other tables with --table, or get the old rows with --into SCHEMA.',

@@ -58,7 +58,10 @@ export function describeLoading(dump: Dump, { load, loadAnew, loadAside }: LoadC
   const state = dump.destination?.state ?? 'unknown';
   const offer = (heading: string, command: string | null): string[] =>
     command === null
-      ? ['This file cannot be loaded by itself. Without --format custom, pgtide writes one that can.']
+      ? [
+          'This file cannot be loaded by itself, since it needs a type, a function or a table that is not in it.',
+          'Without --format custom, pgtide writes one that can.',
+        ]
       : [heading, `  ${printable(command)}`];
   if (state === 'no-database') return offer('To make the database again, and load it:', loadAnew);
   if (state === 'free') return offer('To put it back:', dump.fits?.ownDatabase === false ? null : load);

@@ -51,6 +51,7 @@ export interface Running extends WorkflowRun {
 /** A command's connection to Temporal. Where no `serve` runs, it brings a worker of its own for as long as it lasts. */
 export class Temporal {
   private workers?: Workers;
+  private shownUrl?: string;
 
   private constructor(
     private readonly invocation: Invocation,
@@ -196,7 +197,7 @@ export class Temporal {
       this.invocation.report({ workflowId, runId, url }, [`Started ${workflowId}.`, ...(url ? [url] : [])]);
       return null;
     }
-    if (url) say(`Follow it at ${url}`);
+    if (url && url !== this.shownUrl) say(`Follow it at ${(this.shownUrl = url)}`);
     const interrupted = (): never => {
       const [state, verb] = this.workers ? ['is paused', 'resume'] : ['goes on', 'follow'];
       const cancel = workflowId.startsWith('restore:') ? '' : ', or end it with "pgtide cancel"';

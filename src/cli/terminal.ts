@@ -87,7 +87,7 @@ export async function confirm(question: string): Promise<void> {
     throw new PgtideError(
       'usage',
       'There was no answer, and nothing was changed.',
-      'Pass --yes to go on without being asked.',
+      process.stdin.isTTY ? undefined : 'Pass --yes to go on without being asked.',
     );
   if (!/^y(es)?$/i.test(answer.trim())) throw new PgtideError('refused', 'Nothing was changed.');
 }

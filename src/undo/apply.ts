@@ -13,12 +13,13 @@ import { isLockFailure, withLocks } from './locks';
 import { commitOnce, type LiveHistory, openLiveHistory, requireNotUndone } from './once';
 import { planUndo, type UndoPlan } from './plan';
 import { openDatabase, type Present, readPresent, readTables } from './present';
-import { IMAGES_FILE, type Past, readPastFile } from './read';
+import { IMAGES_FILE, type Past, readPastFile } from './past-file';
 import { type Findings, readFindings } from './report';
 import { copyImages, CREATE_IMAGES } from './rows/staging';
 import { SESSION, writeScript } from './script';
 import { planSideSchema } from './side-schema';
 import { setSql } from './sql';
+import { subjectOf } from './subject';
 import type { UndoOutcome, UndoReport } from './types';
 
 const REPORT_FILE = 'report.json';
@@ -148,7 +149,7 @@ async function loadReport(folder: string): Promise<UndoReport> {
 
 async function conclude(id: string, folder: string, report: UndoReport): Promise<UndoOutcome> {
   await saveReport(folder, report);
-  return { id, applied: report.applied, xid: report.xid, ready: isReady(report) };
+  return { id, applied: report.applied, xid: report.xid, subject: subjectOf(report), ready: isReady(report) };
 }
 
 /** Finds what the undo would do. It locks no table against writes, and writes only temporary tables. */

@@ -4,7 +4,7 @@ import { refused } from '../errors';
 import { printable } from '../text/format';
 import { type Guard, guardsOf } from './guards';
 import type { Present } from './present';
-import type { Past } from './read';
+import type { Past } from './past-file';
 import { checkConstraints, type Scene } from './rows/checks';
 import type { Layout } from './rows/layout';
 import { CREATE_PLAN, CREATE_UNMET, INDEX_PLAN, match } from './rows/match';

@@ -1,9 +1,10 @@
 // What the running server has today, as far as an undo's plan depends on it.
 import { connectLive } from '../cluster/connect';
 import type { ClusterConfig } from '../config/types';
-import { isPgtideError, refused } from '../errors';
+import { isPgtideError, PgtideError, refused } from '../errors';
 import { type Connection, withConnection } from '../postgres/connection';
-import type { Past } from './read';
+import { printable } from '../text/format';
+import type { Past } from './past-file';
 import { type Constraints, readConstraints } from './rows/constraints';
 import { type Layout, readLayouts } from './rows/layout';
 import { readLargeObjects, readObjects, type SchemaObject } from './schema/objects';
@@ -57,6 +58,18 @@ export async function openDatabase(
   );
   if (name === null) throw refused('The database has been dropped since.', '"pgtide rescue" gets a database back.');
   return { name, connect: () => connectLive(login, name) };
+}
+
+export async function requireNoSchema(cluster: ClusterConfig, database: number, schema: string): Promise<void> {
+  if (Buffer.byteLength(schema) > 63 || schema === '')
+    throw new PgtideError('usage', 'The name of a schema has 1 to 63 bytes.');
+  const exists = 'EXISTS (SELECT FROM pg_namespace WHERE nspname = $1)';
+  if (
+    await withConnection((await openDatabase(cluster, database)).connect(), (live) =>
+      live.value<boolean>(exists, [schema]),
+    )
+  )
+    throw refused(`Schema ${printable(schema)} exists already.`, 'Drop it, or give --into another name.');
 }
 
 /** `restored` are the tables that earlier undos have made again. */

@@ -1,14 +1,12 @@
 // The first step of an undo. It leaves `past.json` and the images of the rows in the job's scratch folder.
-import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../cluster/context';
-import { inForce, type UndoRecord } from '../cluster/undo-records';
-import { PgtideError } from '../errors';
+import { inForce } from '../cluster/undo-records';
 import { formatLsn } from '../postgres/lsn';
 import { tipOf } from '../postgres/timeline-history';
 import type { MoveTo } from '../restore/scratch/partial-replay';
 import { inScratchFolder, stepThroughScratch } from '../restore/scratch/scratch-copy';
-import { unlessAbsent, writeDurably } from '../system/files';
+import { writeDurably } from '../system/files';
 import { listSome } from '../text/format';
 import { openLiveHistory, requireNotUndone } from './once';
 import { type Choice, choose, labelOf, tablesOf } from './past/choose';
@@ -16,33 +14,14 @@ import { Images } from './past/images';
 import { RowVersions } from './past/row-versions';
 import { type Seen, stepThrough } from './past/step-through';
 import { trace } from './past/trace';
-import { requireSuperuser } from './present';
-import type { TableHistory } from './rows/layout';
+import { IMAGES_FILE, type Past, PAST_FILE } from './past-file';
+import { requireNoSchema, requireSuperuser } from './present';
 import { concerning } from './schema/differences';
 import type { UndoRequest } from './types';
-
-export const IMAGES_FILE = 'images';
-const PAST_FILE = 'past.json';
 
 /** The catalogs of which an undo puts back what matters. */
 const COVERED =
   /^pg_(class|attribute|attrdef|type|enum|range|depend|index|constraint|trigger|rewrite|proc|aggregate|namespace|description|inherits|partitioned_table|sequence|policy|statistic.*|publication_rel|extension|init_privs)$/;
-
-/** What the transactions did. It holds no row, but for the images' file. */
-export interface Past extends Seen {
-  /** Of the request that it was read for. */
-  requestId: string;
-  request: UndoRequest;
-  major: number;
-  database: number;
-  encoding: string;
-  undone: UndoRecord['undone'];
-  chosen: UndoRecord['tables'];
-  tables: TableHistory[];
-  /** The tables that more than one transaction wrote to. */
-  stepped: number[];
-  warnings: string[];
-}
 
 /** What cannot be put back, as far as the WAL tells. Pure. */
 function warningsOf({ transactions, names, unlogged: unloggedTables }: Choice, { differences }: Seen): string[] {
@@ -71,13 +50,6 @@ function warningsOf({ transactions, names, unlogged: unloggedTables }: Choice, {
   ];
 }
 
-export async function readPastFile(folder: string): Promise<Past> {
-  const text = await unlessAbsent(readFile(join(folder, PAST_FILE), 'utf8'));
-  if (text === null)
-    throw new PgtideError('failed', 'The old rows were removed before they were used.', 'Run the command again.');
-  return JSON.parse(text) as Past;
-}
-
 /** Safe to repeat. It changes nothing on the running server. */
 export async function readPast(
   context: Context,
@@ -91,6 +63,7 @@ export async function readPast(
   const undone = transactions.map(({ xid, lsn }) => ({ xid, lsn: formatLsn(lsn) }));
   const chosen = choice.tables && [...choice.tables];
   if (request.into === undefined) requireNotUndone(inForce(undos), { undone, tables: chosen });
+  else await requireNoSchema(context.cluster, database, request.into);
 
   const written = transactions.flatMap(tablesOf);
   const target = { kind: 'lsn', lsn: undone.at(-1)!.lsn } as const;

@@ -63,12 +63,15 @@ function describeSample(
 }
 
 async function rowConflicts(connection: Connection, merges: Map<number, Merge>, encoding: string): Promise<Conflict[]> {
-  const rows = await connection.rows<{ tab: number; reason: string; image: Image }>(
-    `SELECT p.tab, p.conflict AS reason, ${shortened('coalesce(c.new, c.old)', encoding)} AS image
+  const rows = await connection.rows<{ tab: number; reason: string; image: Image; old: Image }>(
+    `SELECT p.tab, p.conflict AS reason, ${shortened('coalesce(c.new, c.old)', encoding)} AS image, ${shortened('c.old', encoding)} AS old
      FROM (SELECT tab, id, conflict FROM pgtide_plan WHERE conflict IS NOT NULL ORDER BY tab, id LIMIT ${MOST_CONFLICTS}) p JOIN pgtide_change c USING (id) ORDER BY p.tab, id`,
   );
-  return rows.map(({ tab, reason, image }) => {
+  return rows.map(({ tab, reason: why, image, old }) => {
     const merge = merges.get(tab)!;
+    const columns = oldColumns(merge).filter((column) => valueAt(old, column) !== valueAt(image, column));
+    const reason =
+      old && merge.key && columns.length > 0 ? `${why}. Before the accident it had ${describeRow(old, columns)}` : why;
     return {
       object: `TABLE ${qualifiedName(merge.final)}`,
       row: describeRow(image, merge.key ?? oldColumns(merge)),

@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { listSome, printable } from '../text/format';
 import type { UndoPlan } from './plan';
-import type { Past } from './read';
+import type { Past } from './past-file';
 import { copyImages, CREATE_IMAGES } from './rows/staging';
 import { block, literal, SAME_TEXT, setSql } from './sql';
 
@@ -71,6 +71,7 @@ export async function writeScript(
       ...plan.write,
       'COMMIT',
     ]);
+    yield '\\echo The undo has been applied.\n';
   }
   await writeFile(path, parts(), { mode: 0o600 });
 }

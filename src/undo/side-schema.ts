@@ -1,8 +1,7 @@
 // `--into`: the old rows in tables of their own, and nothing else touched. Pure.
-import { refused } from '../errors';
 import type { UndoPlan } from './plan';
 import type { Present } from './present';
-import type { Past } from './read';
+import type { Past } from './past-file';
 import { CREATE_PLAN, CREATE_UNMET } from './rows/match';
 import { type Merge, planMerge } from './rows/merge';
 import { inserts } from './rows/writes';
@@ -11,7 +10,6 @@ import { identifier, qualified } from './sql';
 
 /** A table that the transactions emptied twice has its rows of both times there. */
 export function planSideSchema(past: Past, { types }: Present, schema: string): UndoPlan {
-  if (Buffer.byteLength(schema) > 63) throw refused('The name of a schema has at most 63 bytes.');
   const histories = past.tables.filter(({ before }) => before);
   const isShared = (name: string): boolean => histories.filter(({ before }) => before!.name === name).length > 1;
   const merges = histories.map((history): Merge => {

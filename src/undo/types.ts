@@ -69,6 +69,8 @@ export interface UndoOutcome {
   id: string;
   applied: boolean;
   xid: number | null;
+  /** Names the transactions and their database. */
+  subject: string;
   /** There is something to apply, and nothing in its way. */
   ready: boolean;
 }

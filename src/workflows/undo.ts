@@ -26,10 +26,10 @@ export async function undo(signed: Undo): Promise<UndoOutcome> {
       if (!approval) return preview;
       upsertMemo({ confirmed: true });
     }
-    const outcome = await step('Apply one transaction').applyUndo(approval);
-    if (outcome.applied) {
+    const outcome = await step('Apply it, unless a conflict stops it').applyUndo(approval);
+    if (outcome.applied && signed.request.into === undefined) {
       const { xid } = outcome;
-      const body = `pgtide has committed transaction ${xid}, which takes back earlier ones.
+      const body = `pgtide has undone ${outcome.subject}, by transaction ${xid}.
 To take that back in its turn, run: pgtide undo ${xid}`;
       await notify({
         kind: 'undo-applied',
@@ -47,6 +47,6 @@ To take that back in its turn, run: pgtide undo ${xid}`;
   } catch (error) {
     throw failure(error);
   } finally {
-    await cleanUp(() => step('Remove the old rows').removeUndo(signed));
+    await cleanUp(() => step('Remove the scratch copy').removeUndo(signed));
   }
 }

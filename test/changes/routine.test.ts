@@ -35,7 +35,7 @@ test('tables that are dropped in one go are one incident, and a later drop is an
   const drops = [0, 1, 2, 60].map((second, at) => change(1 - second * SECOND, 'table-dropped', `orders_202${at}`));
   const [first, ...rest] = findIncidents(listed(drops));
   expect([first!.changes.length, rest.length]).toEqual([3, 1]);
-  expect(describeChange(first!.sum)).toMatch(/orders_2020, .*orders_2021, .*orders_2022.*in 3 transactions/);
+  expect(describeChange(first!.sum)).toMatch(/orders_2020, .*orders_2021, .*orders_2022.*3 transactions in all/);
   expect(suggestedArguments(first!)).toMatchObject({
     undo: ['undo', `${drops[0]!.xid}-${drops[2]!.xid}`],
     restore: ['restore', '--before', `${drops[0]!.xid}`],

@@ -84,10 +84,13 @@ test('shows sample rows and asks, and keeps every value out of the history and t
 
 testIfTool('psql')('writes SQL that psql applies', async () => {
   const file = join(mkdtempSync(join(site.server.root, 'out-')), 'undo.sql');
-  expect(await site.json('undo', await emptyNotes(), '--out', file)).toMatchObject({ applied: false, file });
-  expect(await count()).toBe(0);
+  const [xid] = await twins.accident(`update notes set text = 'x'`);
+  expect(await site.json('undo', xid!, '--out', file)).toMatchObject({ applied: false, file });
+  expect(await twins.live('select distinct text from notes')).toEqual([{ text: 'x' }]);
   execFileSync(toolPath('psql')!, ['-X', '-f', file, site.server.url.replace(/postgres$/, 'live')]);
   await twins.expectEqual();
+  const { changes } = await site.json('changes');
+  expect(changes.at(-1)).toMatchObject({ isUndo: true, kind: 'updated' });
 });
 
 test('waits out a lock without holding the application up, and applies once across a kill before and after its commit', async () => {

@@ -4,7 +4,11 @@ import { Twins } from './support';
 let twins: Twins;
 const rows = async (sql: string) => (await twins.live(sql)).map((row) => Object.values(row).join(' '));
 const reasons = ({ conflicts }: { conflicts: { object: string; row: string | null; reason: string }[] }) =>
-  conflicts.map(({ object, row, reason }) => [object, row, reason].filter(Boolean).join(': ')).sort();
+  conflicts
+    .map(({ object, row, reason }) =>
+      [object, row, reason.replace(/\. Before the accident.*/, '')].filter(Boolean).join(': '),
+    )
+    .sort();
 
 beforeAll(async () => {
   twins = new Twins(await startSite());
@@ -21,7 +25,7 @@ test('lists each row that a later write is in conflict with, changes nothing, an
     create table invoice (id int primary key, account int references account on delete cascade); insert into invoice values (1, 1), (2, 2), (3, 3), (4, 3);
     create table log (what text); insert into log values ('same'), ('same'), ('other')`);
   const xids =
-    await twins.accident(`update counter set n = 0; delete from account where id < 3; delete from invoice where id = 4;
+    await twins.accident(`update counter set n = 0; update counter set note = 'lost' where id = 1; delete from account where id < 3; delete from invoice where id = 4;
     insert into account values (8, 'h'), (9, 'i'); update log set what = what || '!'`);
   await twins.live(`update counter set n = n + 5 where id = 1; update counter set note = 'kept' where id = 2; delete from counter where id = 3;
     insert into account values (5, 'a'); delete from account where id = 3; insert into invoice values (9, 9); update log set what = 'new' where what = 'other!'`);
@@ -32,16 +36,19 @@ test('lists each row that a later write is in conflict with, changes nothing, an
   expect(reasons(refused)).toEqual([
     'TABLE public.account: id = 1: Another row has taken its place in account_email_key',
     'TABLE public.account: id = 9: Another row refers to it by invoice_account_fkey',
-    'TABLE public.counter: id = 1: It has been written since, in n',
+    'TABLE public.counter: id = 1: Someone has since written to n',
     'TABLE public.counter: id = 3: It has been deleted since, or has another key',
     'TABLE public.invoice: id = 1: The row that it refers to by invoice_account_fkey is in conflict',
     'TABLE public.invoice: id = 4: The row that it refers to by invoice_account_fkey is gone',
     "TABLE public.log: what = 'other!': It has been changed or deleted since",
   ]);
+  expect(refused.conflicts).toContainEqual(
+    expect.objectContaining({ row: 'id = 1', reason: expect.stringMatching(/it had n = 5, note = ''$/) }),
+  );
   expect(await twins.state()).toEqual(harmed);
 
   const { tables, xid } = await twins.undo(...xids, '--skip-conflicts');
-  expect(tables).toContainEqual({ schema: 'public', name: 'counter', inserted: 0, updated: 2, deleted: 0, merged: 1 });
+  expect(tables).toContainEqual({ schema: 'public', name: 'counter', inserted: 0, updated: 3, deleted: 0, merged: 2 });
   expect(await rows('select * from counter order by 1')).toEqual(['1 5 ', '2 5 kept', '4 5 ']);
   expect(await rows('select * from account order by 1')).toEqual(['2 b', '5 a', '9 i']);
   expect(await rows('select * from invoice order by 1')).toEqual(['2 2', '9 9']);
@@ -87,6 +94,13 @@ test('refuses to merge into a table that was made anew, and gives the old rows i
   await twins.undo(xids[0]!, '--into', 'Old "one"');
   expect(await rows('select * from "Old ""one""".users order by 1')).toEqual(['1 big', '2 ']);
   expect(await rows('select * from users')).toEqual(['1']);
+});
+
+test('gives a schema that was made anew its old grants', async () => {
+  await twins.live('create schema app; grant usage on schema app to public; create table app.t as select 1 as n');
+  const [xid] = await twins.accident('drop schema app cascade', 'create schema app');
+  await twins.undo(xid!);
+  expect(await rows(`select n, has_schema_privilege('public', 'app', 'usage') from app.t`)).toEqual(['1 true']);
 });
 
 test('undoes only the tables that are named, also after a later drop was undone, and names what it cannot put back', async () => {

@@ -5,10 +5,11 @@ import type { Incident } from '../../changes/incidents';
 import type { ChangeList } from '../../changes/list';
 import { suggestedArguments, type Suggestions } from '../../changes/suggest-commands';
 import { PgtideError } from '../../errors';
-import { plural, printable, shellQuote } from '../../text/format';
+import { plural, printable } from '../../text/format';
 import { formatMoment, type Moment, now, toIso } from '../../text/moment';
+import { commandLine } from '../command-line';
 import { action, type Invocation } from '../invocation';
-import { example, REPOSITORY_FLAGS, wholeNumber, withSource } from '../options';
+import { example, wholeNumber, withSource } from '../options';
 import { table } from '../terminal';
 
 interface Flags {
@@ -22,17 +23,6 @@ interface Flags {
 
 const NOTHING_UNUSUAL = 'Nothing stands out. To take one of these back all the same, give its id to "pgtide undo".';
 const DAY: Moment = 86_400e6;
-
-/** With those of the repository, these flags lead another command to the same cluster. */
-const CARRIED = ['config', 'cluster', 'embedded', 'mirror', 'system'] as const;
-
-function commandLine({ flags }: Invocation<Flags>, words: string[]): string {
-  const carried = [...CARRIED, ...REPOSITORY_FLAGS].flatMap((name) => {
-    const [flag, value] = [`--${name.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`)}`, flags[name]];
-    return typeof value === 'string' ? [flag, value] : value ? [flag] : [];
-  });
-  return ['pgtide', ...words, ...carried].map(shellQuote).join(' ');
-}
 
 function suggestedCommands(invocation: Invocation<Flags>, incident: Incident): Suggestions<string> {
   const { undo, restore, rescue } = suggestedArguments(incident);

@@ -3,9 +3,11 @@ import type { XidRange } from '../../changes/types';
 import { PgtideError } from '../../errors';
 import { formatDuration, listSome, plural } from '../../text/format';
 import { now, toIso } from '../../text/moment';
+import { subjectOf } from '../../undo/subject';
 import type { UndoOutcome, UndoReport, UndoRequest } from '../../undo/types';
 import { withTemporal } from '../bundles';
-import { describeRefusal, describeUndo, subjectOf } from '../describe-undo';
+import { commandLine } from '../command-line';
+import { describeRefusal, describeUndo } from '../describe-undo';
 import { action, type Invocation } from '../invocation';
 import { example, path, repeated, wholeNumber, xid } from '../options';
 import { collect, OutputFile } from '../output-file';
@@ -64,14 +66,19 @@ async function releaseWaiting(temporal: Temporal, asked: unknown): Promise<void>
   if (memo && (memo.ended ? !isOurs : memo.previewed && !memo.confirmed)) await temporal.release(JOB);
 }
 
-function conclusionOf(report: UndoReport, { dryRun, out, into }: Flags): string[] {
+function conclusionOf(report: UndoReport, invocation: Invocation<Flags>): string[] {
+  const { dryRun, out, into } = invocation.flags;
   const { applied, blocked, conflictCount, tables, objects, lockedMs } = report;
   const skipped = conflictCount > 0 ? `, but for ${plural(conflictCount, 'conflict')}` : '';
-  if (blocked) return describeRefusal(report);
+  if (blocked) return describeRefusal(report, out !== undefined);
   if (applied && into !== undefined) return ['', `The old rows are in schema ${into}. Drop it when you are done.`];
   if (applied) {
     const locked = `Its locks were held for ${formatDuration(lockedMs ?? 0)}.`;
-    return ['', `Undid ${subjectOf(report)}${skipped}. ${locked}`, `To take this back, run: pgtide undo ${report.xid}`];
+    return [
+      '',
+      `Undid ${subjectOf(report)}${skipped}. ${locked}`,
+      `To take this back, run: ${commandLine(invocation, ['undo', String(report.xid)])}`,
+    ];
   }
   if (tables.length + objects.length === 0) return ['', `There is nothing that undo can take back${skipped}.`];
   return [
@@ -138,7 +145,7 @@ async function undo(invocation: Invocation<Flags>, ...words: string[]): Promise<
     const details = describeUndo(report);
     const heading = report.applied ? 'pgtide did this:' : `To undo ${subjectOf(report)}, pgtide would do this:`;
     const isNews = details.length > 0 && details.join() !== shown.join();
-    const lines = [...(isNews ? [heading, ...details] : []), ...conclusionOf(report, flags)];
+    const lines = [...(isNews ? [heading, ...details] : []), ...conclusionOf(report, invocation)];
     invocation.report({ ...report, file: file && ready ? file.path : null }, lines);
     if (report.blocked) process.exitCode = 1;
   });

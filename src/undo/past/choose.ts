@@ -115,8 +115,8 @@ export function narrow(all: Transaction[], request: UndoRequest): Pick<Choice, '
         ),
       );
       throw refused(
-        `No table ${printable(text)} was changed by that.`,
-        others ? `These were: ${others}.` : SEE_CHANGES,
+        `Those transactions changed no table named ${printable(text)}.`,
+        others ? `They changed: ${others}.` : SEE_CHANGES,
       );
     }
     for (const [oid] of fitting) tables.add(oid);

@@ -1,8 +1,7 @@
 // What a transaction touched, by the catalogs as they were just before it.
 import { findColumnChanges } from '../../changes/columns';
 import { type NamedTable, namesOf } from '../../changes/names';
-import { catalogsWrittenBy } from '../../changes/needed-files';
-import type { Ended } from '../../changes/open-transactions';
+import { catalogsWrittenBy, type Ended } from '../../changes/open-transactions';
 import { shapeOf } from '../../changes/shape';
 import { type Catalog, type DatabaseCatalog, SHARED } from '../../postgres/catalog/catalog';
 import { type ClassRow, fileKey, FIRST_USER_OID, LARGE_OBJECTS } from '../../postgres/catalog/rows';

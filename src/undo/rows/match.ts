@@ -58,18 +58,21 @@ function namesWhere(columns: MergedColumn[], condition: (column: MergedColumn) =
   return `array_remove(ARRAY[${names.join(', ')}]::text[], NULL)`;
 }
 
-/** The first reason why a change cannot be taken back; null if there is none. */
+/** Names the columns for which a condition holds; null if there is none. */
+function overwritten(merge: Merge, condition: (column: MergedColumn) => string): string {
+  const compared = withRoles(merge, 'kept', 'retyped');
+  return `CASE WHEN ${anyOf(compared.map(condition))} THEN 'Someone has since written to ' || array_to_string(${namesWhere(compared, condition)}, ', ') END`;
+}
+
+/** The first reason why no part of a change can be taken back; null if there is none. */
 function conflictOf(merge: Merge): string {
   const kept = withRoles(merge, 'kept');
-  const compared = withRoles(merge, 'kept', 'retyped');
-  const isOwn = (column: MergedColumn): string => `(old IS NULL OR ${differs('old', 'new', column)})`;
   // A row that has only lost a column, and has been deleted since, is as it should be.
   const matters = merge.key ? `old IS NULL OR ${anyOf(kept.map((column) => differs('old', 'new', column)))}` : 'true';
-  const overwritten = (column: MergedColumn): string => `${differs('cur', 'new', column)} AND ${isOwn(column)}`;
   const demanding = withRoles(merge, 'later').filter(({ column }) => column.needsValue);
   const cases = [
     `WHEN new IS NOT NULL AND at IS NULL THEN CASE WHEN ${matters} THEN ${literal(merge.key ? 'It has been deleted since, or has another key' : 'It has been changed or deleted since')} END`,
-    `WHEN new IS NOT NULL AND ${anyOf(compared.map(overwritten))} THEN 'It has been written since, in ' || array_to_string(${namesWhere(compared, overwritten)}, ', ')`,
+    `WHEN old IS NULL THEN ${overwritten(merge, (column) => differs('cur', 'new', column))}`,
     ...demanding.map(
       ({ column }) => `WHEN new IS NULL THEN ${literal(`It has no value for the new column ${column.name}`)}`,
     ),
@@ -83,22 +86,31 @@ function conflictOf(merge: Merge): string {
   return `CASE ${cases.join(' ')} END`;
 }
 
+/** A column gets its old value only where the accident's is still there. */
+function isReverted(column: MergedColumn): string {
+  return `(${differs('old', 'new', column)} AND NOT ${differs('cur', 'new', column)})`;
+}
+
 export function match(merge: Merge, uniques: Unique[]): string[] {
   const { oid, now, isRewritten } = merge;
   const final = imageOf(merge, (column) =>
     column.role === 'later'
       ? `cur[${column.slot}]`
-      : `CASE WHEN new IS NULL OR ${differs('old', 'new', column)} THEN old[${column.slot}] ELSE cur[${column.slot}] END`,
+      : `CASE WHEN new IS NULL OR ${isReverted(column)} THEN old[${column.slot}] ELSE cur[${column.slot}] END`,
   );
   const reverted = merge.columns.filter(({ role }) => role !== 'later' && role !== 'removed');
-  const changed = namesWhere(reverted, (column) => differs('old', 'new', column));
+  const changed = namesWhere(reverted, isReverted);
   const isFixed = withRoles(merge, 'kept')
     .filter(({ column }) => column.isFixed)
-    .map((column) => differs('old', 'new', column));
+    .map(isReverted);
   const between = literal('It was also written by someone else, between the transactions that are undone');
+  const inPart = overwritten(
+    merge,
+    (column) => `(${differs('old', 'new', column)} AND ${differs('cur', 'new', column)})`,
+  );
   const insert = `INSERT INTO pgtide_plan SELECT tab, id, ${now?.oid ?? 0}, at, cur, CASE WHEN old IS NOT NULL THEN ${final} END, changed,
       at IS NOT NULL AND ${anyOf(withRoles(merge, 'kept', 'retyped').map((column) => differs('cur', 'new', column)))},
-      coalesce(conflict, CASE WHEN clash THEN ${between} END),
+      coalesce(conflict, CASE WHEN at IS NOT NULL THEN ${inPart} END, CASE WHEN clash THEN ${between} END),
       conflict IS NULL AND (new IS NULL OR at IS NOT NULL) AND CASE WHEN old IS NULL THEN NOT clash ELSE new IS NULL OR changed <> '{}' OR ${isRewritten} END,
       at IS NOT NULL AND (${isRewritten} OR ${anyOf(isFixed)})
     FROM (SELECT *, ${changed} AS changed, ${conflictOf(merge)} AS conflict FROM (${matched(merge, uniques)} OFFSET 0) m OFFSET 0) m`;

@@ -106,7 +106,7 @@ class Decider {
         make.has(parent) || this.differences[parent]?.after === null || change.has(`${parent}/name`);
       if (!taken.has(object.label) || goesWithParent || remove.has(object.key)) continue;
       make.delete(object.key);
-      // An empty schema of the same name serves as well.
+      // A new schema of the same name serves as well, and gets the old one's owner and grants.
       if (object.kind !== 'schema') this.conflict(object, isData(object) ? MADE_ANEW : 'Its name has been taken since');
     }
   }
@@ -148,7 +148,7 @@ class Decider {
       const present = remove.has(key) ? undefined : this.now.get(key);
       if (make.has(key)) return true;
       if (present) return present.label === label || isRenaming || object.kind === 'name';
-      return labels.has(label) && !(key === object.parent && this.differences[key]);
+      return labels.has(label) && (key.startsWith('schema/') || !(key === object.parent && this.differences[key]));
     };
     const hasLeftOut = (key: string): boolean => key in this.differences && !make.has(key) && !change.has(key);
     for (let size = -1; size !== make.size + change.size;) {

@@ -121,7 +121,7 @@ export function columns(since: Since): string[] {
        UNION ALL SELECT 'storage', 'SET STORAGE ' || (w ->> a.attstorage::text), 'SET STORAGE ' || (w ->> t.typstorage::text)
          FROM (SELECT '{"p": "PLAIN", "e": "EXTERNAL", "m": "MAIN", "x": "EXTENDED"}'::json) words (w) WHERE a.attstorage <> t.typstorage
        ${since(14, `UNION ALL SELECT 'compression', 'SET COMPRESSION ' || CASE a.attcompression WHEN 'l' THEN 'lz4' ELSE 'pglz' END, 'SET COMPRESSION default' WHERE a.attcompression <> ''`, '')}
-       UNION ALL SELECT 'option ' || option_name, format('SET (%I = %L)', option_name, option_value), format('RESET (%I)', option_name) FROM pg_options_to_table(a.attoptions)
+       UNION ALL SELECT 'option ' || option_name, format('SET (%I = %L)', option_name, option_value), format('RESET (%I)', option_name) FROM pg_options_to_table(a.attoptions) WHERE option_name !~ '^pg_'
      ) s (what, make, remove) WHERE c.relkind IN ('r', 'p')`,
   ];
 }
