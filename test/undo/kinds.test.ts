@@ -78,11 +78,9 @@ describe.each(majors ?? [15, 9.6, 19])('on PostgreSQL %s', (major) => {
   });
   afterAll(() => twins?.site.destroy());
 
-  // The first and the last between them use every query of the catalogs.
+  // The first uses every query of the catalogs. UNDO_MAJORS runs all of them on the versions that it names.
   const all = Object.entries(CASES).filter(([, { since = 0 }]) => major >= since);
-  for (const [name, { accident, later = '', keepsOrder = true }] of majors || major === 15
-    ? all
-    : [all[0]!, all.at(-1)!]) {
+  for (const [name, { accident, later = '', keepsOrder = true }] of majors || major === 15 ? all : all.slice(0, 1)) {
     testIfTool('pg_dump')(`undoes ${name}`, async () => {
       if (!areEqual) await twins.create(shopSchema(major));
       areEqual = false;

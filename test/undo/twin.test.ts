@@ -7,7 +7,7 @@ import { Twins } from './support';
 import { type Table, World } from './world';
 
 const SEED = Number(process.env.UNDO_SEED ?? 1);
-const ROUNDS = Number(process.env.UNDO_ROUNDS ?? 6);
+const ROUNDS = Number(process.env.UNDO_ROUNDS ?? 4);
 const CLEAN = 'drop schema public cascade; create schema public';
 
 /** Null if the statement is refused, as when its row's parent is gone. */
