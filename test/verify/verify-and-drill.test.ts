@@ -167,7 +167,7 @@ describe('drill', () => {
     const id = '0000000a-00000001';
     const folder = join(scratch, `pgtide-scratch-main-${id}`);
     try {
-      await owner.call('recoverScratch', { id, target: { kind: 'immediate' } });
+      await owner.call('recoverDrill', { id, target: { kind: 'immediate' } });
       await owner.close();
       const [pid, , , , socket, address] = readFileSync(join(folder, 'data/postmaster.pid'), 'utf8').split('\n');
       expect(address).toBe('');
@@ -178,9 +178,9 @@ describe('drill', () => {
       expect(await owner.call('sweepScratch', {})).toBe(1);
       expect([processStamp(Number(pid)), existsSync(socket), leftovers()]).toEqual([null, false, []]);
 
-      await expect(owner.call('recoverScratch', { id, target: { kind: 'name', name: 'none' } })).rejects.toThrow();
+      await expect(owner.call('recoverDrill', { id, target: { kind: 'name', name: 'none' } })).rejects.toThrow();
       expect(await owner.call('sweepScratch', { id: '0000000a-00000002' })).toBe(1);
-      await expect(owner.call('recoverScratch', { id: '../x', target: { kind: 'latest' } })).rejects.toMatchObject({
+      await expect(owner.call('recoverDrill', { id: '../x', target: { kind: 'latest' } })).rejects.toMatchObject({
         code: 'usage',
       });
     } finally {
