@@ -56,11 +56,12 @@ export function undosOn(lineage: Lineage, records: UndoRecord[]): UndoRecord[] {
   );
 }
 
-/** Those of them that have not been undone in their turn. Pure. */
+/** Those of them that have not been wholly undone in their turn. Pure. */
 export function inForce(undos: UndoRecord[]): UndoRecord[] {
   const standing: UndoRecord[] = [];
   for (const undo of undos.toSorted((a, b) => Number(parseLsn(b.lsn) - parseLsn(a.lsn)))) {
-    if (!standing.some(({ undone }) => undone.some(({ xid }) => xid === undo.xid))) standing.push(undo);
+    if (!standing.some(({ undone, tables }) => tables === null && undone.some(({ xid }) => xid === undo.xid)))
+      standing.push(undo);
   }
   return standing;
 }

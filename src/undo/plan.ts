@@ -83,6 +83,12 @@ function warningsOf({ tables }: Past, merges: Merge[], { make }: Decisions): str
         ({ column }) =>
           `Column ${column.name} comes back as the last one of ${table}. Rows that were inserted since get its default.`,
       ),
+      ...merge.columns
+        .filter(({ wasRetypedSince }) => wasRetypedSince)
+        .map(
+          ({ column }) =>
+            `Column ${column.name} of ${table} has another type by now. Its old values come back without the conversion that the others had.`,
+        ),
       ...(lacking ?? []).map(
         ({ name }) => `Column ${name} of ${table} has been dropped since, so its old values are left out.`,
       ),

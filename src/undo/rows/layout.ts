@@ -49,7 +49,7 @@ function layoutsSql(major: number): string {
         'isGenerated', ${generated} <> '', 'isFixed', ${identity} = 'a', 'needsValue', a.attnotnull AND NOT a.atthasdef AND ${identity} = '') ORDER BY a.attnum)
       FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped), '[]') AS columns,
     coalesce((SELECT json_agg(${KEY_COLUMNS} ORDER BY NOT i.indisprimary, i.indexrelid) FROM pg_index i
-      WHERE i.indrelid = c.oid AND i.indisunique AND i.indisvalid AND i.indpred IS NULL AND NOT EXISTS (
+      WHERE i.indrelid = c.oid AND i.indisunique AND NOT i.indisexclusion AND i.indisvalid AND i.indpred IS NULL AND NOT EXISTS (
         SELECT FROM unnest(${KEY_COLUMNS}) number WHERE NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attnum = number AND attnum > 0 AND attnotnull))), '[]') AS keys
   FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.oid = ANY ($1) AND c.relkind IN ('r', 'p') ORDER BY c.oid`;
 }
