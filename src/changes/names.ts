@@ -28,15 +28,21 @@ export function folded(text: string): string {
   return text.includes('"') ? text : text.toLowerCase();
 }
 
+/** The tables that one is a partition or child of, nearest first. */
+export function ancestorsOf(oid: number, { inherits }: DatabaseCatalog): number[] {
+  const family = new Set([oid]);
+  for (const child of family) for (const { parent } of inherits.find(child)) family.add(parent);
+  return [...family].slice(1);
+}
+
 /** A table's name, and those of the tables that it is a partition or child of, nearest first. */
 export function namesOf(table: ClassRow | null, database: DatabaseCatalog): NamedTable {
   const nameOf = (row?: ClassRow | null): TableName => ({
     schema: (row && database.schemas.find(row.schema)[0]?.name) ?? null,
     name: row?.name ?? null,
   });
-  const ancestors = new Set(table ? [table.oid] : []);
-  for (const oid of ancestors) for (const { parent } of database.inherits.find(oid)) ancestors.add(parent);
-  return { ...nameOf(table), parents: [...ancestors].slice(1).map((oid) => nameOf(database.classes.find(oid)[0])) };
+  const ancestors = table ? ancestorsOf(table.oid, database) : [];
+  return { ...nameOf(table), parents: ancestors.map((oid) => nameOf(database.classes.find(oid)[0])) };
 }
 
 /** Whether a user's text means this table or one of its parents. An unknown name is never ruled out. */

@@ -1,6 +1,7 @@
 import type { DatabaseCatalog } from '../postgres/catalog/catalog';
 import { type ClassRow, fileKey } from '../postgres/catalog/rows';
 import { holdsUserRows } from './losses';
+import { ancestorsOf } from './names';
 import type { FileId, RowCounts } from './open-transactions';
 
 export function tableOfFile({ file, tablespace }: FileId, { classes }: DatabaseCatalog): ClassRow | undefined {
@@ -9,10 +10,8 @@ export function tableOfFile({ file, tablespace }: FileId, { classes }: DatabaseC
 }
 
 /** The table at the top of a table's family. */
-export function rootOf(oid: number, { inherits }: DatabaseCatalog): number {
-  const ancestors = new Set([oid]);
-  for (const child of ancestors) for (const { parent } of inherits.find(child)) ancestors.add(parent);
-  return [...ancestors].at(-1)!;
+export function rootOf(oid: number, database: DatabaseCatalog): number {
+  return ancestorsOf(oid, database).at(-1) ?? oid;
 }
 
 /** The same for transactions that write the same tables in the same ways, however many rows, and in whatever partitions. */
