@@ -15,8 +15,7 @@ export function noteTooEarly(changes: Change[], backup: BackupRecord): void {
 
 /** `undos` are those of the live history. */
 export function placeChanges(changes: Change[], lineage: Lineage, live: Lineage, undos: UndoRecord[]): ListedChange[] {
-  const whole = inForce(undos).filter(({ tables }) => tables === null);
-  const undoneBy = new Map(whole.flatMap(({ xid, undone }) => undone.map(({ lsn }) => [lsn, xid] as const)));
+  const undoneBy = new Map(inForce(undos).flatMap(({ xid, undone }) => undone.map(({ lsn }) => [lsn, xid] as const)));
   return changes.map((change) => {
     const lsn = parseLsn(change.lsn);
     const { timeline } = lineage.findLast(({ begin }) => begin <= lsn) ?? tipOf(lineage);

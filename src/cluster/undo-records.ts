@@ -56,12 +56,15 @@ export function undosOn(lineage: Lineage, records: UndoRecord[]): UndoRecord[] {
   );
 }
 
-/** Those of them that have not been wholly undone in their turn. Pure. */
-export function inForce(undos: UndoRecord[]): UndoRecord[] {
+/**
+ * Those that are in force in a table, or with null in any table that `--table` never chose. An undo is out of force for as
+ * long as one that takes it back is in force. Pure.
+ */
+export function inForce(undos: UndoRecord[], table: number | null = null): UndoRecord[] {
   const standing: UndoRecord[] = [];
   for (const undo of undos.toSorted((a, b) => Number(parseLsn(b.lsn) - parseLsn(a.lsn)))) {
-    if (!standing.some(({ undone, tables }) => tables === null && undone.some(({ xid }) => xid === undo.xid)))
-      standing.push(undo);
+    const covers = undo.tables === null || (table !== null && undo.tables.includes(table));
+    if (covers && !standing.some(({ undone }) => undone.some(({ xid }) => xid === undo.xid))) standing.push(undo);
   }
   return standing;
 }

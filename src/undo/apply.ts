@@ -3,7 +3,6 @@ import { createReadStream } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../cluster/context';
-import { inForce } from '../cluster/undo-records';
 import { isPgtideError, PgtideError, refused } from '../errors';
 import { type Connection, withConnection } from '../postgres/connection';
 import { outputOf } from '../restore/scratch/collect';
@@ -59,13 +58,22 @@ function findingsOfRefusal(error: unknown, { warnings }: UndoPlan): Findings {
     message,
     detail,
     severity,
-  } = error as { code?: string; message: string; detail?: string; severity?: string };
+    where = '',
+  } = error as { code?: string; message: string; detail?: string; severity?: string; where?: string };
   if (isPgtideError(error) || !severity) throw error;
   if (isLockFailure(error) || /^(08|40|53|57|58)/.test(code)) {
     const hint = 'Run the command again. An undo is applied whole or not at all, and never twice.';
     throw new PgtideError('unavailable', `PostgreSQL broke the undo off: ${message}.`, hint);
   }
-  const reason = `PostgreSQL refused it: ${message}${detail ? `. ${detail.replace(/\.$/, '')}` : ''}`;
+  const inFunction = /^(42883|42P01|42704)$/.test(code) && /function (?!inline_code_block)(\S+)/.exec(where)?.[1];
+  const reason = [
+    `PostgreSQL refused it: ${message}`,
+    detail?.replace(/\.$/, ''),
+    inFunction &&
+      `If the function ${inFunction} relies on search_path, give it its own with ALTER FUNCTION ... SET search_path`,
+  ]
+    .filter(Boolean)
+    .join('. ');
   return {
     tables: [],
     samples: [],
@@ -84,8 +92,7 @@ async function attempt(
   work: (attempt: Attempt) => Promise<UndoReport>,
 ): Promise<UndoReport> {
   const { request } = past;
-  if (request.into === undefined)
-    requireNotUndone(inForce(history.undos), { undone: past.undone, tables: past.chosen });
+  if (request.into === undefined) requireNotUndone(history.undos, { undone: past.undone, tables: past.chosen });
   const { name, connect } = await openDatabase(context.cluster, past.database);
   const inSession = async (session: Connection, other: Connection): Promise<UndoReport> => {
     await runAll(

@@ -2,7 +2,14 @@
 import { connectLive, primaryPosition } from '../cluster/connect';
 import type { Context } from '../cluster/context';
 import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
-import { readUndoRecords, removeUndoRecord, saveUndoRecord, type UndoRecord, undosOn } from '../cluster/undo-records';
+import {
+  inForce,
+  readUndoRecords,
+  removeUndoRecord,
+  saveUndoRecord,
+  type UndoRecord,
+  undosOn,
+} from '../cluster/undo-records';
 import { PgtideError, refused } from '../errors';
 import { lineageTo } from '../history/inventory';
 import { loadArchive } from '../history/load';
@@ -70,19 +77,23 @@ export async function openLiveHistory(context: Context): Promise<LiveHistory> {
   return { live, reader, lineage, undos: undosOn(lineage, records) };
 }
 
-/** `standing` are the undos that are in force. */
-export function requireNotUndone(
-  standing: UndoRecord[],
-  { undone, tables }: Pick<UndoRecord, 'undone' | 'tables'>,
-): void {
-  const commits = new Set(undone.map(({ lsn }) => lsn));
-  for (const earlier of standing) {
-    const same = earlier.undone.find(({ lsn }) => commits.has(lsn));
-    if (!same || (tables && earlier.tables && !tables.some((oid) => earlier.tables!.includes(oid)))) continue;
-    throw refused(
-      `Transaction ${same.xid} has been undone already${earlier.tables ? ' in some tables' : ''}, by transaction ${earlier.xid}.`,
-      earlier.tables ? 'Name the other tables with --table.' : `To take that back, run: pgtide undo ${earlier.xid}`,
-    );
+/** Refuses an undo after which a transaction would be taken back twice, as when it puts an older undo in force again. Pure. */
+export function requireNotUndone(undos: UndoRecord[], wanted: Pick<UndoRecord, 'undone' | 'tables'>): void {
+  const next: UndoRecord = { ...wanted, id: '', xid: 0, timeline: 0, lsn: 'FFFFFFFF/0', committed: true, restored: [] };
+  for (const table of wanted.tables ?? [null, ...new Set(undos.flatMap(({ tables }) => tables ?? []))]) {
+    const standing = inForce([...undos, next], table);
+    const before = new Set(inForce(undos, table));
+    const coming = new Set(standing.flatMap((undo) => (before.has(undo) ? [] : undo.undone.map(({ lsn }) => lsn))));
+    for (const earlier of standing.filter((undo) => before.has(undo))) {
+      const same = earlier.undone.find(({ lsn }) => coming.has(lsn));
+      if (!same) continue;
+      const isNamed = wanted.undone.some(({ lsn }) => lsn === same.lsn);
+      const isPartial = table !== null && wanted.tables === null;
+      throw refused(
+        `${isNamed ? 'Transaction' : 'That would take back a transaction twice:'} ${same.xid} has been undone already${isPartial ? ' in some tables' : ''}, by transaction ${earlier.xid}.`,
+        isPartial ? 'Name the other tables with --table.' : `To take that back, run: pgtide undo ${earlier.xid}`,
+      );
+    }
   }
 }
 

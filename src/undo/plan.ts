@@ -2,13 +2,15 @@
 import { qualifiedName } from '../changes/names';
 import { refused } from '../errors';
 import { printable } from '../text/format';
-import { type Guard, guardsOf } from './guards';
+import { checkGuard, type Guard, guardsOf } from './guards';
 import type { Present } from './present';
 import type { Past } from './past-file';
-import { checkConstraints, type Scene } from './rows/checks';
+import { checkConstraints } from './rows/checks';
 import type { Layout } from './rows/layout';
 import { CREATE_PLAN, CREATE_UNMET, INDEX_PLAN, match } from './rows/match';
 import { type Merge, planMerge, withRoles } from './rows/merge';
+import { rechecks } from './rows/rechecks';
+import type { Scene } from './rows/side';
 import { stage } from './rows/staging';
 import { deletes, inserts, updates } from './rows/writes';
 import { decide, type Decisions } from './schema/decide';
@@ -136,7 +138,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
   requireRowsRead(past, present, decisions);
   const merges = mergesOf(past, present, decisions);
   const scene = sceneOf(present, merges, decisions);
-  const guards = guardsOf(scene, decisions);
+  const guards = guardsOf(scene, decisions, present.types);
   const ddl = ddlOf(decisions, { now, sequences, defaultGrantees: present.defaultGrantees });
 
   const stays = (word: string, table: number, name: string): boolean => !remove.has(`${word}/${table}/${name}`);
@@ -145,6 +147,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
       ({ table, name }) => stays('INDEX', table, name) && stays('CONSTRAINT', table, name),
     ),
     checks: present.checks.filter(({ table, name }) => stays('CONSTRAINT', table, name)),
+    bounds: [...remove.values(), ...make.values()].some(({ kind }) => kind === 'attachment') ? [] : present.bounds,
     foreignKeys: [
       ...present.foreignKeys.filter(({ child, name }) => stays('CONSTRAINT', child, name)),
       ...[...make.values()].flatMap(({ detail }) => detail?.foreignKey ?? []),
@@ -157,12 +160,12 @@ export function planUndo(past: Past, present: Present): UndoPlan {
     return merge && stays(word, table, name) ? [{ off: alter('DISABLE'), on: alter(`ENABLE ${mode}`) }] : [];
   });
   const guarded = ({ key, sql }: { key: string; sql: string }): string => {
-    const number = guards.findIndex(({ skip }) => skip?.key === key);
+    const number = guards.findIndex(({ instead }) => instead?.key === key);
     const run = (statement: string): string => (statement ? `EXECUTE ${literal(statement)};` : 'NULL;');
     return number < 0
       ? sql
       : block(
-          `BEGIN IF EXISTS (SELECT FROM pgtide_unmet WHERE guard = ${number}) THEN ${run(guards[number]!.skip!.instead)} ELSE ${run(sql)} END IF; END`,
+          `BEGIN IF EXISTS (SELECT FROM pgtide_unmet WHERE guard = ${number}) THEN ${run(guards[number]!.instead!.sql)} ELSE ${run(sql)} END IF; END`,
         );
   };
   return {
@@ -174,10 +177,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
       ...INDEX_PLAN,
       ...checkConstraints(scene, constraints),
       CREATE_UNMET,
-      ...guards.map(
-        ({ rows }, number) =>
-          `INSERT INTO pgtide_unmet SELECT ${number} WHERE (SELECT count(*) FROM (${rows}) found) > 0`,
-      ),
+      ...guards.map(checkGuard),
     ],
     write: [
       ...ddl.first,
@@ -188,6 +188,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
       ...merges.flatMap((merge) => inserts(merge, major)),
       ...silenced.map(({ on }) => on),
       ...ddl.last.map(guarded),
+      ...rechecks(scene, present),
     ],
     merges,
     guards,

@@ -91,7 +91,7 @@ export async function readTables(connection: Connection, past: Past, restored: n
     oid,
     ...ancestors,
   ]);
-  const constraints = await readConstraints(connection, [...new Set(families)]);
+  const constraints = await readConstraints(connection, past.major, [...new Set(families)]);
   const altered = Object.values(past.differences).flatMap(({ before, after }) =>
     [before, after].flatMap((object) => object ?? []),
   );

@@ -1,7 +1,6 @@
 // The first step of an undo. It leaves `past.json` and the images of the rows in the job's scratch folder.
 import { join } from 'node:path';
 import type { Context } from '../cluster/context';
-import { inForce } from '../cluster/undo-records';
 import { formatLsn } from '../postgres/lsn';
 import { tipOf } from '../postgres/timeline-history';
 import type { MoveTo } from '../restore/scratch/partial-replay';
@@ -62,7 +61,7 @@ export async function readPast(
   const { transactions, database, backup, contents } = choice;
   const undone = transactions.map(({ xid, lsn }) => ({ xid, lsn: formatLsn(lsn) }));
   const chosen = choice.tables && [...choice.tables];
-  if (request.into === undefined) requireNotUndone(inForce(undos), { undone, tables: chosen });
+  if (request.into === undefined) requireNotUndone(undos, { undone, tables: chosen });
   else await requireNoSchema(context.cluster, database, request.into);
 
   const written = transactions.flatMap(tablesOf);

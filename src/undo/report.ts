@@ -1,7 +1,6 @@
 // Reads the outcome of a plan's checks from its temporary tables. What this gives holds row values.
 import { qualifiedName } from '../changes/names';
 import type { Connection } from '../postgres/connection';
-import { plural } from '../text/format';
 import type { UndoPlan } from './plan';
 import type { Merge, MergedColumn } from './rows/merge';
 import { literal } from './sql';
@@ -19,7 +18,7 @@ export type Findings = Pick<UndoReport, 'tables' | 'conflicts' | 'conflictCount'
 
 const COUNTS = `SELECT tab, count(*) FILTER (WHERE active AND at IS NULL)::float8 AS inserted, count(*) FILTER (WHERE active AND final IS NULL)::float8 AS deleted,
     count(*) FILTER (WHERE is_update)::float8 AS updated, count(*) FILTER (WHERE is_update AND since)::float8 AS merged,
-    count(conflict)::float8 AS conflicts, count(*) FILTER (WHERE NOT active AND conflict IS NULL AND at IS NULL)::float8 AS gone
+    count(conflict)::float8 AS conflicts
   FROM (SELECT *, active AND at IS NOT NULL AND final IS NOT NULL AND changed <> '{}' AS is_update FROM pgtide_plan) p GROUP BY tab`;
 
 /** As bytes, since a database without an encoding may hold text that is no UTF-8. */
@@ -74,7 +73,7 @@ async function rowConflicts(connection: Connection, merges: Map<number, Merge>, 
       old && merge.key && columns.length > 0 ? `${why}. Before the accident it had ${describeRow(old, columns)}` : why;
     return {
       object: `TABLE ${qualifiedName(merge.final)}`,
-      row: describeRow(image, merge.key ?? oldColumns(merge)),
+      row: image && describeRow(image, merge.key ?? oldColumns(merge)),
       reason,
       skippable: true,
     };
@@ -83,7 +82,7 @@ async function rowConflicts(connection: Connection, merges: Map<number, Merge>, 
 
 export async function readFindings(connection: Connection, plan: UndoPlan, encoding: string): Promise<Findings> {
   const merges = new Map(plan.merges.map((merge) => [merge.oid, merge]));
-  type Counts = Omit<TableCounts, 'schema' | 'name'> & { tab: number; conflicts: number; gone: number };
+  type Counts = Omit<TableCounts, 'schema' | 'name'> & { tab: number; conflicts: number };
   const counts = (await connection.rows<Counts>(COUNTS)).map((row) => ({
     ...row,
     merge: merges.get(row.tab)!,
@@ -95,7 +94,7 @@ export async function readFindings(connection: Connection, plan: UndoPlan, encod
     ...plan.conflicts,
     ...unmet
       .map(({ guard }) => plan.guards[guard]!)
-      .map(({ object, reason, skip }) => ({ object, row: null, reason, skippable: skip !== undefined })),
+      .map(({ object, reason, skippable }) => ({ object, row: null, reason, skippable })),
   ];
   const ofRows = counts.reduce((sum, { conflicts }) => sum + conflicts, 0);
 
@@ -118,14 +117,6 @@ export async function readFindings(connection: Connection, plan: UndoPlan, encod
     conflicts: [...ofObjects, ...(ofRows > 0 ? await rowConflicts(connection, merges, encoding) : [])],
     conflictCount: ofObjects.length + ofRows,
     samples,
-    warnings: [
-      ...plan.warnings,
-      ...counts
-        .filter(({ gone }) => gone > 0)
-        .map(
-          ({ merge, gone }) =>
-            `${plural(gone, 'row')} of ${qualifiedName(merge.final)} cannot be found by key any more. One that was given another key, and not deleted, does not get its old values.`,
-        ),
-    ],
+    warnings: plan.warnings,
   };
 }

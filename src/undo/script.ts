@@ -29,7 +29,7 @@ export const SESSION = [
 ];
 
 function gate({ guards }: UndoPlan, skipConflicts: boolean): string {
-  const blocking = guards.flatMap(({ skip }, number) => (skip && skipConflicts ? [] : [number]));
+  const blocking = guards.flatMap(({ skippable }, number) => (skippable && skipConflicts ? [] : [number]));
   const found = `EXISTS (SELECT FROM pgtide_unmet WHERE guard = ANY ('{${blocking.join()}}'))${skipConflicts ? '' : ' OR EXISTS (SELECT FROM pgtide_plan WHERE conflict IS NOT NULL)'}`;
   return block(
     `BEGIN IF ${found} THEN RAISE 'Later writes are in conflict with this undo. Run "pgtide undo --dry-run" to see them.'; END IF; END`,

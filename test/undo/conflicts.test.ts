@@ -137,3 +137,91 @@ test('takes back a script from among other writes, by the command that changes p
     undo: null,
   });
 });
+
+describe('partitions', () => {
+  const partitioned = (
+    name: string,
+  ) => `create table ${name} (id int, state text, note text, primary key (id, state)) partition by list (state);
+    create table ${name}_a partition of ${name} for values in ('a'); create table ${name}_b partition of ${name} for values in ('b');
+    create table ${name}_rest partition of ${name} default; insert into ${name} select g, 'a', 'old' from generate_series(1, 5) g`;
+
+  test('takes back both halves of a move or neither, and names a row that no longer fits its partition', async () => {
+    await twins.live(`${partitioned('job')}; insert into job values (6, 'z', 'old')`);
+    const xids = await twins.accident(`update job set state = 'b' where id < 6; delete from job where id = 6`);
+    await twins.live(`update job set note = 'between' where id = 4`);
+    xids.push(...(await twins.accident(`update job set state = 'c' where id > 3`)));
+    await twins.live(`update job set note = 'later' where id = 1; insert into job values (2, 'a', 'rival');
+      create table job_z partition of job for values in ('z')`);
+    const report = await twins.undo(...xids, '--skip-conflicts');
+    expect(reasons(report)).toContainEqual(expect.stringMatching(/id = 6.*bounds that its partition has by now/));
+    expect(await rows('select * from job order by 1, 2')).toEqual([
+      '1 b later',
+      '2 a rival',
+      '2 b old',
+      '3 a old',
+      '4 c between',
+      '5 a old',
+    ]);
+  });
+
+  test('brings back a partition that has partitions, with the rows that have gone to the default one', async () => {
+    await twins.live(`create table sale (id int, region int) partition by range (id); create table sale_rest partition of sale default;
+      create table sale_1 partition of sale for values from (0) to (10) partition by list (region);
+      create table sale_1_1 partition of sale_1 for values in (1); insert into sale values (1, 1), (20, 1)`);
+    const xids = await twins.accident('drop table sale_1');
+    await twins.live('insert into sale values (3, 1)');
+    await twins.undo(...xids);
+    expect(await rows('select tableoid::regclass, id from sale order by 2')).toEqual([
+      'sale_1_1 1',
+      'sale_1_1 3',
+      'sale_rest 20',
+    ]);
+  });
+
+  test('does not give up the values of a column for a row that has moved, or guess how to convert later ones', async () => {
+    await twins.live(`${partitioned('task')}; create table price (id int primary key, at timestamp, net numeric(8, 2), n int);
+      insert into price values (1, '2026-01-01 10:00', 1.5, 1)`);
+    const xids = await twins.accident(`alter table task drop note; set local timezone = 'Europe/Berlin';
+      alter table price alter at type timestamptz, alter net type numeric(10, 4), alter n type bigint`);
+    await twins.live(`update task set state = 'b' where id = 1; insert into price values (2, now(), 1.2345, 2)`);
+    const report = await twins.undo(...xids);
+    expect(report).toMatchObject({ code: 1, applied: false });
+    expect(reasons(report)).toEqual([
+      expect.stringMatching(/^COLUMN public.price.at: .*by a time zone/),
+      expect.stringMatching(/^COLUMN public.price.net: .*rounded/),
+      expect.stringMatching(/^TABLE public.task: .*another key/),
+    ]);
+  });
+});
+
+test.each([
+  [
+    'a foreign key on the default of a later column',
+    'create table p (id int primary key); insert into p values (1), (2); create table t (id int primary key); insert into t values (1), (2)',
+    'delete from t where id = 1',
+    'alter table t add p int default 1 references p; update t set p = 2; delete from p where id = 1',
+    /would break the constraint t_p_fkey/,
+  ],
+  [
+    'a foreign key on a generated column',
+    `create table p (k text primary key); insert into p values ('a1'), ('b1'), ('b2');
+     create table t (id int primary key, x text, y text, k text generated always as (x || y) stored references p); insert into t values (1, 'a', '1')`,
+    `update t set x = 'b'`,
+    `update t set y = '2'`,
+    /would break the constraint t_k_fkey/,
+  ],
+  [
+    'a deferrable constraint under which nulls are equal',
+    'create table t (id int primary key, u int unique nulls not distinct deferrable); insert into t values (1, null)',
+    'delete from t',
+    'insert into t values (2, null)',
+    /would break the constraint t_u_key/,
+  ],
+])('changes nothing if it would break %s', async (_, schema, accident, later, reason) => {
+  await twins.live(`drop table if exists t, p; ${schema}`);
+  const xids = await twins.accident(accident);
+  await twins.live(later);
+  const harmed = await twins.state();
+  expect(reasons(await twins.undo(...xids, '--skip-conflicts'))).toEqual([expect.stringMatching(reason)]);
+  expect(await twins.state()).toEqual(harmed);
+});

@@ -74,16 +74,17 @@ export class RowVersions {
     return (this.changes += count) - count;
   }
 
-  /** A write by one of the undone transactions. A position of zero stands for no row. */
-  undone({ order, lsn, end }: Commit, file: number, from: number, to: number): void {
+  /** A write by one of the undone transactions. A position of zero stands for no row. Gives its change, which `moved` continues in another file. */
+  undone({ order, lsn, end }: Commit, file: number, from: number, to: number, moved?: number): number {
     const known = this.find(file, from);
-    const change = known > 0 ? this.change.get(known - 1) : this.changes++;
+    const change = known > 0 ? this.change.get(known - 1) : (moved ?? this.changes++);
     if (known > 0) this.cohort.set(known - 1, UNNEEDED);
     else if (from !== 0) {
       const written = known < 0 ? this.othersLsns.get(-known - 1) : 0;
       this.add(from, change, this.cohortOf(file, order, false, written, lsn));
     }
     if (to !== 0) this.note(file, to, this.add(to, change, this.cohortOf(file, order, true, end, Infinity)) + 1);
+    return change;
   }
 
   /** A write by anyone else, at this WAL position. It may yet be rolled back, so it only narrows when a row is read. */

@@ -8,6 +8,8 @@ import { asBuffer, type Task } from '../../system/pool';
 
 /** Numbers in a row of `Trace.writes`: the record's WAL position, xid, file, and the row's old and new position. */
 export const WRITE = 5;
+/** The new position of a row that goes to another partition, where a later record inserts it. */
+export const ELSEWHERE = -1;
 
 /** What one segment did to the rows of some files. */
 export interface Trace {
@@ -32,7 +34,9 @@ export const traceTask: Task<SegmentInput & { database: number; files: number[] 
       if (write) {
         const { database: oid, file } = record.decode().block(0);
         if (oid === database && wanted.has(file))
-          forEachRow(record, write, (from, to) => writes.push(lsn, record.xid, file, from, to));
+          forEachRow(record, write, (from, to) =>
+            writes.push(lsn, record.xid, file, from, write === 'moved' ? ELSEWHERE : to),
+          );
       } else if (
         record.manager === RM.transaction &&
         endKind(record)?.startsWith('commit') &&

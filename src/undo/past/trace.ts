@@ -7,7 +7,7 @@ import { eachSegment } from '../../postgres/wal/in-order';
 import { damaged } from '../../repository/damaged';
 import type { Choice } from './choose';
 import type { RowVersions } from './row-versions';
-import { type Trace, traceTask, WRITE } from './trace-task';
+import { ELSEWHERE, type Trace, traceTask, WRITE } from './trace-task';
 
 export interface Traced {
   versions: RowVersions;
@@ -22,7 +22,7 @@ export async function trace(
   { pool, job }: Context,
   reader: WalReader,
   lineage: Lineage,
-  { transactions, database }: Choice,
+  { transactions, database, names }: Choice,
   versions: RowVersions,
 ): Promise<Traced> {
   const format = reader.store.system;
@@ -32,10 +32,25 @@ export async function trace(
   const byLsn = new Map(commits.map(({ lsn, order }) => [lsn, order]));
   const traced: Traced = { versions, otherDdl: [], largeObjects: new Map() };
 
+  const roots = new Map(
+    [...versions.tables].map(([file, oid]) => [file, JSON.stringify(names.get(oid)?.parents.at(-1))]),
+  );
+  /** By xid and partitioned table: the row that has left a partition, and has not arrived in another yet. */
+  const moving = new Map<string, { file: number; change: number }>();
+  const undone = (order: number, xid: number, file: number, from: number, to: number): void => {
+    if (to === ELSEWHERE) {
+      moving.set(`${xid} ${roots.get(file)}`, { file, change: versions.undone(commits[order]!, file, from, 0) });
+      return;
+    }
+    const key = from === 0 && moving.size > 0 ? `${xid} ${roots.get(file)}` : '';
+    const left = moving.get(key);
+    moving.delete(key);
+    versions.undone(commits[order]!, file, from, to, left?.file === file ? undefined : left?.change);
+  };
   const write = ([lsn = 0, xid = 0, file = 0, from = 0, to = 0]: Float64Array): void => {
     const order = byXid.get(xid) ?? -1;
-    if (transactions[order]?.files.has(file)) versions.undone(commits[order]!, file, from, to);
-    else if (!lists.has(file)) versions.other(lsn, file, from, to);
+    if (transactions[order]?.files.has(file)) undone(order, xid, file, from, to);
+    else if (!lists.has(file)) versions.other(lsn, file, from, to === ELSEWHERE ? 0 : to);
     else if (order >= 0 && !traced.largeObjects.get(order)?.push(from, to)) traced.largeObjects.set(order, [from, to]);
   };
   const commit = ({ lsn, removed }: Trace['commits'][number]): void => {

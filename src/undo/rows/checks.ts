@@ -1,76 +1,8 @@
 // Holds the planned rows against the constraints. A row that would break one becomes a conflict, and is not written.
-import { allOf, anyOf, block, identifier, literal, qualified } from '../sql';
-import type { Check, ForeignKey, Unique } from './constraints';
-import type { Layout } from './layout';
-import type { Merge, MergedColumn } from './merge';
-
-/** The tables that the checks may read. */
-export interface Scene {
-  merges: Merge[];
-  /** Today's, by OID. */
-  layouts: Map<number, Layout>;
-  /** Whether today's server can read a column's old values: the undo does not make, retype or remove it or its type. */
-  isStable: (table: number, column: MergedColumn['column']) => boolean;
-}
-
-/** Some columns of a table, or of all its partitions. Each method gives a query for them, with `pgtide_id` for planned rows. */
-class Side {
-  private constructor(
-    private readonly layout: Layout | undefined,
-    private readonly names: string[],
-    readonly leaves: { merge: Merge; columns: MergedColumn[] }[],
-  ) {}
-
-  /** Null where the DDL changes these columns. The constraint is then made anew, and PostgreSQL checks it. */
-  static of({ merges, layouts, isStable }: Scene, oid: number, names: string[]): Side | null {
-    const layout = layouts.get(oid);
-    const leaves = merges
-      .filter((merge) => (merge.now?.oid ?? merge.oid) === oid || merge.ancestors.includes(oid))
-      .map((merge) => ({
-        merge,
-        columns: names.flatMap((name) => merge.columns.filter(({ column }) => column.name === name)),
-      }));
-    const isSound = ({ merge, columns }: (typeof leaves)[number]): boolean =>
-      columns.length === names.length &&
-      columns.every(({ role, column }) => ['kept', 'later'].includes(role) && isStable(merge.oid, column));
-    const isThere = (name: string): boolean =>
-      layout?.columns.some((column) => column.name === name && isStable(oid, column)) ?? true;
-    return leaves.every(isSound) && names.every(isThere) ? new Side(layout, names, leaves) : null;
-  }
-
-  /** The rows that keep these columns as they are today. */
-  staying(): string[] {
-    if (!this.layout) return [];
-    return [
-      `SELECT ${['NULL::int8 AS pgtide_id', ...this.names.map((name) => `t.${identifier(name)}`)].join(', ')} FROM ${this.layout.kind === 'p' ? '' : 'ONLY '}${qualified(this.layout)} t
-       WHERE NOT EXISTS (SELECT FROM pgtide_plan p WHERE p.at = t.ctid AND p.rel = t.tableoid AND p.active AND (p.final IS NULL OR ${this.touches()}))`,
-    ];
-  }
-
-  /** The values that the undo brings back. With `NOT p.active`, those that it would have. */
-  arriving(state = 'p.active'): string[] {
-    return this.planned('final', `${state} AND p.final IS NOT NULL AND (p.at IS NULL OR ${this.touches()})`);
-  }
-
-  /** The values that it takes away. */
-  leaving(): string[] {
-    return this.planned('cur', `p.active AND p.at IS NOT NULL AND (p.final IS NULL OR ${this.touches()})`);
-  }
-
-  private touches(): string {
-    return `p.changed && ARRAY[${this.names.map(literal).join(', ')}]::text[]`;
-  }
-
-  private planned(image: string, condition: string): string[] {
-    const queries = this.leaves.map(({ merge, columns }) => {
-      const values = columns.map(
-        ({ slot, column }) => `p.${image}[${slot}]::${column.cast}${column.collation} AS ${identifier(column.name)}`,
-      );
-      return `(SELECT ${['p.id AS pgtide_id', ...values].join(', ')} FROM pgtide_plan p WHERE p.tab = ${merge.oid} AND ${condition} OFFSET 0)`;
-    });
-    return queries.length === 0 ? [] : [queries.join(' UNION ALL ')];
-  }
-}
+import { allOf, anyOf, block, identifier, literal } from '../sql';
+import type { Check, Constraints, ForeignKey, Unique } from './constraints';
+import { type Scene, Side } from './side';
+import { hasMoves } from './staging';
 
 function flag(reason: string, rows: string, condition: string): string {
   return `UPDATE pgtide_plan SET active = false, conflict = ${literal(reason)} WHERE id IN (SELECT k.pgtide_id FROM (${rows}) k WHERE ${condition})`;
@@ -113,12 +45,12 @@ function ofUnique(
   };
 }
 
-function ofCheck(scene: Scene, { table, name, columns, expression }: Check): string[] {
+function ofCheck(scene: Scene, { table, columns, expression }: Check, what: string): string[] {
   const side = scene.layouts.get(table)?.kind === 'p' ? null : Side.of(scene, table, columns);
   // A new column's default is not known here.
   const isKnown = side?.leaves.every((leaf) => leaf.columns.every(({ role }) => role !== 'later'));
   return (isKnown ? side!.arriving() : []).map((rows) =>
-    flag(`Its old values break the constraint ${name}`, rows, `NOT ${expression}`),
+    flag(`Its old values break ${what}`, rows, `NOT ${expression}`),
   );
 }
 
@@ -161,20 +93,27 @@ export function ofForeignKey(scene: Scene, key: ForeignKey): ForeignKeyChecks {
   };
 }
 
+/** Half a move taken back would leave the row in two partitions, or in none. */
+const HALF_MOVES = `WITH half AS (SELECT id, unnest(moves) AS move FROM pgtide_change WHERE moves IS NOT NULL)
+  UPDATE pgtide_plan SET active = false, conflict = coalesce(conflict, 'The accident moved it to another partition, and one side of that is in conflict')
+  WHERE (active OR conflict IS NULL) AND id IN (SELECT b.id FROM half a JOIN half b USING (move) JOIN pgtide_plan p ON p.id = a.id WHERE p.conflict IS NOT NULL)`;
+
 /** A row that is skipped may put others in conflict, so the checks are repeated until they find nothing more. */
 export function checkConstraints(
   scene: Scene,
-  { uniques, checks, foreignKeys }: { uniques: Unique[]; checks: Check[]; foreignKeys: ForeignKey[] },
+  { uniques, checks, bounds, foreignKeys }: Omit<Constraints, 'insistent'>,
 ): string[] {
   const ofUniques = uniques.map((unique) => ofUnique(scene, unique));
   const repeated = [
+    ...(hasMoves(scene.merges) ? [HALF_MOVES] : []),
     ...ofUniques.flatMap((found) => found.checks),
     ...foreignKeys.flatMap((key) => ofForeignKey(scene, key).checks),
   ];
   const round = repeated.map((sql) => `${sql};\npgtide_again := pgtide_again OR FOUND;`).join('\n');
   return [
     'SET LOCAL enable_nestloop = on',
-    ...checks.flatMap((check) => ofCheck(scene, check)),
+    ...checks.flatMap((check) => ofCheck(scene, check, `the constraint ${check.name}`)),
+    ...bounds.flatMap((bound) => ofCheck(scene, bound, 'the bounds that its partition has by now')),
     block(
       `#variable_conflict use_column\nDECLARE pgtide_again bool := true; BEGIN WHILE pgtide_again LOOP pgtide_again := false;\n${round}\nEND LOOP; END`,
     ),

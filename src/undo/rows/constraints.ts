@@ -4,6 +4,7 @@ import { KEY_COLUMNS } from './layout';
 
 /** A unique index or an exclusion constraint. Expressions name the table's columns without a prefix. */
 export interface Unique {
+  oid: number;
   table: number;
   name: string;
   /** Its plain columns by number, with zero for an expression. */
@@ -13,6 +14,8 @@ export interface Unique {
   parts: { expression: string; operator: string }[];
   predicate: string | null;
   isExclusion: boolean;
+  isDeferrable: boolean;
+  nullsAreEqual: boolean;
 }
 
 export interface Check {
@@ -23,6 +26,7 @@ export interface Check {
 }
 
 export interface ForeignKey {
+  oid: number;
   name: string;
   child: number;
   parent: number;
@@ -31,6 +35,8 @@ export interface ForeignKey {
   /** For a parent's value and a child's, and for two parents' values. */
   operators: string[];
   parentOperators: string[];
+  /** With PERIOD or MATCH FULL, it asks for more than a parent that its operators find. */
+  asksMore: boolean;
 }
 
 /** A trigger or a rule that fires even for a replica's session. */
@@ -44,6 +50,8 @@ export interface Insistent {
 export interface Constraints {
   uniques: Unique[];
   checks: Check[];
+  /** What each partition's rows must be like. */
+  bounds: Check[];
   foreignKeys: ForeignKey[];
   insistent: Insistent[];
 }
@@ -61,14 +69,16 @@ function namesOf(table: string, numbers: string): string {
 }
 
 /** For a row `k` of `pg_constraint`. */
-export const FOREIGN_KEY = `json_build_object('name', k.conname, 'child', k.conrelid::int8, 'parent', k.confrelid::int8,
+export const FOREIGN_KEY = `json_build_object('oid', k.oid::int8, 'name', k.conname,
+  'asksMore', (to_jsonb(k) ->> 'conperiod')::bool IS TRUE OR (k.confmatchtype = 'f' AND cardinality(k.conkey) > 1), 'child', k.conrelid::int8, 'parent', k.confrelid::int8,
   'childColumns', ${namesOf('k.conrelid', 'k.conkey')}, 'parentColumns', ${namesOf('k.confrelid', 'k.confkey')},
   'operators', ${listOf(operatorOf('item'), 'k.conpfeqop')}, 'parentOperators', ${listOf(operatorOf('item'), 'k.conppeqop')})`;
 
 const EQUALITY = `(SELECT amopopr FROM pg_amop JOIN pg_opclass o ON o.opcfamily = amopfamily AND amoplefttype = o.opcintype AND amoprighttype = o.opcintype
   WHERE o.oid = i.indclass[place::int - 1] AND amopstrategy = 3)`;
 
-const UNIQUES = `SELECT i.indrelid AS table, x.relname AS name, ${KEY_COLUMNS} AS numbers, pg_get_expr(i.indpred, i.indrelid) AS predicate, i.indisexclusion AS "isExclusion",
+const UNIQUES = `SELECT x.oid, i.indrelid AS table, x.relname AS name, ${KEY_COLUMNS} AS numbers, pg_get_expr(i.indpred, i.indrelid) AS predicate, i.indisexclusion AS "isExclusion",
+    NOT i.indimmediate AS "isDeferrable", (to_jsonb(i) ->> 'indnullsnotdistinct')::bool IS TRUE AS "nullsAreEqual",
     ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = i.indrelid AND attnum > 0 AND (attnum = ANY (${KEY_COLUMNS}) OR attnum IN (
       SELECT refobjsubid FROM pg_depend WHERE classid = x.tableoid AND objid = x.oid AND refclassid = x.tableoid AND refobjid = i.indrelid)) ORDER BY attnum) AS columns,
     (SELECT json_agg(json_build_object('operator', ${operatorOf(`coalesce(k.conexclop[place], ${EQUALITY})`)}, 'expression', concat('(', pg_get_indexdef(x.oid, place::int, false), ')',
@@ -82,6 +92,10 @@ const IS_ENFORCED = `(to_jsonb(k) ->> 'conenforced')::bool IS NOT FALSE`;
 const CHECKS = `SELECT k.conrelid AS table, k.conname AS name, ${namesOf('k.conrelid', 'k.conkey')} AS columns, pg_get_expr(k.conbin, k.conrelid) AS expression
   FROM pg_constraint k WHERE k.conrelid = ANY ($1) AND k.contype = 'c' AND 0 < ALL (k.conkey) AND ${IS_ENFORCED} ORDER BY k.oid`;
 
+const BOUNDS = `SELECT c.oid AS table, c.relname AS name, expression,
+    ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND strpos(expression, quote_ident(attname)) > 0 ORDER BY attnum) AS columns
+  FROM pg_class c, pg_get_partition_constraintdef(c.oid) expression WHERE c.oid = ANY ($1) AND c.relkind = 'r' AND expression IS NOT NULL ORDER BY c.oid`;
+
 const FOREIGN_KEYS = `SELECT ${FOREIGN_KEY} AS key FROM pg_constraint k
   WHERE k.contype = 'f' AND (k.conrelid = ANY ($1) OR k.confrelid = ANY ($1)) AND coalesce(to_jsonb(k) ->> 'conparentid', '0') = '0' AND ${IS_ENFORCED} ORDER BY k.oid`;
 
@@ -90,10 +104,11 @@ const INSISTENT = `SELECT relation AS table, word, name, CASE state WHEN 'A' THE
   WHERE relation = ANY ($1) AND state IN ('A', 'R') ORDER BY 1, 2, 3`;
 
 /** `tables` must include the partitioned tables above those that are written to. */
-export async function readConstraints(connection: Connection, tables: number[]): Promise<Constraints> {
+export async function readConstraints(connection: Connection, major: number, tables: number[]): Promise<Constraints> {
   return {
     uniques: await connection.rows(UNIQUES, [tables]),
     checks: await connection.rows(CHECKS, [tables]),
+    bounds: major >= 10 ? await connection.rows(BOUNDS, [tables]) : [],
     foreignKeys: (await connection.rows<{ key: ForeignKey }>(FOREIGN_KEYS, [tables])).map(({ key }) => key),
     insistent: await connection.rows(INSISTENT, [tables]),
   };

@@ -111,7 +111,7 @@ export function match(merge: Merge, uniques: Unique[]): string[] {
   const insert = `INSERT INTO pgtide_plan SELECT tab, id, ${now?.oid ?? 0}, at, cur, CASE WHEN old IS NOT NULL THEN ${final} END, changed,
       at IS NOT NULL AND ${anyOf(withRoles(merge, 'kept', 'retyped').map((column) => differs('cur', 'new', column)))},
       coalesce(conflict, CASE WHEN at IS NOT NULL THEN ${inPart} END, CASE WHEN clash THEN ${between} END),
-      conflict IS NULL AND (new IS NULL OR at IS NOT NULL) AND CASE WHEN old IS NULL THEN NOT clash ELSE new IS NULL OR changed <> '{}' OR ${isRewritten} END,
+      conflict IS NULL AND (new IS NULL OR at IS NOT NULL) AND CASE WHEN old IS NULL THEN new IS NOT NULL AND NOT clash ELSE new IS NULL OR changed <> '{}' OR ${isRewritten} END,
       at IS NOT NULL AND (${isRewritten} OR ${anyOf(isFixed)})
     FROM (SELECT *, ${changed} AS changed, ${conflictOf(merge)} AS conflict FROM (${matched(merge, uniques)} OFFSET 0) m OFFSET 0) m`;
   const claimedTwice = `UPDATE pgtide_plan SET active = false, conflict = ${between}

@@ -15,6 +15,8 @@ export interface MergedColumn {
   role: Role;
   /** As it is today, or else as it was. */
   column: Column;
+  /** As it was before the undone transactions, if it was there. */
+  old?: Column;
   /** Once the undo's DDL has run. */
   finalName: string;
   finalCast: string;
@@ -76,6 +78,7 @@ function mergeColumns({ oid, before, after }: TableHistory, now: Layout | null, 
         slot: then.number,
         role,
         column,
+        old: was,
         finalName: change.get(`column/${oid}/${then.number}/name`)?.name ?? column.name,
         finalCast: hasOldType ? then.cast : column.cast,
         wasRetypedSince: became !== undefined && became.type !== column.type,

@@ -29,8 +29,16 @@ export function inOrder(objects: Map<string, SchemaObject>): { early: SchemaObje
   const rank = ({ kind, detail }: SchemaObject): number => KINDS.indexOf(kind) * 2 ** 16 + (detail?.number ?? 0);
   const sorted = [...objects.values()].sort((a, b) => rank(a) - rank(b));
   const parts = partsByTable(sorted);
-  const needsOf = ({ key, needs }: SchemaObject): string[] =>
-    Object.keys({ ...needs, ...objects.get(`${key}/default`)?.needs });
+  const attachments = sorted.filter(({ kind }) => kind === 'attachment');
+  // A partition must have its own partitions before it can take rows from its parent's default one.
+  const below = ({ kind, relation }: SchemaObject): string[] =>
+    kind === 'attachment'
+      ? attachments.filter(({ detail }) => detail!.bound && detail!.parent === relation).map(({ key }) => key)
+      : [];
+  const needsOf = (object: SchemaObject): string[] => [
+    ...Object.keys({ ...object.needs, ...objects.get(`${object.key}/default`)?.needs }),
+    ...below(object),
+  ];
   const [seen, order] = [new Set<string>(), [] as SchemaObject[]];
   const visit = (object?: SchemaObject): void => {
     if (!object || seen.has(object.key)) return;
