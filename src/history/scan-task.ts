@@ -1,9 +1,11 @@
+import { open } from 'node:fs/promises';
 import { xxh3 } from '@node-rs/xxhash';
 import { scanSegment } from '../postgres/wal/scan';
 import type { RecordIndex, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
 import { withBuffer } from '../system/buffers';
+import { readInto, unlessAbsent } from '../system/files';
 import { asBuffer, discard, type Task } from '../system/pool';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
@@ -14,16 +16,20 @@ export interface RawSegment {
   bytes: Uint8Array;
 }
 
+/** A local file is large, so the thread reads it for itself. */
+export type SentSegment = RawSegment | { source: WalSource; bytes?: undefined };
+
 interface ScanInput {
   format: WalFormat;
   segment: number;
-  raw: RawSegment;
+  sent: SentSegment;
   /** The segments before it, nearest first; null where there is none. */
-  earlier: (RawSegment | null)[];
+  earlier: (SentSegment | null)[];
   transactions: boolean;
 }
 
-type ScanOutput = { scan: StoredScan; transactions: TransactionEnd[]; index: RecordIndex } | 'needs-earlier';
+type ScanOutput =
+  { scan: StoredScan; transactions: TransactionEnd[]; index: RecordIndex } | 'needs-earlier' | { wentAway: string };
 
 export function hashOf(bytes: Uint8Array): string {
   return xxh3.xxh64(bytes).toString(16);
@@ -34,21 +40,33 @@ export function unpackSegment(format: WalFormat, { source, bytes }: RawSegment, 
   return unpackWal(format, source.file, asBuffer(bytes), into);
 }
 
+async function fetched(sent: SentSegment, into: Buffer): Promise<RawSegment | null> {
+  if (sent.bytes) return sent;
+  const handle = await unlessAbsent(open(sent.source.file, 'r'));
+  return handle && { ...sent, bytes: await readInto(handle, into).finally(() => handle.close()) };
+}
+
 /** `buffers` take the segment and the one before it. */
 async function scan(
-  { format, segment, raw, earlier, transactions }: ScanInput,
+  { format, segment, sent, earlier, transactions }: ScanInput,
   buffers: Buffer[],
 ): Promise<ScanOutput> {
+  const raw = await fetched(sent, buffers[0]!);
+  if (!raw) return { wentAway: sent.source.file };
   const { bytes, closedAt } = unpackSegment(format, raw, buffers[0]);
-  let lacking = false;
-  const readEarlier = (wanted: number): Promise<Buffer | null> => {
+  let instead: ScanOutput | undefined;
+  const readEarlier = async (wanted: number): Promise<Buffer | null> => {
     const before = earlier[segment - wanted - 1];
-    lacking ||= before === undefined;
+    if (before === undefined) instead = 'needs-earlier';
+    if (!before) return null;
+    const into = buffers[segment - wanted] ?? Buffer.allocUnsafeSlow(format.segmentSize);
+    const found = await fetched(before, into);
+    if (!found) instead = { wentAway: before.source.file };
     try {
-      return Promise.resolve(before ? unpackSegment(format, before, buffers[segment - wanted]).bytes : null);
+      return found && unpackSegment(format, found, into).bytes;
     } catch {
       // That segment's damage is reported by its own scan.
-      return Promise.resolve(null);
+      return null;
     }
   };
   const scanned = await scanSegment(
@@ -59,7 +77,7 @@ async function scan(
     (frame, maxLength) => decompress(frame, 'A page image', maxLength),
     transactions,
   );
-  if (lacking) return 'needs-earlier';
+  if (instead) return instead;
   const { summary, orphaned, follows } = scanned;
   return {
     scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes), version: SUMMARY_VERSION },
@@ -72,7 +90,7 @@ export const scanTask: Task<ScanInput, ScanOutput> = {
   name: 'scan-segment',
   run(input) {
     const size = input.format.segmentSize;
-    const sent = [input.raw, ...input.earlier].flatMap((raw) => raw?.bytes ?? []);
+    const sent = [input.sent, ...input.earlier].flatMap((one) => one?.bytes ?? []);
     return withBuffer(size, (own) => withBuffer(size, (before) => scan(input, [own, before]))).finally(() =>
       discard(sent),
     );

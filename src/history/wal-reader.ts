@@ -6,11 +6,10 @@ import { damaged, damageIn, nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
 import { walKey } from '../repository/wal';
 import { mapLimited } from '../system/async';
-import { noteDropped } from '../system/buffers';
 import { unlessAbsent } from '../system/files';
 import { nameOn } from './follow-wal';
 import { type Inventory, lineageTo, type WalNeed, type WalQuery, type WalSource } from './inventory';
-import { hashOf, type RawSegment, scanTask, unpackSegment } from './scan-task';
+import { hashOf, type RawSegment, scanTask, type SentSegment, unpackSegment } from './scan-task';
 import { readSummary, saveSummary, SUMMARY_VERSION } from './summaries';
 
 const KEPT_TRANSACTION_LISTS = 8;
@@ -34,6 +33,10 @@ export async function readRaw(store: Store, source: WalSource): Promise<RawSegme
   if (bytes) return { source, bytes };
   if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
   throw new WalWentAway(source.file);
+}
+
+function toSend(store: Store, source: WalSource): Promise<SentSegment> {
+  return source.kind === 'local' ? Promise.resolve({ source }) : readRaw(store, source);
 }
 
 /** Does the I/O that pure planning asks for: stored summaries where there are any, else the WAL itself. */
@@ -131,14 +134,15 @@ export class WalReader {
     const hadSummary = this.unproven.delete(name);
     try {
       const result = await this.store.orFallback(async (from) => {
-        const raw = await readRaw(from, source);
-        for (const earlier: (RawSegment | null)[] = []; ;) {
+        const sent = await toSend(from, source);
+        for (const earlier: (SentSegment | null)[] = []; ;) {
           earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
-          const output = await this.context.pool.run(scanTask, { format, segment, raw, earlier, transactions });
-          if (output !== 'needs-earlier') return output;
+          const output = await this.context.pool.run(scanTask, { format, segment, sent, earlier, transactions });
+          if (output === 'needs-earlier') continue;
+          if ('wentAway' in output) throw new WalWentAway(output.wentAway);
+          return output;
         }
       });
-      if (source.kind === 'local') noteDropped(2 * format.segmentSize);
       scans.set(name, result.scan);
       if (transactions) {
         remember(lists, name, result.transactions);
@@ -152,13 +156,13 @@ export class WalReader {
     }
   }
 
-  private async earlier(name: string): Promise<RawSegment | null> {
+  private async earlier(name: string): Promise<SentSegment | null> {
     const source = this.inventory.wal.get(name);
     if (!source) return null;
-    const read = async (from: Store): Promise<RawSegment> => {
-      const raw = await readRaw(from, source);
-      if (from.fallback) unpackSegment(from.system, raw);
-      return raw;
+    const read = async (from: Store): Promise<SentSegment> => {
+      const sent = await toSend(from, source);
+      if (from.fallback && sent.bytes) unpackSegment(from.system, sent);
+      return sent;
     };
     return this.store.orFallback(read).catch(nullIfDamaged);
   }
