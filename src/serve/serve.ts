@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { setFlagsFromString } from 'node:v8';
 import type { Client } from '@temporalio/client';
 import type { Config } from '../config/types';
 import { explain, isPgtideError, PgtideError } from '../errors';
@@ -60,6 +61,8 @@ async function serveOnce(config: Config, lifetime: Lifetime): Promise<Config | n
 
 /** The service, until SIGTERM or SIGINT. It follows changes to the configuration file, and leaves PostgreSQL running. */
 export async function serve(first: Config, reload: () => Config): Promise<void> {
+  // This process does little, for a long time. The second flag is for the workflows' thread, which starts later.
+  setFlagsFromString('--optimize-for-size --max-semi-space-size=1');
   const log = createLog(first.log);
   const claim = await claimServing(first);
   if (!claim) {
