@@ -74,6 +74,19 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
     return xids;
   }
 
+  /** What is left after skipping must keep every foreign key, and must be no loss: its own undo gives all of it back. */
+  async function skipAndTakeBack(xids: string[], harmed: object): Promise<void> {
+    const { applied, xid, conflicts } = await twins.undo(...xids, '--skip-conflicts');
+    expect(conflicts.filter(({ object }: { object: string }) => object === 'The undo')).toEqual([]);
+    if (!applied) return;
+    const copies =
+      await twins.live(`select format('alter table %s add %s', conrelid::regclass, pg_get_constraintdef(oid)) as sql
+      from pg_constraint k where contype = 'f' and convalidated and coalesce(to_jsonb(k) ->> 'conparentid', '0') = '0'`);
+    await twins.live(['begin', ...copies.map(({ sql }) => sql), 'rollback'].join('; '));
+    expect((await twins.undo(String(xid))).conflicts).toEqual([]);
+    expect(await twins.state()).toEqual(harmed);
+  }
+
   test.each(Array.from({ length: ROUNDS }, (_, round) => SEED + round))('seed %i', async (seed) => {
     if ((seed - SEED) % 10 === 0) await twins.site.ok('backup', '--incremental');
     const [random, log] = [new Random(seed), [] as string[]];
@@ -88,6 +101,7 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
         expect(report).toMatchObject({ applied: false, code: 1 });
         expect(report.conflicts.filter(({ object }: { object: string }) => object === 'The undo')).toEqual([]);
         expect(await twins.state()).toEqual(harmed);
+        if (process.env.UNDO_ROUNDS) await skipAndTakeBack(xids, harmed);
       }
       outcomes[report.conflicts.length === 0 ? 'equal' : 'conflict']++;
     } catch (error) {
