@@ -147,3 +147,8 @@ export async function withConnection<T>(
 
 /** SQL for the server's clock as a `Moment`. */
 export const SERVER_NOW = '(extract(epoch FROM clock_timestamp()) * 1000000)::int8::float8';
+
+/** The server has text that it cannot send as UTF-8, which is all that the driver reads. */
+export function isUnconvertible(error: unknown): boolean {
+  return hasCode(error, '22021', '22P05');
+}

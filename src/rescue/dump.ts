@@ -16,6 +16,7 @@ import { runDependent } from '../system/dependent-process';
 import { diskOf } from '../system/disk';
 import type { JobControl } from '../system/job-control';
 import { formatBytes, listSome, printable } from '../text/format';
+import { UnreadableSchema } from '../undo/schema/objects';
 import { type DumpContents, findContents, warningsOf } from './contents';
 import { type Destination, findDestination } from './destination';
 import type { RescueRequest } from './request';
@@ -106,7 +107,15 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
     const contents = await findContents(journal, request);
     const file = outputOf(dirname(pgdata));
     const isPart = contents.named.length + contents.schemas.length > 0;
-    const wrapper = isPart ? await prepareWrapper(journal, contents, format === 'plain') : null;
+    const orNone = (error: unknown): null => {
+      if (error instanceof UnreadableSchema) return null;
+      throw error;
+    };
+    const wrapper = isPart ? await prepareWrapper(journal, contents, format === 'plain').catch(orNone) : null;
+    const unread =
+      isPart && !wrapper
+        ? [`${new UnreadableSchema().message} The file holds no type or function that the tables need.`]
+        : [];
     const destination = await findDestination(context.cluster, journal, contents, program);
     const args = [...(await dumpArguments(journal, contents)), `--format=${format}`];
     const said = await runDump(program, args, file, context.job);
@@ -130,7 +139,7 @@ export function dumpScratch(context: Context, { id, request }: { id: string; req
       format,
       bytes: (await stat(file)).size + (await stat(preambleOf(dirname(pgdata)))).size,
       lastKept: plan.lastKept,
-      warnings: [...plan.warnings, ...warningsOf(contents), ...lost, ...(said ? [said] : [])],
+      warnings: [...plan.warnings, ...warningsOf(contents), ...lost, ...unread, ...(said ? [said] : [])],
       destination,
       fits: {
         ownDatabase: !bare?.ties.some((label) => !label.startsWith('CONSTRAINT')),

@@ -14,6 +14,8 @@ export interface Guard {
   object: string;
   reason: string;
   rows: string;
+  /** `rows` is run only if this finds any. */
+  given?: string;
   skippable: boolean;
   /** If it is skipped, the object of this key is made by `sql`, which may be empty. */
   instead?: { key: string; sql: string };
@@ -50,12 +52,14 @@ function ofRetyped(merge: Merge, retyped: MergedColumn, types: number[]): Guard[
       object,
       reason: `Values that were written since do not fit its old type, ${old.type}, and would be rounded or cut`,
       rows: `SELECT FROM (${later} OFFSET 0) s WHERE ${asToday('value')} IS DISTINCT FROM value`,
+      given: later,
       skippable: true,
     },
     {
       object,
       reason: `The accident converted it with USING or by a time zone, and values that were written since would not be converted back in that way`,
-      rows: `SELECT WHERE CASE WHEN (SELECT count(*) FROM (${later}) s) > 0 THEN EXISTS (${wasNotPlain}) END`,
+      rows: `${wasNotPlain} LIMIT 1`,
+      given: later,
       skippable: true,
     },
   ];
@@ -130,10 +134,11 @@ export function guardsOf(scene: Scene, decisions: Decisions, types: number[]): G
 }
 
 /** Notes the guard's number in `pgtide_unmet` if it is not met. */
-export function checkGuard({ rows }: Guard, number: number): string {
+export function checkGuard({ rows, given = 'SELECT' }: Guard, number: number): string {
   const note = `INSERT INTO pgtide_unmet SELECT ${number}`;
+  const findsAny = (query: string): string => `(SELECT count(*) FROM (${query}) s) > 0`;
   return block(
-    `#variable_conflict use_column\nBEGIN ${note} WHERE (SELECT count(*) FROM (${rows}) s) > 0;
+    `#variable_conflict use_column\nBEGIN IF ${findsAny(given)} THEN ${note} WHERE ${findsAny(rows)}; END IF;
      EXCEPTION WHEN data_exception OR cannot_coerce OR integrity_constraint_violation THEN ${note}; END`,
   );
 }

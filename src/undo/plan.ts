@@ -1,6 +1,7 @@
 // From what the transactions did and what the server has today, to the SQL of one transaction. Pure.
 import { qualifiedName } from '../changes/names';
 import { refused } from '../errors';
+import { FIRST_USER_OID } from '../postgres/catalog/rows';
 import { printable } from '../text/format';
 import { checkGuard, type Guard, guardsOf } from './guards';
 import type { Present } from './present';
@@ -97,7 +98,10 @@ function warningsOf({ tables }: Past, merges: Merge[], { make }: Decisions): str
     ];
   });
   const refreshed = [...make.values()].filter(({ detail }) => detail?.refresh);
-  return [...ofColumns, ...refreshed.map(({ label }) => `${label} is filled from today's rows.`)];
+  const withOids = tables.flatMap(({ oid, before }) =>
+    before?.hasOids && oid >= FIRST_USER_OID ? [`Rows that come back into ${qualifiedName(before)} get new OIDs.`] : [],
+  );
+  return [...ofColumns, ...withOids, ...refreshed.map(({ label }) => `${label} is filled from today's rows.`)];
 }
 
 /** Rows are written under a lock that lets others read. DDL needs its tables to itself. */
@@ -173,7 +177,7 @@ export function planUndo(past: Past, present: Present): UndoPlan {
     locks: locksOf(present, merges, decisions),
     check: [
       CREATE_PLAN,
-      ...merges.flatMap((merge) => match(merge, present.uniques)),
+      ...merges.flatMap((merge) => match(merge, present)),
       ...INDEX_PLAN,
       ...checkConstraints(scene, constraints),
       CREATE_UNMET,

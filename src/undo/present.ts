@@ -7,6 +7,7 @@ import { printable } from '../text/format';
 import type { Past } from './past-file';
 import { type Constraints, readConstraints } from './rows/constraints';
 import { type Layout, readLayouts } from './rows/layout';
+import { partsOf, type TypesToday } from './rows/type-parts';
 import { readLargeObjects, readObjects, type SchemaObject } from './schema/objects';
 import { qualified } from './sql';
 
@@ -16,10 +17,8 @@ export interface Tables extends Constraints {
   successors: Record<number, number>;
 }
 
-export interface Present extends Tables {
+export interface Present extends Tables, TypesToday {
   objects: SchemaObject[];
-  /** Those of the old rows' types that still exist. */
-  types: number[];
   defaultGrantees: string[];
 }
 
@@ -119,6 +118,7 @@ export async function readPresent(connection: Connection, past: Past, restored: 
       ...(await readLargeObjects(connection, `l.oid = ANY ('{${largeObjects.join()}}')`)),
     ],
     types: await connection.value('ARRAY(SELECT oid FROM pg_type WHERE oid = ANY ($1))', [[...new Set(used)]]),
+    typeParts: await connection.value(partsOf('SELECT unnest($1::oid[])'), [[...new Set(used)]]),
     defaultGrantees: await connection.value(
       `ARRAY(SELECT DISTINCT grantee::regrole::text FROM pg_default_acl, aclexplode(NULLIF(defaclacl, '{}'))
              WHERE defaclrole = quote_ident(current_user)::regrole AND grantee NOT IN (0, defaclrole))`,

@@ -1,13 +1,14 @@
 // The first step of an undo. It leaves `past.json` and the images of the rows in the job's scratch folder.
 import { join } from 'node:path';
 import type { Context } from '../cluster/context';
+import { hasCode } from '../errors';
 import { formatLsn } from '../postgres/lsn';
 import { tipOf } from '../postgres/timeline-history';
-import type { MoveTo } from '../restore/scratch/partial-replay';
+import { type MoveTo, NeverOpened } from '../restore/scratch/partial-replay';
 import { inScratchFolder, stepThroughScratch } from '../restore/scratch/scratch-copy';
 import { writeDurably } from '../system/files';
 import { listSome } from '../text/format';
-import { openLiveHistory, requireNotUndone } from './once';
+import { type LiveHistory, openLiveHistory, requireNotUndone } from './once';
 import { type Choice, choose, labelOf, tablesOf } from './past/choose';
 import { Images } from './past/images';
 import { RowVersions } from './past/row-versions';
@@ -17,6 +18,8 @@ import { IMAGES_FILE, type Past, PAST_FILE } from './past-file';
 import { requireNoSchema, requireSuperuser } from './present';
 import { concerning } from './schema/differences';
 import type { UndoRequest } from './types';
+
+const UNDEFINED_FILE = '58P01';
 
 /** The catalogs of which an undo puts back what matters. */
 const COVERED =
@@ -49,15 +52,19 @@ function warningsOf({ transactions, names, unlogged: unloggedTables }: Choice, {
   ];
 }
 
-/** Safe to repeat. It changes nothing on the running server. */
-export async function readPast(
+interface Job {
+  id: string;
+  requestId: string;
+  request: UndoRequest;
+}
+
+async function readChoice(
   context: Context,
-  { id, requestId, request }: { id: string; requestId: string; request: UndoRequest },
+  { id, requestId, request }: Job,
+  { live, reader, lineage, undos }: LiveHistory,
+  choice: Choice,
 ): Promise<void> {
-  await requireSuperuser(context.cluster);
-  const { live, reader, lineage, undos } = await openLiveHistory(context);
   const { major } = live.store.system;
-  const choice = await choose(context, reader, lineage, request);
   const { transactions, database, backup, contents } = choice;
   const undone = transactions.map(({ xid, lsn }) => ({ xid, lsn: formatLsn(lsn) }));
   const chosen = choice.tables && [...choice.tables];
@@ -91,4 +98,27 @@ export async function readPast(
     };
     await writeDurably(join(folder, PAST_FILE), JSON.stringify(past));
   });
+}
+
+/** Safe to repeat. It changes nothing on the running server. */
+export async function readPast(context: Context, job: Job): Promise<void> {
+  await requireSuperuser(context.cluster);
+  const history = await openLiveHistory(context);
+  const chooseWithout = (unfit: string[]): Promise<Choice> =>
+    choose(context, history.reader, history.lineage, job.request, unfit);
+  const unfit: string[] = [];
+  for (let choice = await chooseWithout(unfit); ;) {
+    try {
+      return await readChoice(context, job, history, choice);
+    } catch (error) {
+      const { contents, backup } = choice;
+      if (error instanceof NeverOpened) {
+        unfit.push(backup.id);
+        choice = await chooseWithout(unfit).catch(() => Promise.reject(error));
+      } else if (hasCode(error, UNDEFINED_FILE) && contents.onlyFiles) {
+        // The function of an index or a generated column has read a table that the copy lacks.
+        choice = { ...choice, contents: { onlyDatabases: contents.onlyDatabases } };
+      } else throw error;
+    }
+  }
 }

@@ -1,6 +1,6 @@
 // Reads the outcome of a plan's checks from its temporary tables. What this gives holds row values.
 import { qualifiedName } from '../changes/names';
-import type { Connection } from '../postgres/connection';
+import { type Connection, isUnconvertible } from '../postgres/connection';
 import type { UndoPlan } from './plan';
 import type { Merge, MergedColumn } from './rows/merge';
 import { literal } from './sql';
@@ -80,7 +80,7 @@ async function rowConflicts(connection: Connection, merges: Map<number, Merge>, 
   });
 }
 
-export async function readFindings(connection: Connection, plan: UndoPlan, encoding: string): Promise<Findings> {
+async function readIn(connection: Connection, plan: UndoPlan, encoding: string): Promise<Findings> {
   const merges = new Map(plan.merges.map((merge) => [merge.oid, merge]));
   type Counts = Omit<TableCounts, 'schema' | 'name'> & { tab: number; conflicts: number };
   const counts = (await connection.rows<Counts>(COUNTS)).map((row) => ({
@@ -119,4 +119,14 @@ export async function readFindings(connection: Connection, plan: UndoPlan, encod
     samples,
     warnings: plan.warnings,
   };
+}
+
+/** Values that have no form in UTF-8 are shown as their bytes allow. */
+export async function readFindings(connection: Connection, plan: UndoPlan, encoding: string): Promise<Findings> {
+  await connection.rows('SAVEPOINT reading');
+  return readIn(connection, plan, encoding).catch(async (error: unknown) => {
+    if (!isUnconvertible(error)) throw error;
+    await connection.rows('ROLLBACK TO SAVEPOINT reading');
+    return readIn(connection, plan, 'SQL_ASCII');
+  });
 }

@@ -4,21 +4,25 @@ import type { Present } from './present';
 import type { Past } from './past-file';
 import { CREATE_PLAN, CREATE_UNMET } from './rows/match';
 import { type Merge, planMerge } from './rows/merge';
+import { staleWords } from './rows/type-parts';
 import { inserts } from './rows/writes';
 import { decide } from './schema/decide';
 import { identifier, qualified } from './sql';
 
 /** A table that the transactions emptied twice has its rows of both times there. */
-export function planSideSchema(past: Past, { types }: Present, schema: string): UndoPlan {
+export function planSideSchema(past: Past, present: Present, schema: string): UndoPlan {
   const histories = past.tables.filter(({ before }) => before);
   const isShared = (name: string): boolean => histories.filter(({ before }) => before!.name === name).length > 1;
   const merges = histories.map((history): Merge => {
     const { name, oid, columns } = history.before!;
-    // Where a type is gone, its values are kept as text.
+    // Where a type is gone or altered, its values are kept as text.
     const plain = columns.map((column) => ({
       ...column,
       isGenerated: false,
-      ...(!types.includes(column.typeOid) && { type: 'text', cast: 'text' }),
+      ...((!present.types.includes(column.typeOid) || staleWords(column, present).length > 0) && {
+        type: 'text',
+        cast: 'text',
+      }),
     }));
     const merge = planMerge(
       { ...history, before: { ...history.before!, columns: plain }, after: null },

@@ -1,4 +1,7 @@
+import { mkdirSync } from 'node:fs';
+import { join } from 'node:path';
 import { startSite } from '../support/pgtide';
+import { giveToServerUser } from '../support/postgres';
 import { Twins } from './support';
 
 let twins: Twins;
@@ -224,4 +227,34 @@ test.each([
   const harmed = await twins.state();
   expect(reasons(await twins.undo(...xids, '--skip-conflicts'))).toEqual([expect.stringMatching(reason)]);
   expect(await twins.state()).toEqual(harmed);
+});
+
+test('names the rows whose old text a type would now read in another way', async () => {
+  await twins.live(`create type state as enum ('new', 'paid'); create type pair as (a int, b int);
+    create table bill (id int primary key, states state[], pair pair); insert into bill values (1, '{paid}', null), (2, '{new}', (1, 2)), (3, '{new}', null)`);
+  const xids = await twins.accident('delete from bill');
+  await twins.live(
+    `alter type state rename value 'paid' to 'settled'; alter type pair drop attribute a, add attribute c int`,
+  );
+  await twins.live(`alter type state add value 'paid'`);
+  expect(reasons(await twins.undo(...xids, '--skip-conflicts'))).toEqual([
+    expect.stringMatching(/id = 1: The type of states has been altered/),
+    expect.stringMatching(/id = 2: The type of pair has been altered/),
+  ]);
+  expect(await rows('select id from bill')).toEqual(['3']);
+});
+
+test('reads equal rows through a rewrite, in a new tablespace, under an odd index and serializable isolation', async () => {
+  const location = join(twins.site.server.root, 'space');
+  mkdirSync(location);
+  giveToServerUser(location);
+  await twins.live(`create tablespace later location '${location}'`);
+  await twins.live(`alter database live set default_transaction_isolation = serializable; create table setting as select 0 as n;
+    create function least_n() returns int immutable language sql as 'select n from public.setting';
+    create table alike (n int, note text) tablespace later; create index on alike (n) where n > least_n(); insert into alike values (1, 'a'), (1, 'b'), (3, 'c')`);
+  const xids = await twins.accident('update alike set n = 2', 'alter table alike drop note, set tablespace pg_default');
+  await twins.live('insert into alike values (2), (2)');
+  expect(await twins.undo(...xids)).toMatchObject({ applied: true });
+  expect(await rows('select * from alike order by 1, 2')).toEqual(['1 a', '1 b', '2 ', '2 ', '3 c']);
+  expect(await rows(`select tablespace from pg_tables where tablename = 'alike'`)).toEqual(['later']);
 });

@@ -29,7 +29,7 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
   });
   afterAll(() => twins?.site.destroy());
 
-  async function play(random: Random, log: string[]): Promise<string[]> {
+  async function play(random: Random, log: string[], isQuiet: boolean): Promise<string[]> {
     const { server } = twins.site;
     const world = new World(random, major);
     log.push(world.schema());
@@ -42,7 +42,7 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
     const lost = new Set<Table>();
     // The application gives up on a write that does not do in one database what it does in the other.
     const write = async (count: number, finish = true) => {
-      for (; count > 0; count--) {
+      for (; count > 0 && !isQuiet; count--) {
         const sql = world.write(lost);
         for (const client of [live, twin]) await client.query(`begin; set local lock_timeout = '20ms'`);
         const rows = await attempt(live, sql);
@@ -55,7 +55,7 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
     };
     const xids: string[] = [];
     await write(3);
-    for (let count = random.pick([1, 1, 2, 4]); count > 0; count--) {
+    for (let count = random.pick(isQuiet ? [4] : [1, 1, 2, 4]); count > 0; count--) {
       const sql = world.accident(lost);
       log.push(`accident: ${sql}`);
       await culprit.query('begin');
@@ -90,12 +90,15 @@ describe.each(process.env.UNDO_MAJORS?.split(',').map(Number) ?? [9.6, 19])('on 
   test.each(Array.from({ length: ROUNDS }, (_, round) => SEED + round))('seed %i', async (seed) => {
     if ((seed - SEED) % 10 === 0) await twins.site.ok('backup', '--incremental');
     const [random, log] = [new Random(seed), [] as string[]];
+    // Without the application there is nothing to be in conflict with.
+    const isQuiet = seed % 4 === 0;
     let xids: string[] = [];
-    while (xids.length === 0) xids = await play(random, Object.assign(log, { length: 0 }));
+    while (xids.length === 0) xids = await play(random, Object.assign(log, { length: 0 }), isQuiet);
     try {
       const harmed = await twins.state();
       const report = await twins.undo(...xids);
       log.push(JSON.stringify(report.conflicts.slice(0, 3)));
+      if (isQuiet) expect(report.conflicts).toEqual([]);
       if (report.conflicts.length === 0) await twins.expectEqual();
       else {
         expect(report).toMatchObject({ applied: false, code: 1 });

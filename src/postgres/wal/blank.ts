@@ -5,6 +5,7 @@ import type { RecordReader } from './reader';
 import { RECORD_HEADER, RM, STORAGE, type WalRecord, XLOG } from './record';
 
 const STANDBY_LOCK = 0x00;
+const TABLESPACE_CREATE = 0x00;
 const LONG_MAIN_DATA = 254;
 /** All that changes lies in the two words of eight bytes that begin here. No page boundary parts a word. */
 const WORDS = [16, 24];
@@ -17,11 +18,15 @@ export interface Patch {
 
 export type FileTest = (database: number, file: number) => boolean;
 
-/** Exclusive locks are left out too. They would only keep a standby's queries from a table that is still there. */
+/**
+ * Exclusive locks are left out too. They would only keep a standby's queries from a table that is still there. And so is
+ * the making of a tablespace at a path, which is the source's own.
+ */
 function isNeedless(record: WalRecord, isLeftOut: FileTest): boolean {
   const { manager, info } = record.decode();
   if (record.blockCount > 0) return isLeftOut(record.block(0).database, record.block(0).file);
   if (manager === RM.standby) return info === STANDBY_LOCK;
+  if (manager === RM.tablespace) return info === TABLESPACE_CREATE && record.u8(4) !== 0;
   if (manager !== RM.storage) return false;
   return info === STORAGE.create ? isLeftOut(record.u32(4), record.u32(8)) : isLeftOut(record.u32(8), record.u32(12));
 }

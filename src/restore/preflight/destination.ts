@@ -42,7 +42,9 @@ export function placeTablespaces(plan: Plan, request: RecoveryRequest): Record<n
       known.length > 0 ? `They lie at: ${known.join(', ')}.` : 'It has none.',
     );
   }
-  for (const { path, lsn } of plan.newTablespaces) {
+  // A partial copy is not handed the records that make them.
+  const replayed = isPartial(copy?.scratch) ? [] : plan.newTablespaces;
+  for (const { path, lsn } of replayed) {
     if ((mapping[path] ?? (copy ? null : path)) === path) continue;
     throw refused(
       `A tablespace was created at ${path} after backup ${plan.backup.id}, and PostgreSQL would replay that at the same path.`,
@@ -50,12 +52,13 @@ export function placeTablespaces(plan: Plan, request: RecoveryRequest): Record<n
         `allow it with --tablespace ${shellQuote(`${path}=${path}`)}.`,
     );
   }
+  const placeOf = (oid: number, location: string): [number, string] => [
+    oid,
+    mapping[location] ?? (copy ? join(copy.to, 'tablespaces', String(oid)) : location),
+  ];
   return Object.fromEntries([
-    ...plan.backup.tablespaces.map(({ oid, location }): [number, string] => [
-      oid,
-      mapping[location] ?? (copy ? join(copy.to, 'tablespaces', String(oid)) : location),
-    ]),
-    ...plan.newTablespaces.map(({ oid, path }): [number, string] => [oid, path]),
+    ...plan.backup.tablespaces.map(({ oid, location }) => placeOf(oid, location)),
+    ...plan.newTablespaces.map(({ oid, path }) => placeOf(oid, path)),
   ]);
 }
 

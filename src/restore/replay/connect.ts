@@ -8,7 +8,12 @@ import type { Journal } from '../journal';
 
 /** They overrule what a database or a role has set, which may be the very thing that is broken, or may run users' code. */
 function sessionOptions(major: number): string {
-  const settings = ['role=none', 'local_preload_libraries=', ...(major >= 17 ? ['event_triggers=off'] : [])];
+  const settings = [
+    'role=none',
+    'local_preload_libraries=',
+    'default_transaction_isolation=read\\ committed',
+    ...(major >= 17 ? ['event_triggers=off'] : []),
+  ];
   return settings.map((setting) => `-c ${setting}`).join(' ');
 }
 

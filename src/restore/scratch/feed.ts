@@ -1,11 +1,13 @@
 import { existsSync } from 'node:fs';
-import { mkdir, open, readFile, rename, writeFile } from 'node:fs/promises';
+import { mkdir, open, readFile, rename, symlink, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../../cluster/context';
 import { PgtideError } from '../../errors';
 import { lineageTo } from '../../history/inventory';
 import { loadArchive } from '../../history/load';
 import { LABEL_FILE, parseLabel } from '../../postgres/backup-label';
+import { findControl } from '../../postgres/control';
+import { tablespaceFolder } from '../../postgres/data-files';
 import { formatLsn, historyName, type Lsn, parseLsn, segmentOf, segmentStart } from '../../postgres/lsn';
 import { findPostmaster } from '../../postgres/server';
 import { eachSegment } from '../../postgres/wal/in-order';
@@ -20,6 +22,16 @@ import { type Blanked, blankTask } from './blank-task';
 
 /** No WAL page is larger. */
 const LARGEST_PAGE = 2 ** 16;
+
+/** In place of the records that would make them, which are blanked. */
+async function makeNewTablespaces({ pgdata, plan, tablespaces }: Journal): Promise<void> {
+  for (const { oid } of plan.newTablespaces) {
+    const version = tablespaceFolder(plan.system.major, (await findControl(pgdata))!.catalogVersion);
+    await mkdir(join(tablespaces[oid]!, version), { recursive: true, mode: 0o700 });
+    const link = join(pgdata, 'pg_tblspc', String(oid));
+    if (!existsSync(link)) await symlink(tablespaces[oid]!, link);
+  }
+}
 
 /**
  * Hands a partial copy its WAL, with the records of the files that it lacks blanked. The server runs as a standby, so it
@@ -50,6 +62,7 @@ export class WalFeed {
     const store = await openStoreOf(context.cluster, journal);
     const { reader } = await loadArchive(context, store, { walFolders: [], withMirror: true });
     await mkdir(join(pgdata, FEED_FOLDER), { recursive: true, mode: 0o700 });
+    await makeNewTablespaces(journal);
     const history = historyName(plan.timeline);
     const staged = (name: string): string => recoveryFolder(journal, 'wal', name);
     const ancestors = lineageTo(reader.inventory, plan.timeline).slice(0, -1);

@@ -2,7 +2,7 @@
 import { writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Context } from '../../cluster/context';
-import { isPgtideError, refused } from '../../errors';
+import { isPgtideError, PgtideError, refused } from '../../errors';
 import { type Connection, withConnection } from '../../postgres/connection';
 import { findControl } from '../../postgres/control';
 import { formatLsn, type Lsn, parseLsn } from '../../postgres/lsn';
@@ -21,6 +21,17 @@ const OPENS_WITHIN_MS = 120_000;
 
 /** Moves replay on to a position where a record begins or ends, and gives a connection that sees that moment. */
 export type MoveTo = (position: Lsn) => Promise<Connection>;
+
+/** A copy from an older backup may open. */
+export class NeverOpened extends PgtideError {
+  constructor() {
+    super(
+      'refused',
+      'The scratch copy takes no queries at that moment, as when a transaction with many subtransactions has been open since the backup.',
+      'Get the old rows with "pgtide rescue" instead.',
+    );
+  }
+}
 
 async function withFeed<T>(context: Context, journal: Journal, work: (feed: WalFeed) => Promise<T>): Promise<T> {
   const feed = await WalFeed.open(context, journal);
@@ -55,10 +66,7 @@ async function connectWhenOpen(context: Context, journal: Journal): Promise<Conn
     } catch (error) {
       if (!isPgtideError(error, 'unavailable')) throw error;
       if (Date.now() < deadline) return false;
-      throw refused(
-        'The scratch copy takes no queries at that moment, as when a transaction with many subtransactions has been open since the backup.',
-        'Get the old rows with "pgtide rescue" instead.',
-      );
+      throw new NeverOpened();
     }
   });
   return connection as Connection;

@@ -164,18 +164,20 @@ function lineageFor({ inventory }: WalReader, timeline: number): Lineage {
   );
 }
 
-/** Tries the backups from the newest down, until one has all the WAL that the transactions wrote after it. */
+/** Tries the backups from the newest down, until one has all the WAL that the transactions wrote after it. `unfit` ones are passed over. */
 export async function choose(
   context: Context,
   reader: WalReader,
   live: Lineage,
   request: UndoRequest,
+  unfit: string[],
 ): Promise<Choice> {
   const { inventory } = reader;
   const lineage = request.timeline === undefined ? live : lineageFor(reader, request.timeline);
   const parted = sharedUntil(lineage, live);
   let problem = refused('There is no backup from before that.', '"pgtide list" shows the backups.');
-  for (const backup of backupsOn(inventory, lineage).reverse()) {
+  const backups = backupsOn(inventory, lineage).filter(({ id }) => !unfit.includes(id));
+  for (const backup of backups.toReversed()) {
     if (request.span && fromIso(backup.stoppedAt) > fromIso(request.span.since)) continue;
     const { commits, broken } = await reader.run(findCommits(inventory, lineage, parseLsn(backup.startLsn), request));
     const found = new Set(commits.map(({ xid }) => xid));
@@ -204,7 +206,7 @@ export async function choose(
     if (commits[0]!.lsn < parseLsn(backup.stopLsn)) continue;
 
     const surveyed = await surveyAll(context, reader, { lineage, backup }, commits);
-    const isOldest = backup === backupsOn(inventory, lineage)[0];
+    const isOldest = backup === backups[0];
     if (!isOldest && surveyed.transactions.some(({ mayBeOlder }) => mayBeOlder)) continue;
     const narrowed = narrow(surveyed.transactions, request);
     const older = narrowed.transactions.find(({ mayBeOlder }) => mayBeOlder);

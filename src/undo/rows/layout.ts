@@ -1,4 +1,5 @@
 import type { Connection } from '../../postgres/connection';
+import { partsOf, type TypePart } from './type-parts';
 
 export interface Column {
   number: number;
@@ -11,6 +12,7 @@ export interface Column {
   modifier: number;
   /** Empty, or a COLLATE clause. */
   collation: string;
+  parts: TypePart[];
   isGenerated: boolean;
   /** GENERATED ALWAYS AS IDENTITY, which no UPDATE may set. */
   isFixed: boolean;
@@ -26,6 +28,8 @@ export interface Layout {
   name: string;
   kind: string;
   isLogged: boolean;
+  /** WITH OIDS, which there was until 11. */
+  hasOids: boolean;
   file: number | null;
   /** The partitioned tables above it. */
   ancestors: number[];
@@ -40,12 +44,13 @@ export const KEY_COLUMNS = `(i.indkey::int2[])[0:coalesce((to_jsonb(i) ->> 'indn
 function layoutsSql(major: number): string {
   const [generated, identity] = [major >= 12 ? 'a.attgenerated' : `''`, major >= 10 ? 'a.attidentity' : `''`];
   return `SELECT c.oid, n.oid AS "schemaOid", n.nspname AS schema, c.relname AS name, c.relkind AS kind, c.relpersistence = 'p' AS "isLogged",
-    pg_relation_filenode(c.oid) AS file,
+    ${major < 12 ? 'c.relhasoids' : 'false'} AS "hasOids", pg_relation_filenode(c.oid) AS file,
     ARRAY(WITH RECURSIVE up (oid) AS (SELECT c.oid UNION SELECT inhparent FROM pg_inherits JOIN up ON inhrelid = up.oid)
       SELECT p.oid FROM up JOIN pg_class p ON p.oid = up.oid WHERE p.relkind = 'p' AND p.oid <> c.oid) AS ancestors,
     coalesce((SELECT json_agg(json_build_object('number', a.attnum, 'name', a.attname, 'typeOid', a.atttypid::int8, 'modifier', a.atttypmod,
         'type', format_type(a.atttypid, a.atttypmod), 'cast', format_type(a.atttypid, -1),
         'collation', coalesce((SELECT format(' COLLATE %s.%I', collnamespace::regnamespace, collname) FROM pg_collation WHERE oid = a.attcollation), ''),
+        'parts', CASE WHEN a.atttypid < 16384 THEN '[]' ELSE ${partsOf('SELECT a.atttypid')} END,
         'isGenerated', ${generated} <> '', 'isFixed', ${identity} = 'a', 'needsValue', a.attnotnull AND NOT a.atthasdef AND ${identity} = '') ORDER BY a.attnum)
       FROM pg_attribute a WHERE a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped), '[]') AS columns,
     coalesce((SELECT json_agg(${KEY_COLUMNS} ORDER BY NOT i.indisprimary, i.indexrelid) FROM pg_index i

@@ -3,6 +3,7 @@ import { allOf, anyOf, identifier, literal, qualified, textOf } from '../sql';
 import type { Unique } from './constraints';
 import { type Merge, type MergedColumn, withRoles } from './merge';
 import { differs, imageOf, valuesOf, WHOLE_SETS } from './staging';
+import { staleWords, type TypesToday } from './type-parts';
 
 /**
  * `at` and `cur` are null for a row that is to be inserted, and `final` for one that is to be deleted. `changed` names the
@@ -65,7 +66,7 @@ function overwritten(merge: Merge, condition: (column: MergedColumn) => string):
 }
 
 /** The first reason why no part of a change can be taken back; null if there is none. */
-function conflictOf(merge: Merge): string {
+function conflictOf(merge: Merge, today: TypesToday): string {
   const kept = withRoles(merge, 'kept');
   // A row that has only lost a column, and has been deleted since, is as it should be.
   const matters = merge.key ? `old IS NULL OR ${anyOf(kept.map((column) => differs('old', 'new', column)))}` : 'true';
@@ -73,6 +74,13 @@ function conflictOf(merge: Merge): string {
   const cases = [
     `WHEN new IS NOT NULL AND at IS NULL THEN CASE WHEN ${matters} THEN ${literal(merge.key ? 'It has been deleted since, or has another key' : 'It has been changed or deleted since')} END`,
     `WHEN old IS NULL THEN ${overwritten(merge, (column) => differs('cur', 'new', column))}`,
+    ...withRoles(merge, 'kept', 'retyped', 'restored').flatMap(({ slot, old }) => {
+      const uses = (old ? staleWords(old, today) : []).map((word) => `strpos(old[${slot}], ${literal(word)}) > 0`);
+      const reason = `The type of ${old?.name} has been altered since, and would not read its old value as it was. --into SCHEMA gives that as text`;
+      return uses.length > 0
+        ? [`WHEN old[${slot}] IS DISTINCT FROM new[${slot}] AND ${anyOf(uses)} THEN ${literal(reason)}`]
+        : [];
+    }),
     ...demanding.map(
       ({ column }) => `WHEN new IS NULL THEN ${literal(`It has no value for the new column ${column.name}`)}`,
     ),
@@ -91,7 +99,7 @@ function isReverted(column: MergedColumn): string {
   return `(${differs('old', 'new', column)} AND NOT ${differs('cur', 'new', column)})`;
 }
 
-export function match(merge: Merge, uniques: Unique[]): string[] {
+export function match(merge: Merge, today: TypesToday & { uniques: Unique[] }): string[] {
   const { oid, now, isRewritten } = merge;
   const final = imageOf(merge, (column) =>
     column.role === 'later'
@@ -113,7 +121,7 @@ export function match(merge: Merge, uniques: Unique[]): string[] {
       coalesce(conflict, CASE WHEN at IS NOT NULL THEN ${inPart} END, CASE WHEN clash THEN ${between} END),
       conflict IS NULL AND (new IS NULL OR at IS NOT NULL) AND CASE WHEN old IS NULL THEN new IS NOT NULL AND NOT clash ELSE new IS NULL OR changed <> '{}' OR ${isRewritten} END,
       at IS NOT NULL AND (${isRewritten} OR ${anyOf(isFixed)})
-    FROM (SELECT *, ${changed} AS changed, ${conflictOf(merge)} AS conflict FROM (${matched(merge, uniques)} OFFSET 0) m OFFSET 0) m`;
+    FROM (SELECT *, ${changed} AS changed, ${conflictOf(merge, today)} AS conflict FROM (${matched(merge, today.uniques)} OFFSET 0) m OFFSET 0) m`;
   const claimedTwice = `UPDATE pgtide_plan SET active = false, conflict = ${between}
     WHERE tab = ${oid} AND at IN (SELECT at FROM pgtide_plan WHERE tab = ${oid} GROUP BY at HAVING count(*) > 1)`;
   return [

@@ -53,9 +53,13 @@ function pair(merge: Merge, withinOneStep: boolean): string {
 
 /** Joins the changes that several transactions made to one row. What others wrote between them counts as old. */
 function fold(merge: Merge): string[] {
-  const key = merge.key ?? withRoles(merge, 'kept', 'retyped');
   const written = merge.columns.filter(({ role }) => role !== 'later');
   const compared = written.filter(({ column }) => !column.isGenerated);
+  const key = merge.key ?? compared;
+  // Equal rows are stacked: each that goes is the last one that came.
+  const depth = merge.key
+    ? '0'
+    : 'sum(CASE WHEN is_new THEN 1 ELSE -1 END) OVER (PARTITION BY key ORDER BY step, is_new, id) - is_new::int';
   const old = imageOf(
     { ...merge, columns: written },
     (column) =>
@@ -69,8 +73,8 @@ function fold(merge: Merge): string[] {
   return [
     `CREATE TEMP TABLE pgtide_link AS SELECT id, next FROM (
        SELECT id, is_new, lead(id) OVER turns AS next, lead(is_new) OVER turns AS next_is_new
-       FROM (${events('new', 'ended', true)} UNION ALL ${events('old', 'began', false)}) events
-       WINDOW turns AS (PARTITION BY key ORDER BY step, is_new, id)) ordered WHERE is_new AND NOT next_is_new`,
+       FROM (SELECT *, ${depth} AS depth FROM (${events('new', 'ended', true)} UNION ALL ${events('old', 'began', false)}) events) events
+       WINDOW turns AS (PARTITION BY key, depth ORDER BY step, is_new, id)) ordered WHERE is_new AND NOT next_is_new`,
     'ANALYZE pgtide_link',
     `WITH RECURSIVE linked AS (SELECT l.id AS follows, c.* FROM pgtide_link l JOIN pgtide_change c ON c.id = l.next),
        f AS (SELECT id, began, ended, old, new, clash, moves FROM pgtide_change WHERE id IN (SELECT id FROM pgtide_link EXCEPT SELECT next FROM pgtide_link)

@@ -1,4 +1,5 @@
-import type { Connection } from '../../postgres/connection';
+import { PgtideError } from '../../errors';
+import { type Connection, isUnconvertible } from '../../postgres/connection';
 import { literal } from '../sql';
 import { grantsOf } from './fragments';
 import type { Kind, ObjectRow } from './kinds';
@@ -136,11 +137,25 @@ function assemble(
   return [...objects.values(), ...commented];
 }
 
+export class UnreadableSchema extends PgtideError {
+  constructor() {
+    super(
+      'refused',
+      "A name, a definition or a comment in that database is not valid in the database's encoding, so its schema cannot be read.",
+      'Get the old tables with "pgtide rescue".',
+    );
+  }
+}
+
 /** All that users have made in a database, but for large objects. The session must have `SAME_TEXT`. */
 export async function readObjects(connection: Connection, major: number): Promise<SchemaObject[]> {
-  let rows: ObjectRow[] = [];
-  for (const sql of objectQueries(major)) rows = rows.concat(await connection.rows<ObjectRow>(sql));
-  return assemble(rows, await connection.rows(DEPENDENCIES), await connection.rows(COMMENTS));
+  try {
+    let rows: ObjectRow[] = [];
+    for (const sql of objectQueries(major)) rows = rows.concat(await connection.rows<ObjectRow>(sql));
+    return assemble(rows, await connection.rows(DEPENDENCIES), await connection.rows(COMMENTS));
+  } catch (error) {
+    throw isUnconvertible(error) ? new UnreadableSchema() : error;
+  }
 }
 
 /** The large objects that a condition on `l` chooses, without their contents, which are rows of `pg_largeobject`. */

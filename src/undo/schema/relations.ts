@@ -29,7 +29,7 @@ export function relations(since: Since): string[] {
     `SELECT CASE c.relkind WHEN 'f' THEN 'other' ELSE 'table' END AS kind, ${common(`CASE c.relkind WHEN 'f' THEN 'FOREIGN TABLE' ELSE 'TABLE' END`)},
        CASE WHEN c.relkind <> 'f' THEN '' END AS make,
        json_build_object('head', concat('CREATE ', ${unlogged}, 'TABLE ', ${C}), 'tail', concat(${since(10, `' PARTITION BY ' || pg_get_partkeydef(c.oid)`, 'NULL')},
-         (SELECT format(' USING %I', amname) FROM pg_am WHERE oid = c.relam AND amname <> 'heap'), ${tablespaceOf('c')})) AS detail
+         (SELECT format(' USING %I', amname) FROM pg_am WHERE oid = c.relam AND amname <> 'heap'), ${since(12, 'NULL', `CASE WHEN c.relhasoids THEN ' WITH OIDS' END`)}, ${tablespaceOf('c')})) AS detail
      FROM ${RELATIONS} WHERE c.relkind IN ('r', 'p', 'f')`,
 
     `SELECT 'view' AS kind, ${common(view)}, s.shape, concat(r.xmin, c.reloptions, s.shape) AS stamp,
@@ -67,6 +67,8 @@ export function relations(since: Since): string[] {
      FROM ${RELATIONS}, LATERAL (
        SELECT 'row security', 'ENABLE ROW LEVEL SECURITY', 'DISABLE ROW LEVEL SECURITY' WHERE c.relrowsecurity
        UNION ALL SELECT 'forced row security', 'FORCE ROW LEVEL SECURITY', 'NO FORCE ROW LEVEL SECURITY' WHERE c.relforcerowsecurity
+       UNION ALL SELECT 'tablespace', 'SET' || ${tablespaceOf('c')}, (SELECT format('SET TABLESPACE %I', spcname) FROM pg_tablespace s JOIN pg_database ON dattablespace = s.oid
+         WHERE datname = current_database()) WHERE c.reltablespace <> 0
        UNION ALL SELECT 'replica identity', 'REPLICA IDENTITY ' || CASE c.relreplident WHEN 'f' THEN 'FULL' ELSE 'NOTHING' END, 'REPLICA IDENTITY DEFAULT' WHERE c.relreplident IN ('f', 'n')
        UNION ALL SELECT 'option ' || o.prefix || option_name, format('SET (%s%I = %L)', o.prefix, option_name, option_value), format('RESET (%s%I)', o.prefix, option_name)
          FROM (SELECT '', c.reloptions UNION ALL SELECT 'toast.', reloptions FROM pg_class WHERE oid = c.reltoastrelid) o (prefix, options), pg_options_to_table(o.options)
