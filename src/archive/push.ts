@@ -6,7 +6,7 @@ import { isRecovering } from '../postgres/signal-files';
 import type { Store } from '../repository/store';
 import { putWal, walKey, walKind } from '../repository/wal';
 import { withBuffer } from '../system/buffers';
-import { readInto, unlessAbsent } from '../system/files';
+import { unlessAbsent } from '../system/files';
 import type { Moment } from '../text/moment';
 
 export interface Pushed {
@@ -34,11 +34,14 @@ async function readSteady(path: string, buffer: Buffer): Promise<{ bytes: Buffer
   try {
     const before = await handle.stat({ bigint: true });
     if (before.size >= buffer.length) throw new Error(`it has ${before.size} bytes, more than a segment`);
-    const bytes = await readInto(handle, buffer);
+    let length = 0;
+    for (let last = -1; length > last;) {
+      last = length;
+      length += (await handle.read(buffer, length, buffer.length - length, length)).bytesRead;
+    }
     const after = await handle.stat({ bigint: true });
-    if (after.mtimeNs !== before.mtimeNs || BigInt(bytes.length) !== after.size)
-      throw new Error('it is still being written');
-    return { bytes, modifiedAt: Number(after.mtimeNs / 1000n) };
+    if (after.mtimeNs !== before.mtimeNs || BigInt(length) !== after.size) throw new Error('it is still being written');
+    return { bytes: buffer.subarray(0, length), modifiedAt: Number(after.mtimeNs / 1000n) };
   } finally {
     await handle.close();
   }

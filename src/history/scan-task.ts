@@ -1,11 +1,11 @@
-import { open } from 'node:fs/promises';
+import { closeSync, openSync, readSync } from 'node:fs';
 import { xxh3 } from '@node-rs/xxhash';
+import { hasCode } from '../errors';
 import { scanSegment } from '../postgres/wal/scan';
 import type { RecordIndex, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
 import { withBuffer } from '../system/buffers';
-import { readInto, unlessAbsent } from '../system/files';
 import { asBuffer, discard, type Task } from '../system/pool';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
@@ -40,10 +40,24 @@ export function unpackSegment(format: WalFormat, { source, bytes }: RawSegment, 
   return unpackWal(format, source.file, asBuffer(bytes), into);
 }
 
-async function fetched(sent: SentSegment, into: Buffer): Promise<RawSegment | null> {
+/** Null if the file is gone. It does not wait, so that the thread's next scan does not begin, with buffers of its own. */
+function fetched(sent: SentSegment, into: Buffer): RawSegment | null {
   if (sent.bytes) return sent;
-  const handle = await unlessAbsent(open(sent.source.file, 'r'));
-  return handle && { ...sent, bytes: await readInto(handle, into).finally(() => handle.close()) };
+  let file: number | undefined;
+  try {
+    file = openSync(sent.source.file, 'r');
+    let length = 0;
+    for (let last = -1; length > last;) {
+      last = length;
+      length += readSync(file, into, length, into.length - length, length);
+    }
+    return { ...sent, bytes: into.subarray(0, length) };
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return null;
+    throw error;
+  } finally {
+    if (file !== undefined) closeSync(file);
+  }
 }
 
 /** `buffers` take the segment and the one before it. */
@@ -51,16 +65,16 @@ async function scan(
   { format, segment, sent, earlier, transactions }: ScanInput,
   buffers: Buffer[],
 ): Promise<ScanOutput> {
-  const raw = await fetched(sent, buffers[0]!);
+  const raw = fetched(sent, buffers[0]!);
   if (!raw) return { wentAway: sent.source.file };
   const { bytes, closedAt } = unpackSegment(format, raw, buffers[0]);
   let instead: ScanOutput | undefined;
-  const readEarlier = async (wanted: number): Promise<Buffer | null> => {
+  const readEarlier = (wanted: number): Buffer | null => {
     const before = earlier[segment - wanted - 1];
     if (before === undefined) instead = 'needs-earlier';
     if (!before) return null;
     const into = buffers[segment - wanted] ?? Buffer.allocUnsafeSlow(format.segmentSize);
-    const found = await fetched(before, into);
+    const found = fetched(before, into);
     if (!found) instead = { wentAway: before.source.file };
     try {
       return found && unpackSegment(format, found, into).bytes;
@@ -73,7 +87,7 @@ async function scan(
     format,
     segment,
     bytes,
-    readEarlier,
+    (wanted) => Promise.resolve(readEarlier(wanted)),
     (frame, maxLength) => decompress(frame, 'A page image', maxLength),
     transactions,
   );

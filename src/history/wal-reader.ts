@@ -39,6 +39,12 @@ function toSend(store: Store, source: WalSource): Promise<SentSegment> {
   return source.kind === 'local' ? Promise.resolve({ source }) : readRaw(store, source);
 }
 
+/** Its buffer, if nothing else uses that, so that it can go to a thread without a copy. */
+function movable(sent: SentSegment | null): ArrayBuffer[] {
+  const bytes = sent?.source.kept ? undefined : sent?.bytes;
+  return bytes && bytes.length === bytes.buffer.byteLength ? [bytes.buffer as ArrayBuffer] : [];
+}
+
 /** Does the I/O that pure planning asks for: stored summaries where there are any, else the WAL itself. */
 export class WalReader {
   /** The hash that each stored summary vouches for, until the segment has been read and found to match. */
@@ -134,10 +140,11 @@ export class WalReader {
     const hadSummary = this.unproven.delete(name);
     try {
       const result = await this.store.orFallback(async (from) => {
-        const sent = await toSend(from, source);
-        for (const earlier: (SentSegment | null)[] = []; ;) {
-          earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
-          const output = await this.context.pool.run(scanTask, { format, segment, sent, earlier, transactions });
+        for (let depth = 1; ; depth *= 2) {
+          const [sent, earlier] = [await toSend(from, source), [] as (SentSegment | null)[]];
+          while (earlier.length < depth) earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
+          const input = { format, segment, sent, earlier, transactions };
+          const output = await this.context.pool.run(scanTask, input, [sent, ...earlier].flatMap(movable));
           if (output === 'needs-earlier') continue;
           if ('wentAway' in output) throw new WalWentAway(output.wentAway);
           return output;

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { type FileHandle, open, readdir, rename, rm } from 'node:fs/promises';
+import { open, readdir, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { hasCode } from '../errors';
 
@@ -56,14 +56,4 @@ export async function writeDurably(path: string, data: string | Uint8Array, mode
     throw error;
   }
   await syncPath(dirname(path));
-}
-
-/** Reads from a position until the buffer is full or the file ends, and gives the part that was filled. */
-export async function readInto(handle: FileHandle, buffer: Buffer, position = 0): Promise<Buffer> {
-  let length = 0;
-  for (let last = -1; length > last && length < buffer.length;) {
-    last = length;
-    length += (await handle.read(buffer, length, buffer.length - length, position + length)).bytesRead;
-  }
-  return buffer.subarray(0, length);
 }
