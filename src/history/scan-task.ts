@@ -1,4 +1,4 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { closeSync, openSync } from 'node:fs';
 import { xxh3 } from '@node-rs/xxhash';
 import { hasCode } from '../errors';
 import { scanSegment } from '../postgres/wal/scan';
@@ -7,6 +7,7 @@ import { unpackWal, type WalFile } from '../repository/wal';
 import { decompress } from '../repository/zstd';
 import { withBuffer } from '../system/buffers';
 import { asBuffer, discard, type Task } from '../system/pool';
+import { readFully } from '../system/read-fully';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
 
@@ -46,12 +47,7 @@ function fetched(sent: SentSegment, into: Buffer): RawSegment | null {
   let file: number | undefined;
   try {
     file = openSync(sent.source.file, 'r');
-    let length = 0;
-    for (let last = -1; length > last;) {
-      last = length;
-      length += readSync(file, into, length, into.length - length, length);
-    }
-    return { ...sent, bytes: into.subarray(0, length) };
+    return { ...sent, bytes: into.subarray(0, readFully(file, into, 0)) };
   } catch (error) {
     if (hasCode(error, 'ENOENT')) return null;
     throw error;

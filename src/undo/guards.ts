@@ -7,7 +7,7 @@ import { type Merge, type MergedColumn, withRoles } from './rows/merge';
 import type { Scene } from './rows/side';
 import { differs } from './rows/staging';
 import { type Decisions, MADE_ANEW } from './schema/decide';
-import { anyOf, block, identifier, qualified, textOf } from './sql';
+import { anyOf, block, identifier, ownRowsOf, qualified, textOf } from './sql';
 
 /** It is a conflict if `rows` finds any, or meets a value that it cannot convert. */
 export interface Guard {
@@ -80,7 +80,7 @@ function ofLostKeys({ merges, layouts }: Scene): Guard[] {
       object: `TABLE ${qualifiedName(root)}`,
       reason:
         'Since then some keys have gone and others have come. A row that was given another key would not get its old values',
-      rows: `SELECT FROM ${root.kind === 'p' ? '' : 'ONLY '}${qualified(root)} t WHERE (${gone}) > 0 AND NOT EXISTS (SELECT FROM pgtide_plan p WHERE p.at = t.ctid AND p.rel = t.tableoid)`,
+      rows: `SELECT FROM ${ownRowsOf(root)} t WHERE (${gone}) > 0 AND NOT EXISTS (SELECT FROM pgtide_plan p WHERE p.at = t.ctid AND p.rel = t.tableoid)`,
       skippable: true,
     };
   });

@@ -52,3 +52,8 @@ export function allOf(conditions: string[]): string {
 export function block(body: string): string {
   return `DO ${escapeLiteral(body)}`;
 }
+
+/** For FROM: a table with its partitions, but without children that only inherit from it. */
+export function ownRowsOf(table: { schema: string; name: string; kind: string }): string {
+  return `${table.kind === 'p' ? '' : 'ONLY '}${qualified(table)}`;
+}

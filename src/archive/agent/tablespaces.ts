@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { hasCode, refused } from '../../errors';
 import { isSegmentName, parseSegmentName, segmentName } from '../../postgres/lsn';
 import { Pages } from '../../postgres/wal/header';
-import { align8, readText, RECORD_HEADER, RM, viewOf, WalRecord } from '../../postgres/wal/record';
+import { align8, readText, RECORD_HEADER, RM, TABLESPACE, viewOf, WalRecord } from '../../postgres/wal/record';
 import { type Earlier, findRecordHead } from '../../postgres/wal/record-head';
 import type { WalFormat } from '../../postgres/wal/types';
 import type { Store } from '../../repository/store';
@@ -35,7 +35,8 @@ function locationsIn(run: Buffer, record: WalRecord): string[] {
     const length = view.getUint32(at, true);
     if (length < RECORD_HEADER || at + length > run.length) break;
     record.moveTo(view, at, length);
-    if (record.manager === RM.tablespace && record.info === 0) locations.push(readText(record.decode().main(), 4));
+    if (record.manager === RM.tablespace && record.info === TABLESPACE.create)
+      locations.push(readText(record.decode().main(), 4));
   }
   return locations;
 }

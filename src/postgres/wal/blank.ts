@@ -2,10 +2,9 @@
 import { crcOf } from './crc';
 import { LONG_HEADER, SHORT_HEADER } from './header';
 import type { RecordReader } from './reader';
-import { RECORD_HEADER, RM, STORAGE, type WalRecord, XLOG } from './record';
+import { RECORD_HEADER, RM, STORAGE, TABLESPACE, type WalRecord, XLOG } from './record';
 
 const STANDBY_LOCK = 0x00;
-const TABLESPACE_CREATE = 0x00;
 const LONG_MAIN_DATA = 254;
 /** All that changes lies in the two words of eight bytes that begin here. No page boundary parts a word. */
 const WORDS = [16, 24];
@@ -26,7 +25,7 @@ function isNeedless(record: WalRecord, isLeftOut: FileTest): boolean {
   const { manager, info } = record.decode();
   if (record.blockCount > 0) return isLeftOut(record.block(0).database, record.block(0).file);
   if (manager === RM.standby) return info === STANDBY_LOCK;
-  if (manager === RM.tablespace) return info === TABLESPACE_CREATE && record.u8(4) !== 0;
+  if (manager === RM.tablespace) return info === TABLESPACE.create && record.u8(4) !== 0;
   if (manager !== RM.storage) return false;
   return info === STORAGE.create ? isLeftOut(record.u32(4), record.u32(8)) : isLeftOut(record.u32(8), record.u32(12));
 }

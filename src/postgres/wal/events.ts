@@ -3,7 +3,7 @@ import { columnsAt, tupleAt } from '../catalog/page';
 import { isInvalidDatabase } from '../catalog/rows';
 import { readImage, type Unzstd } from './image';
 import type { RecordReader } from './reader';
-import { HEAP, readText, RM, type WalRecord, XLOG } from './record';
+import { HEAP, readText, RM, TABLESPACE, type WalRecord, XLOG } from './record';
 import type { WalEvent } from './types';
 
 const LIMITS = [
@@ -63,7 +63,7 @@ export class EventFinder {
       this.events.push({ ...this.reader.where(), kind: 'mark', name, time: record.time(0) });
     } else if (manager === RM.xlog && info === XLOG.parameters) {
       this.parametersChanged(record.decode());
-    } else if (manager === RM.tablespace && info === 0) {
+    } else if (manager === RM.tablespace && info === TABLESPACE.create) {
       const path = readText(record.decode().main(), 4);
       this.events.push({ ...this.reader.where(), kind: 'tablespace-created', oid: record.u32(0), path });
     } else if (manager === RM.tablespace) {

@@ -37,6 +37,8 @@ export const HEAP = { insert: 0x00, delete: 0x10, update: 0x20, hotUpdate: 0x40,
 
 export const STORAGE = { create: 0x10, truncate: 0x20 };
 
+export const TABLESPACE = { create: 0x00 };
+
 export const POSTGRES_EPOCH = 946_684_800e6;
 const MAX_BLOCK_ID = 32;
 

@@ -1,5 +1,5 @@
 // The values that some columns have today, and will have, as queries. Pure.
-import { identifier, literal, qualified } from '../sql';
+import { identifier, literal, ownRowsOf } from '../sql';
 import type { Layout } from './layout';
 import type { Merge, MergedColumn } from './merge';
 
@@ -48,7 +48,7 @@ export class Side {
   staying(): string[] {
     if (!this.layout) return [];
     return [
-      `SELECT ${['NULL::int8 AS pgtide_id', ...this.names.map((name) => `t.${identifier(name)}`)].join(', ')} FROM ${this.layout.kind === 'p' ? '' : 'ONLY '}${qualified(this.layout)} t
+      `SELECT ${['NULL::int8 AS pgtide_id', ...this.names.map((name) => `t.${identifier(name)}`)].join(', ')} FROM ${ownRowsOf(this.layout)} t
        WHERE NOT EXISTS (SELECT FROM pgtide_plan p WHERE p.at = t.ctid AND p.rel = t.tableoid AND p.active AND (p.final IS NULL OR ${this.touches()}))`,
     ];
   }
