@@ -4,8 +4,8 @@ import { freePort, waitFor } from '../test/support/postgres';
 import { RESCUE, UNDO } from './accidents';
 import { bytesIn, sh, type Stage, timed } from './stage';
 
-/** One measurement of one tool: seconds, and the bytes stored where that matters. */
-export type Sample = [seconds: number, bytes?: number];
+/** One measurement of one tool: seconds and, where they matter, the bytes stored and the bytes read. */
+export type Sample = [seconds: number, bytes?: number, read?: number];
 
 export interface Case {
   title: string;
@@ -16,13 +16,13 @@ export interface Case {
   tools: Record<string, (stage: Stage) => Promise<Sample>>;
 }
 
-async function backup(stage: Stage, kind: string): Promise<Sample> {
+export async function backup(stage: Stage, kind: string): Promise<Sample> {
   let id = '';
   const seconds = await timed(async () => ({ id } = await stage.site.json('backup', kind)));
   return [seconds, bytesIn(await stage.site.stored('backups', id))];
 }
 
-async function peerBackup(stage: Stage, ...args: string[]): Promise<Sample> {
+export async function peerBackup(stage: Stage, ...args: string[]): Promise<Sample> {
   const seconds = await timed(() => stage.peer('backup', ...args));
   return [seconds, bytesIn(stage.path('peer/backup/main/latest/'))];
 }
@@ -110,7 +110,7 @@ export const CASES: Record<string, Case> = {
     },
   },
   incremental: {
-    title: 'Incremental after 2,000 scattered updates',
+    title: 'Incremental after 2,000 scattered updates, without checksums',
     prepare: (stage) => backUpWithBoth(stage, ...blockMaps(stage)),
     tools: {
       async pgtide(stage) {

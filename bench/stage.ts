@@ -34,7 +34,7 @@ export class Stage {
 
   private constructor(readonly site: Site) {}
 
-  static async create(): Promise<Stage> {
+  static async create(initdb: string[] = []): Promise<Stage> {
     const settings = {
       fsync: 'on',
       shared_buffers: '128MB',
@@ -43,7 +43,7 @@ export class Stage {
       max_wal_size: '4GB',
       autovacuum: 'off',
     };
-    const server = await startPostgres({ major: MAJOR, settings });
+    const server = await startPostgres({ major: MAJOR, settings, initdb });
     // Leaves room for a long past.
     await server.stop();
     await sh(join(server.bin, 'pg_resetwal'), '-l', '000000010000100000000001', server.pgdata);
@@ -79,6 +79,34 @@ export class Stage {
     await waitFor('the WAL of the load to drain', () => this.waiting() === 0);
   }
 
+  async loadAccounts(gigabytes: number): Promise<void> {
+    const { bin, url } = this.site.server;
+    await sh(join(bin, 'pgbench'), '--initialize', '--quiet', `--scale=${Math.round(gigabytes * 64)}`, url);
+    await waitFor('the WAL of the load to drain', () => this.waiting() === 0);
+  }
+
+  /** Takes the data directory and both repositories out of the page cache. */
+  async emptyCache(): Promise<void> {
+    const folders = [this.site.server.pgdata, this.site.repository, this.path('peer')];
+    await sh('sync');
+    await sh(
+      'find',
+      ...folders,
+      '-ignore_readdir_race',
+      '-type',
+      'f',
+      '-size',
+      '+64k',
+      '-exec',
+      'dd',
+      'if={}',
+      'iflag=nocache',
+      'count=0',
+      'status=none',
+      ';',
+    );
+  }
+
   async setUp(): Promise<void> {
     const { site } = this;
     const { pgdata, port, socketDir } = site.server;
@@ -111,11 +139,13 @@ export class Stage {
     return sh(PGBACKREST, `--config=${this.path('peer.conf')}`, '--stanza=main', ...args);
   }
 
-  /** With nobody, WAL piles up. */
+  /** With nobody, WAL piles up. Both tools get each history file, or they would begin the same timeline twice. */
   async archiveTo(tools: 'pgtide' | 'peer' | 'both' | 'nobody'): Promise<void> {
     const { server } = this.site;
     const peer = `${PGBACKREST} --config=${this.path('peer.conf')} --stanza=main archive-push %p`;
-    const command = { pgtide: ARCHIVE_COMMAND, peer, both: `${ARCHIVE_COMMAND} && ${peer}`, nobody: '' }[tools];
+    const both = `${ARCHIVE_COMMAND} && ${peer}`;
+    const only = (own: string) => `case %f in *.history) ${both};; *) ${own};; esac`;
+    const command = { pgtide: only(ARCHIVE_COMMAND), peer: only(peer), both, nobody: '' }[tools];
     await server.query(`alter system set archive_command = ${escapeLiteral(command)}`);
     await server.query('select pg_reload_conf()');
     await waitFor('the new archive_command', async () => (await server.value('show archive_command')) === command);

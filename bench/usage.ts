@@ -36,3 +36,9 @@ export async function idleLoad({ serving }: Stage): Promise<number> {
   await delay(120_000);
   return (seconds() - before) / 120;
 }
+
+/** All that those processes have read so far: data files, WAL and the repository, from the disk or its cache. */
+export function bytesRead({ serving }: Stage): number {
+  const read = (pid: number) => Number(/rchar: (\d+)/.exec(readFileSync(`/proc/${pid}/io`, 'latin1'))?.[1]);
+  return family(serving.child.pid!).reduce((sum, pid) => sum + read(pid), 0);
+}

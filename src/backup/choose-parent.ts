@@ -13,7 +13,21 @@ export function chooseParent(
   if (!newest || wanted === 'full') return null;
   if (wanted === 'incremental') return newest;
   const full = backups.find(({ id }) => id === newest.full);
-  // A nightly run that starts a little earlier than last week's must still be the full one.
-  const slack = Math.min(fullEvery / 10, 2 * 3600_000);
-  return full && now - Date.parse(full.startedAt) < fullEvery - slack ? newest : null;
+  return full && !hasPassed(fullEvery, full.startedAt, now) ? newest : null;
+}
+
+/** When the last backup of `parent`'s chain that read every page began; null if the next is due to do so. Pure. */
+export function recentReadAll(
+  backups: BackupRecord[],
+  parent: BackupRecord,
+  readAllEvery: number,
+  now: number,
+): string | null {
+  const at = parent.readAllAt ?? (backups.find(({ id }) => id === parent.full) ?? parent).startedAt;
+  return hasPassed(readAllEvery, at, now) ? null : at;
+}
+
+/** A nightly run that starts a little earlier than last week's must still count. */
+function hasPassed(period: number, since: string, now: number): boolean {
+  return now - Date.parse(since) >= period - Math.min(period / 10, 2 * 3600_000);
 }

@@ -14,6 +14,8 @@ const infoSchema = backupSchema.omit({
   pgdata: true,
   tablespaces: true,
   manifest: true,
+  hintLogging: true,
+  readAllAt: true,
 });
 
 /** A backup as `--json` and the workflow's result give it. */

@@ -14,19 +14,22 @@ import { damagedBackups } from '../repository/records/reports';
 import { withoutFallback } from '../repository/store';
 import { type Lock, tryLock } from '../system/lock';
 import { toIso } from '../text/moment';
-import { type BackupKind, chooseParent } from './choose-parent';
+import { type BackupKind, chooseParent, recentReadAll } from './choose-parent';
 import { describeBadPages } from './describe-bad-pages';
 import { type Copied, copyFiles } from './files/copy';
 import { finishBackup } from './files/finish';
 import { retryDuringOutage } from './outage';
 import { saveDraft, segmentsOf } from './publish';
 import { beginBackup, type RunningBackup } from './start-stop';
+import { type Tracked, trackPages } from '../history/page-tracking';
+import { hintLogging } from '../postgres/control';
+import { describeMissedPages } from './files/missed-pages';
 
 export interface BackupOptions {
   /** Without it, `fullEvery` decides. */
   kind?: BackupKind;
   label?: string;
-  /** Read every file, also those whose times say that they have not changed. */
+  /** Read every page, also those that the WAL and the files' times say have not changed. */
   readAll?: boolean;
 }
 
@@ -37,6 +40,9 @@ interface Session {
   live: LiveCluster;
   source: RunningBackup;
   parent: BackupRecord | null;
+  /** When every page was last read; null if this backup is to do so. */
+  readAllAt: string | null;
+  read?: BackupRecord['read'];
   superuser: string | null;
   warnings: string[];
   lease: Lease;
@@ -119,7 +125,9 @@ export async function startBackup(
     await holdLease(live.store, lease);
     const source = await beginBackup(context, live, id);
     const superuser = source.superuser ?? complete.at(-1)?.superuser ?? null;
-    current = { id, options, live, source, parent, superuser, warnings, lease, lock };
+    const readAllAt =
+      parent && !options.readAll ? recentReadAll(complete, parent, cluster.backup.readAllEvery, Date.now()) : null;
+    current = { id, options, live, source, parent, readAllAt, superuser, warnings, lease, lock };
     startIdleTimer(current);
     return { kind: parent ? 'incremental' : 'full', source: source.kind };
   } catch (error) {
@@ -133,23 +141,46 @@ export function copyBackup(
   { id }: { id: string },
 ): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
   return inSession(context, id, async (session) => {
-    const { live, source, parent, options } = session;
+    const { live, source, parent } = session;
     const { store, pgdata } = live;
     const { version, catalogVersion, pageSize, blocksPerFile } = live.control;
     const checksums = live.control.checksums ? { startLsn: source.startLsn, pageSize, blocksPerFile } : null;
     const { maxRate, waitForStorage } = context.cluster.backup;
     const job = { ...context.job, signal: AbortSignal.any([context.job.signal, source.lost]) };
-    const readAll = options.readAll ?? false;
-    const copy = { store, id, pgdata, version, catalogVersion, parent, readAll, maxRate, waitForStorage, checksums };
+    const track = (since: BackupRecord): Promise<Tracked> =>
+      retryDuringOutage(waitForStorage, job, () => trackPages({ ...context, job }, store, since, pgdata));
+    const { tracking = null, why } = parent ? await track(parent) : {};
+    const readAll = session.readAllAt === null;
+    const keepsParts = !session.options.readAll;
+    const copy = {
+      store,
+      id,
+      pgdata,
+      version,
+      catalogVersion,
+      parent,
+      readAll,
+      keepsParts,
+      tracking,
+      maxRate,
+      waitForStorage,
+      checksums,
+    };
     session.copied = await copyFiles(copy, context.pool, job);
-    const { readBytes, keptParts, badPageCount } = session.copied;
+    const { readBytes, keptParts, badPageCount, unexpected } = session.copied;
+    session.read = readAll
+      ? { method: 'all', bytes: readBytes }
+      : { method: tracking ? 'wal' : 'hashes', bytes: readBytes, why };
+    const since = parent && unexpected.length > 0 ? (await track(parent)).tracking : null;
+    if (since) session.warnings.push(...(await describeMissedPages(pgdata, unexpected, since)));
     return { readBytes, keptParts, badPageCount };
   });
 }
 
 /** Ends the backup and stores all but its record. Gives the name of the draft that `publishDraft` takes. */
 export async function stopBackup(context: Context, { id }: { id: string }): Promise<{ draft: string }> {
-  const draft = await inSession(context, id, async ({ live, source, parent, copied, options, superuser, warnings }) => {
+  const draft = await inSession(context, id, async (session) => {
+    const { live, source, parent, copied, options, superuser, warnings } = session;
     if (!copied) throw sessionLost(id);
     const { store, pgdata } = live;
     const launch = await readLaunch(pgdata);
@@ -175,6 +206,9 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
       superuser,
       pgdata,
       ...stored,
+      hintLogging: hintLogging(ending.control),
+      read: session.read,
+      readAllAt: session.readAllAt ?? toIso(source.startedAt),
       warnings: [
         ...warnings,
         ...stored.warnings,

@@ -62,6 +62,8 @@ export interface Suggestions<Command> {
   /** Null where an undo cannot help. */
   undo: Command | null;
   restore: Command;
+  /** The same in place, putting back only the pages that changed. Null where there is no cluster to rewind. */
+  rewind: Command | null;
   /** Null where it is not known what to dump. */
   rescue: Command | null;
 }
@@ -74,6 +76,7 @@ export function suggestedArguments(incident: Incident): Suggestions<string[]> {
   return {
     undo: undoArguments(incident),
     restore: ['restore', ...target],
+    rewind: ['restore', ...target, '--rewind'],
     rescue:
       named && ['rescue', ...named, '--database', database!, ...target, '--out', `rescued-${xid}.sql`].map(printable),
   };

@@ -7,11 +7,24 @@ import type { RecoveryResult } from '../workflows/recovery';
 import { describeCommit, describeRecovery, describeRollback } from '../workflows/reports';
 import type { Invocation } from './invocation';
 import { table } from './terminal';
+import type { RewindOutlook } from '../restore/journal';
 
 const exactly = (time: string): string => formatMoment(time, 'exact');
 
+function describeRewind({ method, why, rewriteBytes }: RewindOutlook, databaseBytes: number): string[][] {
+  return [
+    ['To rewrite', `at most ${formatBytes(Math.min(rewriteBytes, databaseBytes))} of ${formatBytes(databaseBytes)}`],
+    [
+      'Found by',
+      method === 'wal'
+        ? 'the WAL, which names every page written since the backup'
+        : `comparing each file that has changed, since ${why}`,
+    ],
+  ];
+}
+
 export function describePreview(preview: Preview): string[] {
-  const { plan, pgdata, port, tablespaces, keptAt, running, spared, settings, advanceSequences } = preview;
+  const { plan, pgdata, port, tablespaces, keptAt, running, spared, settings, advanceSequences, rewind } = preview;
   const { backup, wal } = plan;
   const unarchived = wal.unarchived.length > 0 ? `, ${wal.unarchived.length} of them not archived` : '';
   const rows = [
@@ -20,11 +33,14 @@ export function describePreview(preview: Preview): string[] {
     ['Timeline', `${plan.timeline}, replayed up to ${plan.endLsn}`],
     ['Last kept', describeCommit(plan.lastKept, 'what the backup holds', exactly)],
     ['First lost', describeCommit(plan.firstLost, 'none that the WAL shows', exactly)],
+    ...(rewind ? describeRewind(rewind, backup.databaseBytes) : []),
     ['To fetch', `${formatBytes(plan.fetchBytes)}, with ${plural(wal.segments, 'WAL segment')}${unarchived}`],
     ['Disk needed', formatBytes(plan.diskBytes)],
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
-    ...(keptAt ? [['Old data', 'set aside, and kept until "pgtide accept"']] : []),
+    ...(keptAt
+      ? [['Old data', `${rewind ? 'saved where it is overwritten' : 'set aside'}, and kept until "pgtide accept"`]]
+      : []),
     ...Object.entries(settings).map(([name, value]) => ['Setting', `${name} = ${value}`]),
     ...(advanceSequences ? [['Sequences', 'advanced past the ids that were given out']] : []),
     ...(spared.length > 0 ? [['Untouched', listSome(spared.toSorted(), 8)]] : []),

@@ -40,9 +40,11 @@ export interface JournalHead {
   phase: Phase;
   /** Where the old data's WAL lies once it is set aside. */
   oldWal: string | null;
+  rewind?: object;
 }
 
-const FORMAT = 1;
+/** A release that knows no rewind would roll one back wrongly, so a file that holds one has the higher format. */
+const FORMATS = { plain: 1, withRewind: 2 };
 
 export function reached(journal: JournalHead, phase: Phase): boolean {
   return PHASES.indexOf(journal.phase) >= PHASES.indexOf(phase);
@@ -61,11 +63,12 @@ export async function readJournals<Whole extends JournalHead>(pgdata: string): P
   const path = journalsFile(pgdata);
   const text = await unlessAbsent(readFile(path, 'utf8'));
   try {
-    const { format, journals } = JSON.parse(text ?? `{"format":${FORMAT},"journals":[]}`) as {
+    const { format, journals } = JSON.parse(text ?? `{"format":${FORMATS.plain},"journals":[]}`) as {
       format: number;
       journals: Whole[];
     };
-    if (format !== FORMAT) throw new Error(`it has format ${format}, which a newer pgtide wrote`);
+    if (!Object.values(FORMATS).includes(format))
+      throw new Error(`it has format ${format}, which a newer pgtide wrote`);
     // A file copy of a data directory, such as a standby, brings its source's journals along.
     return journals.filter((journal) => journal.pgdata === pgdata);
   } catch (error) {
@@ -78,7 +81,8 @@ export async function readJournals<Whole extends JournalHead>(pgdata: string): P
 
 export async function writeJournals(pgdata: string, journals: JournalHead[]): Promise<void> {
   await mkdir(ownFolder(pgdata), { recursive: true, mode: 0o700 });
-  await writeDurably(journalsFile(pgdata), JSON.stringify({ format: FORMAT, journals }));
+  const format = journals.some(({ rewind }) => rewind) ? FORMATS.withRewind : FORMATS.plain;
+  await writeDurably(journalsFile(pgdata), JSON.stringify({ format, journals }));
 }
 
 /** The recovery that the data directory's present content comes from. */

@@ -8,7 +8,7 @@ import { HOUR, isMapping } from './values';
 
 /** A bare `m` means minutes, and is valid, but whoever writes it in these keys most likely means months. */
 function minuteWarnings(written: unknown, cluster: string): string[] {
-  return ['retention.window', 'backup.fullEvery', 'mirror.retention.window'].flatMap((key) => {
+  return ['retention.window', 'backup.fullEvery', 'backup.readAllEvery', 'mirror.retention.window'].flatMap((key) => {
     const steps = ['clusters', cluster, ...key.split('.')];
     const value = steps.reduce((parent, step) => (isMapping(parent) ? parent[step] : undefined), written);
     const [, count] = /^([\d.]+) ?m$/.exec(String(value)) ?? [];

@@ -10,6 +10,7 @@ import { asBuffer, discard, type Task } from '../system/pool';
 import { readFully } from '../system/read-fully';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
+import { PageFinder, type SegmentPages } from '../postgres/wal/page-map';
 
 /** A segment as it was read: still packed, unless it is a local file. */
 export interface RawSegment {
@@ -30,7 +31,9 @@ interface ScanInput {
 }
 
 type ScanOutput =
-  { scan: StoredScan; transactions: TransactionEnd[]; index: RecordIndex } | 'needs-earlier' | { wentAway: string };
+  | { scan: StoredScan; transactions: TransactionEnd[]; index: RecordIndex; pages: SegmentPages }
+  | 'needs-earlier'
+  | { wentAway: string };
 
 export function hashOf(bytes: Uint8Array): string {
   return xxh3.xxh64(bytes).toString(16);
@@ -79,6 +82,7 @@ async function scan(
       return null;
     }
   };
+  const finder = new PageFinder();
   const scanned = await scanSegment(
     format,
     segment,
@@ -86,6 +90,7 @@ async function scan(
     (wanted) => Promise.resolve(readEarlier(wanted)),
     (frame, maxLength) => decompress(frame, 'A page image', maxLength),
     transactions,
+    finder,
   );
   if (instead) return instead;
   const { summary, orphaned, follows } = scanned;
@@ -93,6 +98,7 @@ async function scan(
     scan: { summary, orphaned, follows, closedAt, hash: hashOf(raw.bytes), version: SUMMARY_VERSION },
     transactions: transactions ? scanned.transactions : [],
     index: scanned.index,
+    pages: finder.finish(),
   };
 }
 

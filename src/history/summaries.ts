@@ -3,6 +3,9 @@ import { isPgtideError } from '../errors';
 import { formatLsn, LSN_PATTERN, parseLsn } from '../postgres/lsn';
 import type { Store } from '../repository/store';
 import type { Scan } from './inventory';
+import type { SegmentPages } from '../postgres/wal/page-map';
+import { damaged } from '../repository/damaged';
+import { compress, decompress } from '../repository/zstd';
 
 /** A segment's scan, with the hash of the stored object that it was made from. */
 export type StoredScan = Scan & { hash: string; version?: number };
@@ -51,19 +54,55 @@ const schema = z.object({
   }),
 });
 
-function keyOf(name: string): string {
-  return `summaries/${name.slice(0, 16)}/${name}.json`;
+function keyOf(name: string, kind = 'json'): string {
+  return `summaries/${name.slice(0, 16)}/${name}.${kind}`;
 }
 
 /** Summaries are derived data: a damaged one is dropped, and made again. */
-export async function readSummary(store: Store, name: string, readOnly = false): Promise<StoredScan | null> {
+async function unlessDamaged<T>(store: Store, key: string, readOnly: boolean, reading: Promise<T>): Promise<T | null> {
   try {
-    return await store.getRecord(keyOf(name), (value) => schema.parse(value));
+    return await reading;
   } catch (error) {
     if (!isPgtideError(error, 'damaged')) throw error;
-    if (!readOnly) await store.remove([keyOf(name)]).catch(() => undefined);
+    if (!readOnly) await store.remove([key]).catch(() => undefined);
     return null;
   }
+}
+
+export function readSummary(store: Store, name: string, readOnly = false): Promise<StoredScan | null> {
+  return unlessDamaged(
+    store,
+    keyOf(name),
+    readOnly,
+    store.getRecord(keyOf(name), (value) => schema.parse(value)),
+  );
+}
+
+/** The pages that a segment writes, if they are stored, and were found in the object that has this hash. */
+export function readPages(store: Store, name: string, hash: string, readOnly: boolean): Promise<SegmentPages | null> {
+  const key = keyOf(name, 'pages');
+  const parse = (stored: Buffer): SegmentPages => {
+    const bytes = decompress(stored, key, store.system.segmentSize + 1024);
+    const head = pagesHead(hash);
+    if (!head.equals(bytes.subarray(0, head.length))) throw damaged(key, 'it describes another segment');
+    return new Uint32Array(new Uint8Array(bytes.subarray(head.length)).buffer);
+  };
+  return unlessDamaged(
+    store,
+    key,
+    readOnly,
+    store.get(key).then((stored) => stored && parse(stored)),
+  );
+}
+
+function pagesHead(hash: string): Buffer {
+  return Buffer.from(`pages 1 ${hash.padStart(16, '0')}`);
+}
+
+/** Best effort, as `saveSummary` is. */
+export async function savePages(store: Store, name: string, hash: string, pages: SegmentPages): Promise<void> {
+  const bytes = Buffer.concat([pagesHead(hash), new Uint8Array(pages.buffer, pages.byteOffset, pages.byteLength)]);
+  await store.put(keyOf(name, 'pages'), compress(bytes, { level: 1, checksum: true })).catch(() => undefined);
 }
 
 /** Best effort, since a repository may be full or read-only on the day it is needed. */
@@ -73,5 +112,7 @@ export async function saveSummary(store: Store, name: string, scan: StoredScan):
 }
 
 export async function summarisedNames(store: Store): Promise<Set<string>> {
-  return new Set((await store.list('summaries/')).map(({ key }) => key.slice(-29, -5)));
+  return new Set(
+    (await store.list('summaries/')).flatMap(({ key }) => (key.endsWith('.json') ? key.slice(-29, -5) : [])),
+  );
 }

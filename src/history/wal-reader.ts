@@ -10,7 +10,8 @@ import { unlessAbsent } from '../system/files';
 import { nameOn } from './follow-wal';
 import { type Inventory, lineageTo, type WalNeed, type WalQuery, type WalSource } from './inventory';
 import { hashOf, type RawSegment, scanTask, type SentSegment, unpackSegment } from './scan-task';
-import { readSummary, saveSummary, SUMMARY_VERSION } from './summaries';
+import { readPages, readSummary, savePages, saveSummary, type StoredScan, SUMMARY_VERSION } from './summaries';
+import { PageMap, type SegmentPages } from '../postgres/wal/page-map';
 
 const KEPT_TRANSACTION_LISTS = 8;
 
@@ -49,6 +50,8 @@ function movable(sent: SentSegment | null): ArrayBuffer[] {
 export class WalReader {
   /** The hash that each stored summary vouches for, until the segment has been read and found to match. */
   private readonly unproven = new Map<string, string>();
+  /** The pages of the segments that were scanned last. */
+  private readonly recentPages = new Map<string, SegmentPages>();
 
   constructor(
     readonly store: Store,
@@ -100,6 +103,25 @@ export class WalReader {
     return holds && names.every((name) => 'summary' in (this.inventory.scans.get(name) ?? {}));
   }
 
+  /** The pages that these segments write, all of which have been scanned or summarised. */
+  async pageMap(names: string[]): Promise<PageMap> {
+    const map = new PageMap();
+    const unread: string[] = [];
+    await mapLimited(names, 32, async (name) => {
+      const { hash } = this.inventory.scans.get(name) as StoredScan;
+      const isWhole = this.inventory.wal.get(name)?.kind === 'segment';
+      const pages = this.recentPages.get(name) ?? (isWhole && (await readPages(this.store, name, hash, this.readOnly)));
+      if (pages) map.add(pages);
+      else unread.push(name);
+    });
+    await this.each(unread.sort(), 'Reading WAL', async (name) => {
+      const pages = await this.scan(name, false, true);
+      if (!pages) throw damaged(`WAL file ${name}`, 'it cannot be read');
+      map.add(pages);
+    });
+    return map;
+  }
+
   private async fill({ names, transactions }: WalNeed): Promise<void> {
     const { wal, scans } = this.inventory;
     const unread: string[] = [];
@@ -118,7 +140,7 @@ export class WalReader {
     await this.each(unread.sort(), 'Reading WAL', (name) => this.scan(name, transactions));
   }
 
-  private async each(names: string[], doing: string, work: (name: string) => Promise<void>): Promise<void> {
+  private async each(names: string[], doing: string, work: (name: string) => Promise<unknown>): Promise<void> {
     const { pool, job } = this.context;
     const size = this.inventory.system.segmentSize;
     await mapLimited(names, size > 2 ** 26 ? 1 : pool.size + 2, (name, index) => {
@@ -133,7 +155,8 @@ export class WalReader {
     return nameOn(this.inventory, lineageTo(this.inventory, timeline), Math.max(segment - distance, 0));
   }
 
-  private async scan(name: string, transactions: boolean): Promise<void> {
+  /** Gives the pages that the segment writes; null if it is damaged. */
+  private async scan(name: string, transactions: boolean, forPages = false): Promise<SegmentPages | null> {
     const { wal, scans, system: format, transactions: lists, indexes } = this.inventory;
     const source = wal.get(name) as WalSource;
     const { segment } = parseSegmentName(name, format.segmentSize);
@@ -155,11 +178,22 @@ export class WalReader {
         remember(lists, name, result.transactions);
         remember(indexes, name, result.index);
       }
-      if (source.kind === 'segment' && !hadSummary && !this.readOnly) await saveSummary(this.store, name, result.scan);
+      remember(this.recentPages, name, result.pages);
+      const stores = source.kind === 'segment' && !this.readOnly;
+      await Promise.all([
+        stores && !hadSummary && saveSummary(this.store, name, result.scan),
+        // An orphan's first record is left out, and may be read one day.
+        stores &&
+          (forPages || !hadSummary) &&
+          !result.scan.orphaned &&
+          savePages(this.store, name, result.scan.hash, result.pages),
+      ]);
+      return result.pages;
     } catch (error) {
       scans.set(name, { problem: damageIn(error).replace(/^.*? is damaged: |\.$/g, '') });
       // A transaction list that cannot be had must not pass for an empty one. A new query will meet the damage.
       if (transactions) throw error;
+      return null;
     }
   }
 

@@ -47,6 +47,7 @@ export const steps = {
   publishBackup: open(waitingForStorage(publishDraft)),
   discardBackup: open(discardBackup),
 
+  fetchPages: signed(['restore'], recovery.fetchPages, nameOf),
   stopServer: signed(['restore'], recovery.stopServer, nameOf),
   setDataAside: signed(['restore'], recovery.setDataAside, nameOf),
   restoreData: signed(['restore'], recovery.restoreData, nameOf),

@@ -7,6 +7,19 @@ import { comparePages, makeFiles, writePieces } from '../restore/files/tasks';
 import { blankTask } from '../restore/scratch/blank-task';
 import { serveTasks } from '../system/pool';
 import { traceTask } from '../undo/past/trace-task';
+import { returnChunk, saveChunk } from '../restore/rewind/pack';
 
 loadZstd();
-serveTasks([scanTask, packFrame, digestTask, makeFiles, comparePages, writePieces, checkPieces, blankTask, traceTask]);
+serveTasks([
+  scanTask,
+  packFrame,
+  digestTask,
+  makeFiles,
+  comparePages,
+  writePieces,
+  checkPieces,
+  blankTask,
+  traceTask,
+  saveChunk,
+  returnChunk,
+]);

@@ -2,7 +2,7 @@ import { explain } from '../errors';
 import type { Status } from '../monitor/serve-health';
 import { formatMoment, fromIso, type Moment } from '../text/moment';
 import { parseTime } from '../text/parse-time';
-import type { Event, Offer } from './events';
+import { BY_REWIND, type Event, type Offer } from './events';
 import type { View } from './view';
 
 /** What the page says of a chosen moment or event. */
@@ -69,7 +69,13 @@ function chooseTime(text: string, status: Status, now: Moment): Choice {
   }
   const reach = reachOf(status, at, now);
   const offer = { purpose: 'Recover the whole cluster to this moment', words: ['restore', '--time', exactly(at)] };
-  return { at, title: exactly(at), detail: '', ...reach, offers: reach.refusal ? [] : [offer] };
+  return {
+    at,
+    title: exactly(at),
+    detail: '',
+    ...reach,
+    offers: reach.refusal ? [] : [offer, { purpose: BY_REWIND, words: [...offer.words, '--rewind'] }],
+  };
 }
 
 function chooseEvent(event: Event | undefined, status: Status, now: Moment): Choice {

@@ -27,6 +27,8 @@ export interface Event {
   offers: Offer[];
 }
 
+export const BY_REWIND = 'Or do that faster, by putting back only the pages that changed';
+
 export function changeId({ timeline, lsn, databaseOid }: ListedChange): string {
   return `change-${timeline}-${lsn}-${databaseOid}`;
 }
@@ -34,7 +36,7 @@ export function changeId({ timeline, lsn, databaseOid }: ListedChange): string {
 /** The commands are those of its whole incident. */
 function changeEvent(change: ListedChange, incident: Incident = { changes: [change], sum: change }): Event {
   const { xid, time, timeline, databaseOid, database, kind, abandoned, caveats, undoneBy } = change;
-  const { undo, restore, rescue } = suggestedArguments(incident);
+  const { undo, restore, rewind, rescue } = suggestedArguments(incident);
   const standing = abandoned ? 'undone' : describeStanding(change);
   const whole = `It is part of an incident that ${describeChange(incident.sum)}. The commands cover all of that.`;
   const text = describeChange(change);
@@ -53,6 +55,7 @@ function changeEvent(change: ListedChange, incident: Incident = { changes: [chan
     offers: [
       ...(undo && undoneBy === null ? [{ purpose: 'Take it back, and keep all written since', words: undo }] : []),
       { purpose: 'Recover the whole cluster to just before it', words: restore },
+      ...(rewind ? [{ purpose: BY_REWIND, words: rewind }] : []),
       ...(rescue ? [{ purpose: 'Or get the lost data into a file', words: rescue }] : []),
     ],
   };

@@ -37,6 +37,7 @@ export interface Control {
   pageSize: number;
   blocksPerFile: number;
   checksums: boolean;
+  walLogHints: boolean;
 }
 
 /** Null unless the checksum holds. */
@@ -69,7 +70,13 @@ export function parseControl(bytes: Buffer, version: Version): Control | null {
     pageSize: bytes.readUInt32LE(at.pageSize),
     blocksPerFile: bytes.readUInt32LE(at.pageSize + 4),
     checksums: bytes.readUInt32LE(at.checksums) === 1,
+    walLogHints: bytes[at.maxConnections - 4] === 1,
   };
+}
+
+/** Why a page whose hint bits alone change is written to the WAL, if it is. */
+export function hintLogging({ checksums, walLogHints }: Control): 'checksums' | 'wal_log_hints' | 'off' {
+  return checksums ? 'checksums' : walLogHints ? 'wal_log_hints' : 'off';
 }
 
 /** Null if the folder holds no cluster, or only the wreck of one. */

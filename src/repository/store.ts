@@ -12,14 +12,14 @@ function digest(value: unknown): string {
 }
 
 /** JSON whose last member is a checksum of the others. */
-export function encodeRecord(record: object): Buffer {
-  return Buffer.from(`${JSON.stringify({ ...record, checksum: digest(record) }, null, 2)}\n`);
+export function encodeRecord(record: object, indent = 2): Buffer {
+  return Buffer.from(`${JSON.stringify({ ...record, checksum: digest(record) }, null, indent)}\n`);
 }
 
 /** `parse` checks the shape, and throws if it is wrong. */
-export function decodeRecord<T>(bytes: Buffer, what: string, parse: (value: unknown) => T): T {
+export function decodeRecord<T>(bytes: Buffer, what: string, parse: (value: unknown) => T, maxBytes = MAX_RECORD): T {
   try {
-    if (bytes.length > MAX_RECORD) throw new Error('it is too large');
+    if (bytes.length > maxBytes) throw new Error('it is too large');
     const { checksum, ...record } = JSON.parse(bytes.toString()) as Record<string, unknown>;
     if (checksum !== digest(record)) throw new Error('its checksum does not match');
     return parse(record);

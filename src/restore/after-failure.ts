@@ -4,12 +4,13 @@ import { isLockedOut } from '../cluster/unfinished-recovery';
 import { findPostmaster, logTail, stopPostgres } from '../postgres/server';
 import { releaseLease } from '../repository/records/leases';
 import { succeeds } from '../system/async';
-import { isTouched, keptFolders } from './files/set-aside';
-import { dropJournal, type Journal, mayHoldNewData, openStoreOf, saveJournal } from './journal';
+import { isTouched } from './files/set-aside';
+import { dropJournal, type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from './journal';
 import { abandonTimeline } from './record-timeline';
 import { recoveryLog } from './replay/watch';
 import { removeSocketDir } from './settings/recovery-settings';
 import type { RecoveryName } from './state';
+import { releaseRewind } from './rewind/roll-back';
 
 function describeInPlace(journal: Journal, running: boolean): string {
   const { pgdata, request, moves } = journal;
@@ -26,7 +27,15 @@ function describeInPlace(journal: Journal, running: boolean): string {
       ...orAccept,
     ].join('\n');
   }
-  const kept = keptFolders(moves);
+  if (request.rewind) {
+    return [
+      `The server is stopped, and ${pgdata} holds an unfinished rewind that no user has been let into.`,
+      `What it has overwritten is saved in ${journal.rewind?.folder}.\nPut the old data back with: pgtide rollback`,
+      'Or mend the cause, and run the restore again.',
+      ...orAccept,
+    ].join('\n');
+  }
+  const kept = keptFolders(journal);
   if (moves.some(({ state }) => state !== 'done')) {
     return `The server is stopped. Its data is whole, but partly moved to ${kept.join(' and ')}.\nPut it back with: pgtide rollback`;
   }
@@ -59,6 +68,8 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
     const whereItStands = to
       ? `${to} holds an unfinished copy, which is stopped. Remove it, ${again} run the restore again. The source is untouched.`
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
+    if (journal.rewind && !isTouched(journal.moves))
+      await releaseRewind(journal.rewind, () => openStoreOf(context.cluster, journal));
     if (journal.phase === 'planned' && !isTouched(journal.moves)) await dropJournal(journal);
     // Without the note, on a full disk, it passes for paused, which is a problem too.
     else await saveJournal(Object.assign(journal, { failed: true })).catch(() => undefined);

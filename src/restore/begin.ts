@@ -23,7 +23,15 @@ import { entriesOf, isStillAside, isTouched } from './files/set-aside';
 import { stageWal } from './files/unarchived-wal';
 import { requireMovable } from './in-place/file-rights';
 import { planInPlaceLayout } from './in-place/layout';
-import { type Journal, mayHoldNewData, mayLoseCommits, recoveryFolder } from './journal';
+import {
+  type Journal,
+  openStoreOf,
+  type Rewind,
+  type RewindOutlook,
+  mayHoldNewData,
+  mayLoseCommits,
+  recoveryFolder,
+} from './journal';
 import type { Plan } from './plan/types';
 import { bytesLeftOut, placeTablespaces, requireDiskSpace, requireWritable } from './preflight/destination';
 import { forgetFailedRehearsal, noteFailedRehearsal } from './preflight/failed-rehearsal';
@@ -35,6 +43,8 @@ import { requireWalKept } from './preflight/wal-kept';
 import { forecastsOf, planWarningsOf } from './preflight/warnings';
 import { readSequenceHistory } from './replay/sequences';
 import type { RecoveryRequest } from './request';
+import { planRewind } from './rewind/prepare';
+import { releaseRewind } from './rewind/roll-back';
 
 /** What a recovery would do. It holds no secret, so it may be printed and may pass through Temporal. */
 export interface Preview {
@@ -50,6 +60,8 @@ export interface Preview {
   spared: string[];
   settings: Record<string, string>;
   advanceSequences: boolean;
+  /** Null unless only the pages that changed are put back. */
+  rewind: RewindOutlook | null;
 }
 
 const ARCHIVE_TIMEOUT_MS = 5000;
@@ -95,6 +107,10 @@ interface Draft {
   replaces: Journal | null;
 }
 
+function isFreshRewind(journal: Journal): journal is Journal & { rewind: Rewind } {
+  return journal.rewind?.id === journal.id;
+}
+
 /** Plans, and decides where everything goes. Writes nothing but summaries of WAL and verdicts. */
 async function draftJournal(
   context: Context,
@@ -125,7 +141,7 @@ async function draftJournal(
     ? await planCopyLayout(context, draft, request, saved, abandoned)
     : await planInPlaceLayout(draft, request, saved, abandoned);
   const journal: Journal = { ...draft, ...layout };
-  await requireDiskSpace(journal, backup);
+  if (!isFreshRewind(journal)) await requireDiskSpace(journal, backup);
   return { journal, archive, backup, saved, replaces: abandoned };
 }
 
@@ -142,6 +158,7 @@ async function rehearse(
   readOnly = false,
 ): Promise<string[]> {
   const { plan, request } = journal;
+  if (isFreshRewind(journal)) await planRewind(context, archive.reader, journal, backup, readOnly);
   journal.needs = await needsOf(journal, backup, archive.reader);
   const remember = async (error: unknown): Promise<never> => {
     if (!readOnly && triesOwnSettings(journal) && isPgtideError(error, 'refused'))
@@ -186,11 +203,12 @@ async function previewOf(journal: Journal): Promise<Preview> {
     bin,
     port: request.copy?.port ?? null,
     tablespaces,
-    keptAt: keeps ? main.to : null,
+    keptAt: journal.rewind?.folder ?? (keeps ? main.to : null),
     running,
     spared,
     settings: request.settings ?? {},
     advanceSequences: request.advanceSequences ?? false,
+    rewind: (isFreshRewind(journal) && journal.rewind.outlook) || null,
   };
 }
 
@@ -250,6 +268,8 @@ export async function beginRecovery(
       throw new PgtideError('busy', `Another recovery is at work in ${pgdata}.`, 'Wait for it to end.');
     }
     await stageWal(journal, archive);
+    if (replaces?.rewind && replaces.rewind.id !== journal.rewind?.id)
+      await releaseRewind(replaces.rewind, () => openStoreOf(context.cluster, replaces));
     await writeJournals(pgdata, [...journals.filter((other) => other.id !== replaces?.id), journal]);
     await forgetFailedRehearsal(pgdata);
     if (replaces) await rm(recoveryFolder(replaces), { recursive: true, force: true });

@@ -10,9 +10,10 @@ import { findControl } from '../postgres/control';
 import type { Launch } from '../postgres/launch';
 import type { SequenceLog } from '../postgres/wal/sequences';
 import type { Store } from '../repository/store';
-import type { Move } from './files/set-aside';
+import { isTouched, type Move } from './files/set-aside';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
+import type { BackupRecord } from '../repository/backups';
 
 /**
  * One recovery. It is kept in the data directory, not in Temporal, so that a step can be repeated safely and the old
@@ -31,6 +32,7 @@ export interface Journal extends JournalHead {
   moves: Move[];
   /** The names in the data directory that are not PostgreSQL's data. The plan shows them as `Untouched`. */
   spared?: string[];
+  rewind?: Rewind;
   needs?: Needs;
   sequences?: SequenceHistory;
   /** The running server's, for logging in if the backup's own has gone by the target. */
@@ -61,8 +63,33 @@ export interface Journal extends JournalHead {
 }
 
 /** What a recovery in place and a copy each decide in their own way: what is set aside where, and the configuration. */
-export type Layout = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'request' | 'spared'>;
+export type Layout = Pick<Journal, 'launch' | 'previous' | 'moves' | 'oldWal' | 'request' | 'spared' | 'rewind'>;
 export type BeforeLayout = Omit<Journal, keyof Layout>;
+
+/** The old data of a rewind: a backup, and what was saved. A recovery that replaces an unfinished one inherits it. */
+export interface Rewind {
+  /** The recovery that saves it. */
+  id: string;
+  backup: BackupRecord;
+  tablespaces: Record<number, string>;
+  /** Where it is saved; and by OID, where the files of each tablespace are set aside. */
+  folder: string;
+  tablespaceFolders: Record<number, string>;
+  outlook?: RewindOutlook;
+  /** Set as a rollback begins, and once it has returned the pages. */
+  needsBackup?: boolean;
+  hasReturned?: boolean;
+}
+
+/** What the plan says of a rewind. The sizes are upper bounds at the time of the plan. */
+export interface RewindOutlook {
+  /** How the pages are found, and for `hashes` why the WAL does not serve. */
+  method: 'wal' | 'hashes';
+  why?: string;
+  rewriteBytes: number;
+  /** Of the data directory. */
+  readBytes: number;
+}
 
 /** What replay needs of the server's settings, beyond the plan's limits. */
 export interface Needs {
@@ -92,6 +119,16 @@ export interface Subscription {
 /** False only for a running server's own latest moment, of which nothing is left out. */
 export function mayLoseCommits({ plan, previous }: Journal): boolean {
   return plan.target.kind !== 'latest' || plan.timeline !== plan.liveTimeline || !previous?.running;
+}
+
+export function rewindFolders({ folder, tablespaceFolders }: Rewind): string[] {
+  return [folder, ...Object.values(tablespaceFolders)];
+}
+
+/** The folders that hold old data now. */
+export function keptFolders({ moves, rewind }: Pick<Journal, 'moves' | 'rewind'>): string[] {
+  const saved = rewind && isTouched(moves) ? rewindFolders(rewind).filter((folder) => existsSync(folder)) : [];
+  return [...saved, ...moves.filter(({ held }) => held).map(({ to }) => to)];
 }
 
 /** A folder for one recovery's own files. */

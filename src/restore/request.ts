@@ -36,6 +36,8 @@ export interface RecoveryRequest extends Goal {
   bin?: string;
   inspect?: boolean;
   delta?: boolean;
+  /** Put back only the pages that were written since the backup, and save what they held. */
+  rewind?: boolean;
   reason?: string;
   /** Settings for the recovered server, which overrule its configuration files. */
   settings?: Record<string, string>;

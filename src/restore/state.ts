@@ -1,7 +1,6 @@
 import type { Phase } from '../cluster/journals';
 import { findPostmaster } from '../postgres/server';
-import { keptFolders } from './files/set-aside';
-import type { Journal } from './journal';
+import { type Journal, keptFolders } from './journal';
 import type { Plan } from './plan/types';
 
 /** Names a recovery: by its id, and for a copy by its folder. */
@@ -43,7 +42,7 @@ export async function stateOf(journal: Journal): Promise<RecoveryState> {
     running: postmaster !== null,
     port: postmaster?.port ?? request.copy?.port ?? null,
     socketDir: postmaster?.socketDir || null,
-    keptAt: keptFolders(journal.moves),
+    keptAt: keptFolders(journal),
     copy: request.copy !== undefined,
     standby: request.copy?.standby ?? false,
     canRollBack: !request.copy && !request.delta && journal.moves[0]?.held === true,

@@ -41,6 +41,9 @@ import {
   writeRecoverySettings,
 } from './settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from './state';
+import { prepareRewind, stagedFolder } from './rewind/prepare';
+import { requireSaved } from './rewind/roll-back';
+import { moveStrays, runsIn, saveOldPages } from './rewind/saved';
 
 type Work = (journal: Journal, context: Context, store: () => Promise<Store>) => Promise<void>;
 
@@ -73,6 +76,17 @@ async function controlStamp(pgdata: string): Promise<string> {
   return control ? `${control.state} ${formatLsn(control.checkpoint)}` : 'none';
 }
 
+/** Only saves time later, so it has no phase: once the server is stopped, a repeated call does nothing. */
+export function fetchPages(context: Context, { id }: RecoveryName): Promise<void> {
+  const pgdata = context.cluster.pgdata ?? '';
+  return withRecoveryLock(pgdata, context.job, async () => {
+    const journal = currentJournal(await readJournals<Journal>(pgdata));
+    if (journal?.rewind?.id !== id || journal.phase !== 'planned' || !(await findPostmaster(pgdata))) return;
+    const store = await openStoreOf(context.cluster, journal);
+    await withLease(store, leaseOf(journal), () => prepareRewind(context, store, journal));
+  });
+}
+
 /**
  * Stops the server and stores its last WAL. The latest moment is then planned again, even if no server was seen running:
  * one may have committed and died since the plan read its WAL.
@@ -101,20 +115,28 @@ export const stopServer = step('planned', 'stopped', async (journal, context, op
   await stageWal(journal, final.archive);
 });
 
-export const setDataAside = step('planned', 'set-aside', async (journal, context) => {
-  const { pgdata, moves, request } = journal;
+async function requireStillStopped({ pgdata, stoppedAs }: Journal, untouched: boolean): Promise<void> {
+  if (!(await findPostmaster(pgdata)) && (!untouched || stoppedAs === (await controlStamp(pgdata)))) return;
+  throw new PgtideError(
+    'failed',
+    `The server in ${pgdata} was started again after pgtide had stopped it.`,
+    'Make sure that nothing starts it, and run the restore again.',
+  );
+}
+
+export const setDataAside = step('planned', 'set-aside', async (journal, context, open) => {
+  const { pgdata, moves, request, rewind } = journal;
   // An abandoned copy may still be running in the folder.
   if (request.copy) await stopPostgres(pgdata, 'immediate', context.job.signal);
   else if (!reached(journal, 'stopped'))
     throw new PgtideError('failed', `The server in ${pgdata} has not been stopped.`);
   // The host may have rebooted since the last step, and started the server.
   const untouched = !request.copy && !isTouched(moves);
-  if ((await findPostmaster(pgdata)) || (untouched && journal.stoppedAs !== (await controlStamp(pgdata)))) {
-    throw new PgtideError(
-      'failed',
-      `The server in ${pgdata} was started again after pgtide had stopped it.`,
-      'Make sure that nothing starts it, and run the restore again.',
-    );
+  await requireStillStopped(journal, untouched);
+  if (rewind && untouched) {
+    const store = await open();
+    await withLease(store, leaseOf(journal), () => saveOldPages(context, store, journal, rewind));
+    await requireStillStopped(journal, untouched);
   }
   for (const move of moves) {
     context.job.signal.throwIfAborted();
@@ -126,7 +148,8 @@ export const setDataAside = step('planned', 'set-aside', async (journal, context
       await saveJournal(journal);
     }
     // Only once the journal says that the data is touched, and before the data loses its WAL.
-    if (request.delta) await removeControlFile(pgdata);
+    if (rewind && move === moves[0] && !leftover) await moveStrays(pgdata, rewind, await requireSaved(rewind), 'aside');
+    if (request.delta || rewind) await removeControlFile(pgdata);
     await (leftover ? removeEntries(move) : moveEntries(move, move.from, move.to));
     if (!leftover && move.dataAnd && journal.previous) await copyConfigTo(move.to, journal.previous.launch.config);
     move.state = 'done';
@@ -135,8 +158,10 @@ export const setDataAside = step('planned', 'set-aside', async (journal, context
 });
 
 export const restoreData = step('set-aside', 'restored', async (journal, { pool, job }, open) => {
-  const { pgdata, plan, tablespaces, request } = journal;
+  const { pgdata, plan, tablespaces, request, rewind } = journal;
   const store = await open();
+  // Over an earlier rewind, nothing is known of the files, and nothing more needs saving.
+  const saved = rewind?.id === journal.id ? await requireSaved(rewind) : undefined;
   for (const location of Object.values(tablespaces)) await mkdir(location, { recursive: true, mode: 0o700 });
   const scratch = recoveryFolder(journal, 'parts');
   await mkdir(scratch, { recursive: true, mode: 0o700 });
@@ -145,12 +170,17 @@ export const restoreData = step('set-aside', 'restored', async (journal, { pool,
     backup: plan.backup,
     pgdata,
     tablespaces,
-    delta: request.delta ?? false,
+    delta: request.delta === true || rewind !== undefined,
+    known: saved && {
+      pages: new Map(saved.files.map(({ path, toWrite }) => [path, runsIn(toWrite)])),
+      staged: stagedFolder(journal),
+    },
     only: request.copy?.scratch,
-    untouched: journal.spared,
+    untouched: rewind ? (await requireSaved(rewind)).foreign : journal.spared,
     scratch,
   };
   await withLease(store, leaseOf(journal), () => restoreFiles(options, pool, job));
+  await rm(stagedFolder(journal), { recursive: true, force: true });
   // A folder that was left untouched may have lost a key.
   if (journal.spared) await restoreMissing(pgdata, keyFilesOf(journal), await openBackup(store, plan.backup));
 });

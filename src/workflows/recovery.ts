@@ -39,14 +39,16 @@ async function cancelBackup(cluster: string): Promise<void> {
 
 /** From the plan until the server could start. The steps are those of PostgreSQL's manual. */
 async function restore(signed: Recovery, plan: Plan): Promise<void> {
-  const { copy, delta } = signed.request;
+  const { copy, delta, rewind } = signed.request;
   const { major } = plan.system;
   if (!copy) {
     await cancelBackup(signed.cluster);
+    if (rewind) await step("Fetch the backup's pages").fetchPages(signed);
     await step('Stop the server').stopServer(signed);
   }
-  await step(copy ? 'Prepare the folder' : `Set the old ${delta ? 'WAL' : 'data'} aside`).setDataAside(signed);
-  await step(`Restore the files of backup ${plan.backup.id}`).restoreData(signed);
+  const aside = rewind ? 'Save the pages that changed' : `Set the old ${delta ? 'WAL' : 'data'} aside`;
+  await step(copy ? 'Prepare the folder' : aside).setDataAside(signed);
+  await step(`Restore the ${rewind ? 'pages' : 'files'} of backup ${plan.backup.id}`).restoreData(signed);
   await step(major < 10 ? 'Clear pg_xlog' : 'Clear pg_wal').clearWal(signed);
   await step('Copy unarchived WAL back').copyWalBack(signed);
   await step(

@@ -9,9 +9,16 @@ import { describeTarget } from '../text/target';
 
 type ShowTime = (time: string) => string;
 
-export function describeBackup({ id, kind, label, databaseBytes, storedBytes }: BackupInfo, ms: number): string {
+export function describeBackup({ id, kind, label, databaseBytes, storedBytes, read }: BackupInfo, ms: number): string {
   const sizes = `${formatBytes(databaseBytes)} of data, ${formatBytes(storedBytes)} stored`;
-  return `Backup ${id}${label ? ` (${printable(label)})` : ''} is complete: ${kind}, ${sizes}, in ${formatDuration(ms)}.`;
+  const complete = `Backup ${id}${label ? ` (${printable(label)})` : ''} is complete: ${kind}, ${sizes}, in ${formatDuration(ms)}.`;
+  if (kind === 'full' || !read) return complete;
+  const what = {
+    all: 'every page',
+    wal: 'the pages that the WAL names',
+    hashes: `all of each file that changed, since ${read.why}`,
+  };
+  return `${complete}\nIt read ${formatBytes(read.bytes)}: ${what[read.method]}.`;
 }
 
 export function describeCommit(commit: Plan['lastKept'], none: string, showTime: ShowTime): string {

@@ -140,6 +140,7 @@ export function copy(
     catalogVersion: 1,
     parent: null,
     readAll: false,
+    keepsParts: !options.readAll,
     checksums: null,
   };
   return copyFiles({ ...defaults, store, pgdata, ...options }, pool, { ...UNWATCHED, ...job });

@@ -2,13 +2,13 @@ import { randomBytes } from 'node:crypto';
 import * as z from 'zod';
 import { PgtideError } from '../../errors';
 import { hashSeed, indexKey, objectSizes, partKey, partName, partNameIn } from '../../repository/backup-format/objects';
-import { readIndex } from '../../repository/backup-format/part-index';
+import { type FileEntry, readIndex } from '../../repository/backup-format/part-index';
 import { backupFolder } from '../../repository/backups';
 import { nullIfDamaged } from '../../repository/damaged';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import type { ListedFile } from './listing';
-import { isUnchanged } from './parent';
+import { hasStamp } from '../../repository/backup-format/stamps';
 import { type StoredPart, storedPart } from './part';
 
 const MAX_ATTEMPTS = 999;
@@ -41,10 +41,11 @@ async function partsStillTrue(
 ): Promise<StoredPart[]> {
   const { store, id, signal } = options;
   const listed = new Map(options.files.map((file) => [file.path, file]));
+  const isUnchanged = (held: FileEntry): boolean => listed.has(held.path) && hasStamp(listed.get(held.path)!, held);
   const parts = await mapLimited(names, 4, async (name) => {
     signal.throwIfAborted();
     const index = await readIndex(store, id, name).catch(nullIfDamaged);
-    if (!index?.files.length || !index.files.every((file) => isUnchanged(listed.get(file.path), file))) return [];
+    if (!index?.files.length || !index.files.every(isUnchanged)) return [];
     const tar = index.frames[0]?.part;
     if (tar && sizes.get(partKey(tar)) !== tar.size) return [];
     return [storedPart(name, index, { size: sizes.get(indexKey(id, name))!, checksum: index.checksum })];

@@ -14,12 +14,17 @@ import { retryDuringOutage } from '../outage';
 import { type Attempt, beginAttempt } from './attempt';
 import { type BadPage, type ChecksumRules, confirmBadPages } from './bad-pages';
 import { listDataDirectory, type ListedFile, type Listing } from './listing';
-import { isUnchanged, Parent } from './parent';
+import { Parent } from './parent';
 import { type PartEntry, type StoredPart, writePart } from './part';
 import { planParts, totalSize } from './plan';
 import { requireFoldersPresent } from './vanished-disks';
+import { type PageTracking, pagesToCompare } from '../../history/page-tracking';
+import { PAGE, pagesIn } from '../../repository/backup-format/pages';
+import { hasStamp } from '../../repository/backup-format/stamps';
+import { type PagesOfFile, unexpectedPages } from './missed-pages';
 
 const MAX_BAD_PAGES = 100;
+const MAX_UNEXPECTED_FILES = 10_000;
 const MAX_WARNINGS = 20;
 const PARTS_AT_ONCE = 3;
 
@@ -30,8 +35,12 @@ export interface CopyFilesOptions {
   version: Version;
   catalogVersion: number;
   parent: BackupRecord | null;
-  /** Trust no file's times: neither skip a file that the parent has, nor keep a part of an earlier attempt. */
+  /** Compare every page with the parent's. */
   readAll: boolean;
+  /** Keep the parts of an earlier attempt whose files' times have not moved. */
+  keepsParts: boolean;
+  /** What the WAL says has been written since the parent began. */
+  tracking?: PageTracking | null;
   /** Bytes read from the data directory each second. */
   maxRate?: number;
   /** How long to wait for storage that has gone away. Finished parts stay, whatever becomes of their files meanwhile. */
@@ -50,6 +59,8 @@ export interface Copied {
   databaseBytes: number;
   readBytes: number;
   keptParts: number;
+  /** With `readAll`: some of the pages that differ from the parent's, and that would else not have been read. */
+  unexpected: PagesOfFile[];
   /** For `finishBackup`. */
   state: { attempt: Attempt; listing: Listing; parts: StoredPart[]; vanished: Set<string>; lastPart: number };
 }
@@ -62,14 +73,16 @@ function capped(warnings: string[]): string[] {
 function sortOut(
   files: ListedFile[],
   before: Map<string, FileEntry> | undefined,
-  readAll: boolean,
-): { sources: PartEntry[]; unchanged: FileEntry[] } {
-  const sources: PartEntry[] = [];
+  { readAll, tracking = null }: CopyFilesOptions,
+): { sources: (ListedFile & PartEntry)[]; unchanged: FileEntry[] } {
+  const sources: (ListedFile & PartEntry)[] = [];
   const unchanged: FileEntry[] = [];
   for (const file of files) {
     const previous = before?.get(file.path);
-    if (previous && !readAll && isUnchanged(file, previous)) unchanged.push(previous);
-    else sources.push({ ...file, previous });
+    if (!previous || readAll) sources.push({ ...file, previous });
+    else if (hasStamp(file, previous)) unchanged.push(previous);
+    else
+      sources.push({ ...file, previous, only: file.size > 0 ? pagesToCompare(tracking, file, previous) : undefined });
   }
   return { sources, unchanged };
 }
@@ -86,7 +99,7 @@ export async function copyFiles(options: CopyFilesOptions, pool: Pool, job: JobC
   const { parent, attempt } = await retryDuringOutage(waitForStorage, job, async () => {
     const opened = options.parent && (await Parent.open(store, options.parent));
     const base = opened && { id: opened.id, seed: opened.manifest.seed };
-    const files = readAll ? [] : listing.files;
+    const files = options.keepsParts ? listing.files : [];
     return { parent: opened, attempt: await beginAttempt({ store, id, parent: base, files, signal: job.signal }) };
   });
   const kept = new Set(attempt.kept.flatMap(({ paths }) => paths));
@@ -98,7 +111,7 @@ export async function copyFiles(options: CopyFilesOptions, pool: Pool, job: JobC
     job.progress({ doing: 'Copying files', doneBytes: (doneBytes += bytes), totalBytes });
   const settings = { pgdata, secret: hashSecret(attempt.seed), groupAccess: listing.groupAccess, checksums };
   const pace = rateLimiter(options.maxRate, job.signal);
-  const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0 };
+  const found = { badPages: [] as BadPage[], badPageCount: 0, readBytes: 0, unexpected: [] as PagesOfFile[] };
   const vanished = new Set<string>();
 
   let lastPart = 0;
@@ -106,8 +119,10 @@ export async function copyFiles(options: CopyFilesOptions, pool: Pool, job: JobC
   // Each try has a name of its own, since an upload that seemed to fail may have been stored.
   const tryPart = async (files: ListedFile[], turn: Turn): ReturnType<typeof writePart> => {
     const name = nameOfPart(attempt.number, ++lastPart);
-    const { sources, unchanged } = sortOut(files, await parent?.entriesFor(files), readAll);
-    let counted = totalSize(unchanged);
+    const { sources, unchanged } = sortOut(files, await parent?.entriesFor(files), options);
+    let counted =
+      totalSize(files) -
+      sources.reduce((sum, { size, only }) => sum + Math.min(size, only ? pagesIn(only) * PAGE : size), 0);
     advance(counted);
     const beforeRead = async (bytes: number): Promise<void> => {
       turn.signal.throwIfAborted();
@@ -118,10 +133,13 @@ export async function copyFiles(options: CopyFilesOptions, pool: Pool, job: JobC
     };
     const onGone = (): Promise<void> => requireFoldersPresent(listing.watchedFolders);
     const part = { store, id, name, settings, sources, unchanged, beforeRead, allStarted: turn.handOver, onGone };
-    return writePart(part, pool).catch((error: unknown) => {
+    const result = await writePart(part, pool).catch((error: unknown) => {
       doneBytes -= counted;
       throw error;
     });
+    if (readAll && options.tracking && found.unexpected.length < MAX_UNEXPECTED_FILES)
+      found.unexpected.push(...unexpectedPages(options.tracking, sources, result.stored));
+    return result;
   };
   const written = await overlapped(plan, { limit: PARTS_AT_ONCE, signal: job.signal }, async (files, turn) => {
     const result = await retryDuringOutage(waitForStorage, { ...job, signal: turn.signal }, () => tryPart(files, turn));

@@ -11,15 +11,13 @@ import type { Tablespace } from '../../repository/backups';
 import { formatBytes, printable } from '../../text/format';
 import { unreadable } from './unreadable';
 import { identityOf, missingFolder, requireFoldersPresent, waitForDrop, type WatchedFolder } from './vanished-disks';
+import { type FileStatus, stampOf } from '../../repository/backup-format/stamps';
 
 /** Covers the coarsest file times, and a write that has set them but not yet its bytes. */
 const QUIET_MS = 2000;
 
-export interface ListedFile {
+export interface ListedFile extends FileStatus {
   path: string;
-  size: number;
-  mtimeMs: number;
-  inode: number;
   /** Null if the file changed so lately that another change might leave its times as they are. */
   stamp: string | null;
 }
@@ -134,9 +132,9 @@ class Walk {
       const message = `${printable(this.full(path))} has ${formatBytes(size)}, more than a backup can hold in one file.`;
       throw refused(message, 'Move it out of the data directory.');
     }
-    // Joined, a string takes a fraction of the memory that a template's chain of pieces would.
-    const stamp = Math.max(mtimeMs, ctimeMs) < this.quietBefore ? [ino, mtimeMs, ctimeMs].join(' ') : null;
-    this.listing.files.push({ path, size, mtimeMs, inode: ino, stamp });
+    const file: ListedFile = { path, size, inode: ino, mtimeMs, ctimeMs, stamp: null };
+    if (Math.max(mtimeMs, ctimeMs) < this.quietBefore) file.stamp = stampOf(file);
+    this.listing.files.push(file);
   }
 
   private async addFolder(path: string, status: Stats, above: Stats[], linked = false): Promise<void> {

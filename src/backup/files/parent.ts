@@ -4,10 +4,6 @@ import type { BackupRecord } from '../../repository/backups';
 import type { Store } from '../../repository/store';
 import type { ListedFile } from './listing';
 
-export function isUnchanged(now: ListedFile | undefined, before: FileEntry): boolean {
-  return before.stamp !== null && now?.stamp === before.stamp && now.size === before.size;
-}
-
 /** The backup that an incremental is compared with. Only the indexes that the latest call needed stay in memory. */
 export class Parent {
   private loaded = new Map<string, PartIndex>();

@@ -3,13 +3,14 @@ import { type Extent, type Frame, overlayExtents, type Part } from '../../reposi
 import { FRAME_TARGET } from '../../repository/backup-format/frames';
 import { describePart, type ManifestPart } from '../../repository/backup-format/manifest';
 import { checksumOf, indexKey, partKey, storedSize } from '../../repository/backup-format/objects';
-import { copyHashes, HASH, PAGE, pageCount } from '../../repository/backup-format/pages';
+import { copyHashes, HASH, PAGE, pageCount, type Run } from '../../repository/backup-format/pages';
 import { encodeIndex, type FileEntry, type PartIndex, partsOf } from '../../repository/backup-format/part-index';
 import type { Store } from '../../repository/store';
 import type { Pool } from '../../system/pool';
 import type { Suspect } from './bad-pages';
 import { type Packed, packFrame, type PackSettings, type Slice } from './pack';
 import { type EntryRange, planFrames } from './plan';
+import { DOUBTED } from '../../repository/backup-format/stamps';
 
 // Frames come back through shared memory that is used again and again, which spares the garbage collector.
 const SLOT = FRAME_TARGET + 2 ** 16;
@@ -20,6 +21,8 @@ export interface PartEntry extends Pick<Slice, 'path' | 'size' | 'mtimeMs' | 'in
   stamp: string | null;
   /** The parent's copy, if only pages that differ are to be stored. */
   previous?: FileEntry;
+  /** If only some pages are to be read. The others are taken to be as in `previous`. */
+  only?: Run[];
 }
 
 /** What stays in memory of a finished part. */
@@ -69,15 +72,26 @@ function sliceOf({ entry, start, length }: EntryRange<PartEntry>): Slice {
   };
 }
 
+interface ReadFile {
+  size: number;
+  doubted: boolean;
+  hashes: Buffer;
+  extents: Extent[];
+}
+
+/** A file that is read in one piece may have another `size` than it was listed with. */
+function beginFile({ previous, only }: PartEntry, size: number): ReadFile {
+  const hashes = Buffer.alloc(pageCount(size) * HASH);
+  if (only) previous?.hashes.copy(hashes);
+  return { size, doubted: false, hashes, extents: [] };
+}
+
 /** Gathers what the threads report, frame by frame and in order. */
 class IndexBuilder {
   readonly frames: Frame[] = [];
   readonly vanished: string[] = [];
   readonly suspects: Suspect[] = [];
-  private readonly read = new Map<
-    PartEntry,
-    { size: number; doubted: boolean; hashes: Uint8Array[]; extents: Extent[] }
-  >();
+  private readonly read = new Map<PartEntry, ReadFile>();
 
   constructor(private readonly part: Part) {}
 
@@ -92,11 +106,10 @@ class IndexBuilder {
       const { entry, start } = cuts[row]!;
       if (entry.folder) return;
       if (gone && length === 0) return void this.vanished.push(entry.path);
-      const file = this.read.get(entry) ?? { size: 0, doubted: false, hashes: [], extents: [] };
+      const file = this.read.get(entry) ?? beginFile(entry, cuts[row]!.length === entry.size ? length : entry.size);
       this.read.set(entry, file);
-      file.size += length;
       file.doubted ||= gone || suspects.length > 0;
-      file.hashes.push(packed.hashes.subarray(hashesAt, (hashesAt += pageCount(length) * HASH)));
+      file.hashes.set(packed.hashes.subarray(hashesAt, (hashesAt += pageCount(length) * HASH)), (start / PAGE) * HASH);
       for (const { page, count } of runs) {
         file.extents.push({ page: start / PAGE + page, count, frame: this.frames.at(-1)!, offset });
         offset += count * PAGE;
@@ -105,13 +118,18 @@ class IndexBuilder {
     });
   }
 
-  /** A doubted file gets no stamp, so the next backup reads it, and reports its bad pages, again. */
+  /** The pages that were stored, by path. */
+  stored(): Map<string, Run[]> {
+    return new Map([...this.read].map(([{ path }, { extents }]) => [path, extents]));
+  }
+
+  /** The next backup reads a doubted file whole, and so reports its bad pages again. */
   files(): FileEntry[] {
     return [...this.read].map(([{ path, stamp, previous }, { size, doubted, hashes, extents }]) => ({
       path,
       size,
-      stamp: doubted ? null : stamp,
-      hashes: Buffer.concat(hashes),
+      stamp: doubted ? DOUBTED : stamp,
+      hashes,
       extents: previous ? overlayExtents(previous.extents, extents, pageCount(size)) : extents,
     }));
   }
@@ -157,7 +175,7 @@ async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder): 
 export async function writePart(
   input: PartToWrite,
   pool: Pool,
-): Promise<{ part: StoredPart; vanished: string[]; suspects: Suspect[] }> {
+): Promise<{ part: StoredPart; vanished: string[]; suspects: Suspect[]; stored: Map<string, Run[]> }> {
   const { store, id, name } = input;
   const builder = new IndexBuilder({ backup: id, name, size: 0 });
   if (input.sources.length > 0) await writeTar(input, pool, builder);
@@ -166,5 +184,5 @@ export async function writePart(
   const bytes = encodeIndex(index);
   await store.put(indexKey(id, name), bytes);
   const part = storedPart(name, index, { size: storedSize(store, bytes), checksum: checksumOf(bytes) });
-  return { part, vanished: builder.vanished, suspects: builder.suspects };
+  return { part, vanished: builder.vanished, suspects: builder.suspects, stored: builder.stored() };
 }

@@ -1,5 +1,6 @@
 import { FRAME_TARGET } from '../../repository/backup-format/frames';
 import type { ListedFile } from './listing';
+import { PAGE, type Run } from '../../repository/backup-format/pages';
 
 // A part is what an interruption loses, and its index is what a backup or restore holds in memory.
 const PART_BYTES = 256 * 2 ** 20;
@@ -32,20 +33,23 @@ export interface EntryRange<T> {
   length: number;
 }
 
-/** Cuts a part's entries into frames. Only an entry larger than a frame's target is split. */
-export function planFrames<T extends { path: string; size: number }>(entries: T[]): EntryRange<T>[][] {
+/** Cuts a part's entries into frames. Only an entry larger than a frame's target is split. Of one with `only`, just those pages. */
+export function planFrames<T extends { path: string; size: number; only?: Run[] }>(entries: T[]): EntryRange<T>[][] {
   const frames: EntryRange<T>[][] = [];
   let filled = FRAME_TARGET;
   for (const entry of entries) {
-    for (let start = 0; start === 0 || start < entry.size; start += FRAME_TARGET) {
-      if (filled >= FRAME_TARGET) {
-        frames.push([]);
-        filled = 0;
+    for (const { page, count } of entry.only ?? [{ page: 0, count: Infinity }]) {
+      const end = Math.min((page + count) * PAGE, entry.size);
+      for (let start = page * PAGE; start === 0 || start < end; start += FRAME_TARGET) {
+        if (filled >= FRAME_TARGET) {
+          frames.push([]);
+          filled = 0;
+        }
+        const length = Math.min(end - start, FRAME_TARGET);
+        frames.at(-1)!.push({ entry, start, length });
+        // A header and padding, roughly.
+        filled += length + 1024 + 3 * entry.path.length;
       }
-      const length = Math.min(entry.size - start, FRAME_TARGET);
-      frames.at(-1)!.push({ entry, start, length });
-      // A header and padding, roughly.
-      filled += length + 1024 + 3 * entry.path.length;
     }
   }
   return frames;

@@ -41,7 +41,7 @@ export function backupCommand(): Command {
     .addOption(new Option('--full', 'copy everything').conflicts('incremental'))
     .option('--incremental', 'copy only the pages that changed since the last backup')
     .option('--label <text>', 'a note to keep with the backup')
-    .option('--read-all', 'read every file, also those whose times say that they have not changed')
+    .option('--read-all', 'compare every page, and warn of any that changed without a record in the WAL')
     .option(...DETACH_FLAG)
     .action(action(backup));
   return example(command, 'pgtide backup --full --label "before the upgrade"');

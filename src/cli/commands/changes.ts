@@ -25,12 +25,13 @@ const NOTHING_UNUSUAL = 'Nothing stands out. To take one of these back all the s
 const DAY: Moment = 86_400e6;
 
 function suggestedCommands(invocation: Invocation<Flags>, incident: Incident): Suggestions<string> {
-  const { undo, restore, rescue } = suggestedArguments(incident);
+  const { undo, restore, rewind, rescue } = suggestedArguments(incident);
   const { repository, system, mirror } = invocation.flags;
   const isElsewhere = (repository ?? system) !== undefined;
   return {
     undo: undo && !isElsewhere && !mirror ? commandLine(invocation, undo) : null,
     restore: commandLine(invocation, [...restore, ...(isElsewhere ? ['--to', `recovered-${incident.sum.xid}`] : [])]),
+    rewind: rewind && !isElsewhere ? commandLine(invocation, rewind) : null,
     rescue: rescue && commandLine(invocation, rescue),
   };
 }
@@ -50,7 +51,7 @@ function describeChanges({ changes }: ChangeList): string[] {
   return table([['COMMITTED', 'XID', ...(withTimeline ? ['TIMELINE'] : []), 'DATABASE', 'CHANGE'], ...rows], [1]);
 }
 
-function describeSuggestions({ sum }: Incident, { undo, restore, rescue }: Suggestions<string>): string[] {
+function describeSuggestions({ sum }: Incident, { undo, restore, rewind, rescue }: Suggestions<string>): string[] {
   const which = sum.transactions > 1 ? `begins with transaction ${sum.xid}. It` : `is transaction ${sum.xid}, which`;
   return [
     '',
@@ -62,6 +63,7 @@ function describeSuggestions({ sum }: Incident, { undo, restore, rescue }: Sugge
     ...(rescue ? ['To get the lost data into a file:', `  ${rescue}`] : []),
     'To recover the whole cluster to just before it:',
     `  ${restore}`,
+    ...(rewind ? ['Or, faster and without room for a second copy, if the disk is sound:', `  ${rewind}`] : []),
   ];
 }
 

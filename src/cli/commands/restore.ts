@@ -27,6 +27,7 @@ interface Flags extends TargetFlags {
   dryRun?: boolean;
   inspect?: boolean;
   delta?: boolean;
+  rewind?: boolean;
   reason?: string;
   set?: Record<string, string>;
   advanceSequences?: boolean;
@@ -55,7 +56,7 @@ function addSetting(text: string, settings: Record<string, string> = {}): Record
 }
 
 async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest> {
-  const { to, port, standby, start, system, bin, inspect, delta, reason, tablespace: tablespaces } = flags;
+  const { to, port, standby, start, system, bin, inspect, delta, rewind, reason, tablespace: tablespaces } = flags;
   const { set: settings, advanceSequences, backgroundWorkers, allowFlawed, skipRehearsal } = flags;
   const goal = await goalOf(flags);
   if (allowFlawed && goal.backup === undefined) throw new PgtideError('usage', '--allow-flawed goes with --backup ID.');
@@ -84,6 +85,7 @@ async function requestOf({ flags }: Invocation<Flags>): Promise<RecoveryRequest>
     bin,
     inspect,
     delta,
+    rewind,
     reason,
     settings,
     advanceSequences,
@@ -159,6 +161,9 @@ export function restoreCommand(): Command {
     .option('--dry-run', 'print the plan, and change nothing')
     .option('-y, --yes', 'do not ask before replacing the cluster')
     .addOption(inPlace('--inspect', 'hold at the target, read-only, until "accept" or "rollback"'))
+    .addOption(
+      inPlace('--rewind', 'put back only the pages written since the backup; needs no second copy').conflicts('delta'),
+    )
     .addOption(inPlace('--delta', 'rewrite only the pages that differ; this gives up "rollback"'))
     .option('--reason <text>', 'recorded with the new timeline')
     .option('--advance-sequences', 'move each sequence past the ids that were given out after the target')
@@ -176,6 +181,7 @@ export function restoreCommand(): Command {
   return example(
     withSource(command),
     'pgtide restore --time "10 minutes ago" --inspect',
+    'pgtide restore --before 7421 --rewind',
     'pgtide restore --before 7421 --to /srv/copy --port 5544',
     'pgtide restore --repository /mnt/backups --to /var/lib/postgresql/data',
   );

@@ -62,6 +62,7 @@ const backupKeys = {
   at: defaulted(schedule, '02:00', 'When to take a backup.'),
   timezone: defaulted(scalar(kinds.timeZone), hostZone, "For schedules and retention. By default the host's."),
   fullEvery: defaulted(period, '7d', 'The time between full backups. Those in between are incremental.'),
+  readAllEvery: defaulted(period, '4d', 'The time after which an incremental backup reads every page, as a check.'),
   expire: defaulted(flag, true, 'Run expiry after each scheduled backup.'),
   maxRate: optional(scalar(kinds.byteRate), 'The most bytes to read per second, such as 50MB/s.'),
   waitForStorage: defaulted(scalar(kinds.duration), '20m', 'How long a running backup waits for its repository.'),

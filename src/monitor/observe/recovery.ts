@@ -2,8 +2,8 @@ import { stat } from 'node:fs/promises';
 import { readJournals, recoveryActivity } from '../../cluster/journals';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
 import { findPostmaster } from '../../postgres/server';
-import { keptFolders, rolledBackFolder } from '../../restore/files/set-aside';
-import type { Journal } from '../../restore/journal';
+import { rolledBackFolder } from '../../restore/files/set-aside';
+import { type Journal, keptFolders } from '../../restore/journal';
 import { readFailedRehearsal } from '../../restore/preflight/failed-rehearsal';
 
 /** What recoveries have left in a data directory. Times are milliseconds since 1970. */
@@ -33,8 +33,8 @@ async function standingOf(journal: Journal): Promise<RecoveryView['unfinished']>
 }
 
 async function keptIn(pgdata: string): Promise<RecoveryView['kept']> {
-  const named = (await readJournals<Journal>(pgdata)).flatMap(({ request, phase, moves }) =>
-    request.copy ? [] : phase === 'undone' ? moves.map(rolledBackFolder) : keptFolders(moves),
+  const named = (await readJournals<Journal>(pgdata)).flatMap((journal) =>
+    journal.request.copy ? [] : journal.phase === 'undone' ? journal.moves.map(rolledBackFolder) : keptFolders(journal),
   );
   const times = await Promise.all(named.map(async (folder) => (await stat(folder).catch(() => null))?.mtimeMs));
   const folders = named.filter((_, index) => times[index] !== undefined);

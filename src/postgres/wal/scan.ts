@@ -7,6 +7,7 @@ import { RM } from './record';
 import { type Earlier, findRecordHead } from './record-head';
 import { endedXid, endKind, endTime, gidOf } from './transaction';
 import type { RecordIndex, RecordPosition, SegmentSummary, TransactionEnd, WalEvent, WalFormat } from './types';
+import type { PageFinder } from './page-map';
 
 export interface SegmentScan {
   summary: SegmentSummary;
@@ -33,9 +34,10 @@ export async function scanSegment(
   earlier: Earlier,
   unzstd?: Unzstd,
   withIndex = false,
+  pages?: PageFinder,
 ): Promise<SegmentScan> {
   const head = await findRecordHead(format, segment, bytes, earlier);
-  return summarize(new RecordReader(format, segment, bytes, head), unzstd, withIndex);
+  return summarize(new RecordReader(format, segment, bytes, head), unzstd, withIndex, pages);
 }
 
 /** How many leading bytes are valid WAL: through the last whole record, or all of them if the segment is finished. */
@@ -56,7 +58,12 @@ function unpaired(transactions: TransactionEnd[]): WalEvent[] {
   return [...events.values()];
 }
 
-function summarize(reader: RecordReader, unzstd: Unzstd | undefined, withIndex: boolean): SegmentScan {
+function summarize(
+  reader: RecordReader,
+  unzstd: Unzstd | undefined,
+  withIndex: boolean,
+  pages?: PageFinder,
+): SegmentScan {
   const { record } = reader;
   const finder = new EventFinder(reader, unzstd);
   const transactions: TransactionEnd[] = [];
@@ -82,6 +89,7 @@ function summarize(reader: RecordReader, unzstd: Unzstd | undefined, withIndex: 
         if (stamp !== null) stamps.push(stamp);
         finder.visit(record);
       }
+      pages?.visit(reader);
       if (withIndex) index.push(reader.start, reader.end, record.xid === 0 ? 0 : 1);
       first ??= reader.where();
       lastStart = reader.start;

@@ -1,4 +1,4 @@
-import { PAGE, type Run } from './pages';
+import { PAGE, type Run, withoutRuns } from './pages';
 
 /** A stored `part-….tar.zst`, of this backup or of an ancestor. */
 export interface Part {
@@ -39,11 +39,6 @@ export function clipExtents(extents: Extent[], runs: Run[]): Extent[] {
 
 /** The extents of a file that now has `pages` pages: the newer ones, and the older wherever those leave a gap. */
 export function overlayExtents(older: Extent[], newer: Extent[], pages: number): Extent[] {
-  const gaps: Run[] = [];
-  let next = 0;
-  for (const { page, count } of [...newer, { page: pages, count: 0 }]) {
-    if (page > next) gaps.push({ page: next, count: page - next });
-    next = page + count;
-  }
+  const gaps = withoutRuns([{ page: 0, count: pages }], newer);
   return [...newer, ...clipExtents(older, gaps)].sort((a, b) => a.page - b.page);
 }

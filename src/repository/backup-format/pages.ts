@@ -28,16 +28,47 @@ export interface Run {
   count: number;
 }
 
+/** Adds pages that lie after all those in `runs`. */
+export function pushRun(runs: Run[], page: number, count: number): void {
+  const last = runs.at(-1);
+  if (count <= 0) return;
+  if (last && last.page + last.count === page) last.count += count;
+  else runs.push({ page, count });
+}
+
+/** All the pages of a file. */
+export function allPages(size: number): Run[] {
+  return size > 0 ? [{ page: 0, count: pageCount(size) }] : [];
+}
+
+export function pagesIn(runs: Run[]): number {
+  return runs.reduce((sum, { count }) => sum + count, 0);
+}
+
+/** The pages of `runs` that `others` lack. Both are in page order, without overlaps. */
+export function withoutRuns(runs: Run[], others: Run[]): Run[] {
+  const left: Run[] = [];
+  let next = 0;
+  for (const run of runs) {
+    const end = run.page + run.count;
+    let { page } = run;
+    for (let other = others[next]; other && other.page < end; other = others[++next]) {
+      pushRun(left, page, other.page - page);
+      page = Math.max(page, other.page + other.count);
+      if (page > end) break;
+    }
+    pushRun(left, page, end - page);
+  }
+  return left;
+}
+
 /** The pages of `hashes` that `known` lacks, or has another hash for. */
 export function differingPages(hashes: Uint8Array, known: Uint8Array): Run[] {
   const runs: Run[] = [];
   for (let page = 0; page * HASH < hashes.length; page++) {
     let same = 0;
     while (same < HASH && hashes[page * HASH + same] === known[page * HASH + same]) same++;
-    if (same === HASH) continue;
-    const last = runs.at(-1);
-    if (last && last.page + last.count === page) last.count++;
-    else runs.push({ page, count: 1 });
+    if (same < HASH) pushRun(runs, page, 1);
   }
   return runs;
 }

@@ -1,5 +1,5 @@
 import { clipExtents } from '../../repository/backup-format/extents';
-import { copyHashes, pageCount, type Run } from '../../repository/backup-format/pages';
+import { allPages, copyHashes, pushRun, type Run } from '../../repository/backup-format/pages';
 import type { FileEntry } from '../../repository/backup-format/part-index';
 import { fileModeOf } from '../../repository/backup-format/paths';
 import { type Wanted, whole } from '../../repository/read-backup/batches';
@@ -8,43 +8,68 @@ import type { Pool } from '../../system/pool';
 import { COMPARE_PAGES, comparePages, makeFiles } from './tasks';
 
 const FILES_PER_CALL = 512;
-const RANGES_PER_CALL = 32;
+const PAGES_PER_CALL = 4096;
+/** Opening a file and seeking take about as long as reading this many pages. */
+const RANGE_COST = 16;
 /** Debian's tools read it at any time, and fail for every cluster of the host if it holds zeros. So it starts empty. */
 const READ_BY_OTHERS = 'postgresql.auto.conf';
+
+/** Where the pages that differ have been found already. */
+export interface KnownChanges {
+  /** By path. A file that is not here is left as it is. */
+  pages: Map<string, Run[]>;
+  /** A folder that may hold some of the backup's pages. See `staged.ts`. */
+  staged: string;
+}
 
 export interface FileDestination {
   pgdata: string;
   secret: Uint8Array;
   groupAccess: boolean;
   delta: boolean;
+  known?: KnownChanges;
 }
 
 function chunks<T>(items: T[], size: number): T[][] {
   return Array.from({ length: Math.ceil(items.length / size) }, (_, row) => items.slice(row * size, (row + 1) * size));
 }
 
-async function differences(
-  files: FileEntry[],
-  { pgdata, secret }: FileDestination,
+/** Among these pages of each file, those that the folder holds otherwise than the backup. See `comparePages`. */
+export async function differingRuns(
+  files: { file: FileEntry; runs: Run[] }[],
+  { pgdata: folder, secret, copyTo }: { pgdata: string; secret: Uint8Array; copyTo?: string },
   pool: Pool,
   signal: AbortSignal,
-): Promise<Wanted[]> {
-  const ranges = files.flatMap((file) =>
-    Array.from({ length: Math.ceil(pageCount(file.size) / COMPARE_PAGES) }, (_, row) => ({
-      file,
-      page: row * COMPARE_PAGES,
-    })),
-  );
-  const found = await mapLimited(chunks(ranges, RANGES_PER_CALL), pool.size * 2, (chunk) => {
-    signal.throwIfAborted();
-    const some = chunk.map(({ file, page }) => {
-      return { path: file.path, page, hashes: copyHashes(file.hashes, { page, count: COMPARE_PAGES }) };
-    });
-    return pool.run(comparePages, { pgdata, secret, ranges: some });
+): Promise<Run[][]> {
+  const calls: (Run & { row: number })[][] = [];
+  let filled = Infinity;
+  files.forEach(({ runs }, row) => {
+    for (const run of runs) {
+      for (let page = run.page; page < run.page + run.count; page += COMPARE_PAGES) {
+        if (filled >= PAGES_PER_CALL) {
+          calls.push([]);
+          filled = 0;
+        }
+        const count = Math.min(run.page + run.count - page, COMPARE_PAGES);
+        calls.at(-1)!.push({ row, page, count });
+        filled += count + RANGE_COST;
+      }
+    }
   });
-  const runs = new Map<FileEntry, Run[]>(files.map((file) => [file, []]));
-  found.flat().forEach((differing, row) => runs.get(ranges[row]!.file)!.push(...differing));
-  return [...runs].map(([file, differing]) => ({ file, extents: clipExtents(file.extents, differing) }));
+  const found = await mapLimited(calls, pool.size * 2, (call) => {
+    signal.throwIfAborted();
+    const ranges = call.map(({ row, page, count }) => {
+      const { path, hashes } = files[row]!.file;
+      return { path, page, hashes: copyHashes(hashes, { page, count }) };
+    });
+    return pool.run(comparePages, { folder, secret, ranges, copyTo });
+  });
+  const differing = files.map((): Run[] => []);
+  const asked = calls.flat();
+  found
+    .flat()
+    .forEach((runs, at) => runs.forEach(({ page, count }) => pushRun(differing[asked[at]!.row]!, page, count)));
+  return differing;
 }
 
 /** Makes the files at their final lengths, and gives the extents that must still be written. */
@@ -54,7 +79,7 @@ export async function allocateFiles(
   pool: Pool,
   signal: AbortSignal,
 ): Promise<Wanted[]> {
-  const { pgdata, groupAccess, delta } = target;
+  const { pgdata, secret, groupAccess, delta, known } = target;
   const toMake = files.map(({ path, size }) => ({
     path,
     size: path === READ_BY_OTHERS ? 0 : size,
@@ -65,7 +90,14 @@ export async function allocateFiles(
   const reused = (
     await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, files: some }))
   ).flat();
-  const fresh = files.filter((_, row) => !reused[row]);
-  const old = files.filter((_, row) => reused[row]);
-  return [...fresh.map(whole), ...(await differences(old, target, pool, signal))];
+  const fresh = known ? [] : files.filter((_, row) => !reused[row]);
+  const asked = known
+    ? files.map((file) => ({ file, runs: known.pages.get(file.path) ?? [] }))
+    : files.flatMap((file, row) => (reused[row] ? { file, runs: allPages(file.size) } : []));
+  const where = known ? { pgdata: known.staged, secret, copyTo: pgdata } : { pgdata, secret };
+  const lacking = await differingRuns(asked, where, pool, signal);
+  return [
+    ...fresh.map(whole),
+    ...asked.map(({ file }, row) => ({ file, extents: clipExtents(file.extents, lacking[row]!) })),
+  ];
 }

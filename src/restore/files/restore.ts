@@ -17,15 +17,17 @@ import type { JobControl } from '../../system/job-control';
 import { overlapped } from '../../system/overlap';
 import type { Pool } from '../../system/pool';
 import type { ScratchContents } from '../request';
-import { allocateFiles, type FileDestination } from './allocate';
+import { allocateFiles, type FileDestination, type KnownChanges } from './allocate';
 import { makeTree, removeControlFile, removeStrays, type Tree } from './folders';
 import { pathsLeftOutOf } from './left-out';
 import { Syncer } from './syncer';
 import { writePieces } from './tasks';
 import { unwritable } from './unwritable';
+import type { FileEntry } from '../../repository/backup-format/part-index';
+import { hasStamp } from '../../repository/backup-format/stamps';
 
 /** The caller writes `pg_control` last of all, and the links here stand in for the map. */
-const NOT_RESTORED = [CONTROL_FILE, 'tablespace_map'];
+export const NOT_RESTORED = [CONTROL_FILE, 'tablespace_map'];
 const PARTS_AT_ONCE = 4;
 /** Making a file takes about as long as writing this many bytes. */
 const FILE_COST = 128 * 1024;
@@ -38,6 +40,10 @@ export interface RestoreOptions {
   tablespaces: Record<number, string>;
   /** Keep the pages that are already right, and remove what the backup lacks, `pg_control` first. */
   delta: boolean;
+  /** With `delta`: leave a file unread whose stamp proves it unchanged. */
+  trustStamps?: boolean;
+  /** With `delta`: write just these pages. What the backup lacks is gone already. */
+  known?: KnownChanges;
   /** For a partial copy. A file that it leaves out is not made at all, so it cannot pass for an empty table. */
   only?: ScratchContents;
   /** Names in the data directory that are neither written nor removed, with all that lies below them. */
@@ -61,16 +67,24 @@ function isRestored(path: string, { untouched = [] }: RestoreOptions): boolean {
 }
 
 async function layOut(options: RestoreOptions, contents: Contents): Promise<void> {
-  const { pgdata, delta, scratch, untouched } = options;
+  const { pgdata, scratch, untouched } = options;
+  const clears = options.delta && !options.known;
   const { groupAccess } = contents.manifest;
   const folders = contents.manifest.folders.filter((folder) => isRestored(folder, options));
   const tree: Tree = { pgdata: resolve(pgdata), mode: modesOf(groupAccess).folder, folders, links: linksOf(options) };
   // Every index is read, and so found sound, before anything is removed.
-  const paths = delta ? (await contents.files()).map(({ path }) => path) : [];
-  if (delta) await removeControlFile(pgdata);
-  await makeTree(tree, delta);
+  const paths = clears ? (await contents.files()).map(({ path }) => path) : [];
+  if (clears) await removeControlFile(pgdata);
+  await makeTree(tree, clears);
   await mkdir(scratch, { recursive: true, mode: 0o700 });
-  if (delta) await removeStrays(tree, new Set(paths.filter((path) => isRestored(path, options))), [scratch], untouched);
+  if (clears)
+    await removeStrays(tree, new Set(paths.filter((path) => isRestored(path, options))), [scratch], untouched);
+}
+
+function mayDiffer(file: FileEntry, { pgdata, known, trustStamps }: RestoreOptions): boolean {
+  if (known) return known.pages.has(file.path);
+  const now = trustStamps && lstatSync(`${pgdata}/${file.path}`, { throwIfNoEntry: false });
+  return !now || !hasStamp({ ...now, inode: now.ino }, file);
 }
 
 /** Changes if any of the files is removed, replaced or written to. */
@@ -95,10 +109,10 @@ async function noteHolds(note: string, pgdata: string, paths: string[]): Promise
 }
 
 async function restoreParts(options: RestoreOptions, contents: Contents, pool: Pool, job: JobControl): Promise<number> {
-  const { store, backup, pgdata, delta, only, scratch } = options;
+  const { store, backup, pgdata, delta, known, only, scratch } = options;
   const { secret, manifest } = contents;
   const isLeftOut = pathsLeftOutOf(only);
-  const target: FileDestination = { pgdata, secret, groupAccess: manifest.groupAccess, delta };
+  const target: FileDestination = { pgdata, secret, groupAccess: manifest.groupAccess, delta, known };
   const syncer = new Syncer(resolve(pgdata));
   let [doneBytes, writtenBytes] = [0, 0];
   const advance = (bytes: number): void =>
@@ -110,7 +124,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
     // Parts run side by side, since threads that write to one file, or create files in one folder, wait for each other.
     handOver();
     const files = (await contents.index(part)).files.filter(
-      ({ path }) => isRestored(path, options) && !isLeftOut(path),
+      (file) => isRestored(file.path, options) && !isLeftOut(file.path) && mayDiffer(file, options),
     );
     const paths = files.map(({ path }) => path);
     const note = join(

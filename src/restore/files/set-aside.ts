@@ -26,7 +26,7 @@ export interface Move {
   held?: boolean;
 }
 
-function asideName(id: string): string {
+export function asideName(id: string): string {
   return `pgtide-aside-${id}`;
 }
 
@@ -154,11 +154,6 @@ export async function removeEntries(move: Move): Promise<void> {
 /** True once any move has begun. */
 export function isTouched(moves: Move[]): boolean {
   return moves.some(({ state }) => state !== 'pending');
-}
-
-/** The folders that hold old data now. */
-export function keptFolders(moves: Move[]): string[] {
-  return moves.filter(({ held }) => held).map(({ to }) => to);
 }
 
 /** False if someone has removed what was set aside, or moved it back by hand. */

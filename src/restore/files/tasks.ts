@@ -2,6 +2,7 @@ import {
   chmodSync,
   closeSync,
   constants,
+  existsSync,
   fchmodSync,
   ftruncateSync,
   lstatSync,
@@ -9,7 +10,15 @@ import {
   rmSync,
   writeSync,
 } from 'node:fs';
-import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/backup-format/pages';
+import {
+  differingPages,
+  HASH,
+  hashPages,
+  PAGE,
+  pageCount,
+  type Run,
+  withoutRuns,
+} from '../../repository/backup-format/pages';
 import { type Fetched, unpack } from '../../repository/read-backup/unpack';
 import { discard, type Task } from '../../system/pool';
 import { readFully } from '../../system/read-fully';
@@ -21,7 +30,7 @@ const { O_CREAT, O_NOFOLLOW, O_RDONLY, O_WRONLY } = constants;
 export const COMPARE_PAGES = 128;
 const compared = Buffer.allocUnsafeSlow(COMPARE_PAGES * PAGE);
 
-function withFile<T>(path: string, flags: number, work: (fd: number) => T): T {
+export function withFile<T>(path: string, flags: number, work: (fd: number) => T): T {
   try {
     const fd = openSync(path, flags | O_NOFOLLOW, 0o600);
     try {
@@ -32,6 +41,10 @@ function withFile<T>(path: string, flags: number, work: (fd: number) => T): T {
   } catch (error) {
     throw unwritable(error, path);
   }
+}
+
+export function writeFully(fd: number, data: Buffer, position: number): void {
+  for (let done = 0; done < data.length;) done += writeSync(fd, data, done, data.length - done, position + done);
 }
 
 interface FileToMake {
@@ -67,26 +80,47 @@ export interface RangeToCompare {
   hashes: Uint8Array;
 }
 
-/** Gives, for each range, the pages of the file that do not have the backup's hashes. */
-export const comparePages: Task<{ pgdata: string; secret: Uint8Array; ranges: RangeToCompare[] }, Run[][]> = {
+/**
+ * Gives, for each range, the pages of the file in `folder` that do not have the backup's hashes, or are not there.
+ * With `copyTo`, those that do are written to the same place below that folder.
+ */
+export const comparePages: Task<
+  { folder: string; secret: Uint8Array; ranges: RangeToCompare[]; copyTo?: string },
+  Run[][]
+> = {
   name: 'comparePages',
-  run: ({ pgdata, secret, ranges }) =>
+  run: ({ folder, secret, ranges, copyTo }) =>
     ranges.map(({ path, page, hashes }) => {
-      const data = compared.subarray(0, (hashes.length / HASH) * PAGE);
-      const read = withFile(`${pgdata}/${path}`, O_RDONLY, (fd) => readFully(fd, data, page * PAGE));
-      const actual = new Uint8Array(pageCount(read) * HASH);
-      hashPages(data.subarray(0, read), secret, actual);
-      return differingPages(hashes, actual).map((run) => ({ page: page + run.page, count: run.count }));
+      const count = hashes.length / HASH;
+      const data = compared.subarray(
+        0,
+        readIfThere(`${folder}/${path}`, compared.subarray(0, count * PAGE), page * PAGE),
+      );
+      const actual = new Uint8Array(pageCount(data.length) * HASH);
+      hashPages(data, secret, actual);
+      const differing = differingPages(hashes, actual);
+      for (const same of copyTo === undefined ? [] : withoutRuns([{ page: 0, count }], differing)) {
+        const piece = data.subarray(same.page * PAGE, (same.page + same.count) * PAGE);
+        withFile(`${copyTo}/${path}`, O_WRONLY, (fd) => writeFully(fd, piece, (page + same.page) * PAGE));
+      }
+      return differing.map((run) => ({ page: page + run.page, count: run.count }));
     }),
 };
+
+function readIfThere(path: string, into: Buffer, position: number): number {
+  try {
+    return withFile(path, O_RDONLY, (fd) => readFully(fd, into, position));
+  } catch (error) {
+    if (existsSync(path)) throw error;
+    return 0;
+  }
+}
 
 export const writePieces: Task<{ pgdata: string; fetched: Fetched }, void> = {
   name: 'writePieces',
   run({ pgdata, fetched }) {
     unpack(fetched, ({ path, position }, data) =>
-      withFile(`${pgdata}/${path}`, O_WRONLY, (fd) => {
-        for (let done = 0; done < data.length;) done += writeSync(fd, data, done, data.length - done, position + done);
-      }),
+      withFile(`${pgdata}/${path}`, O_WRONLY, (fd) => writeFully(fd, data, position)),
     );
     discard([fetched.bytes]);
   },

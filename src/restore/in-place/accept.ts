@@ -8,8 +8,9 @@ import { findControl } from '../../postgres/control';
 import { sizeOf } from '../../system/disk';
 import { requireIdle, rolledBackFolder } from '../files/set-aside';
 import { rolledBackWal } from '../files/unarchived-wal';
-import { dropJournal, type Journal, openStoreOf, saveJournal } from '../journal';
+import { dropJournal, type Journal, openStoreOf, rewindFolders, saveJournal } from '../journal';
 import type { RecoveryName } from '../state';
+import { releaseRewind } from '../rewind/roll-back';
 
 /** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */
 export function freeOldData(
@@ -37,12 +38,16 @@ export function freeOldData(
       if (wal) await salvageWal(store, wal);
       // From here on a rollback would put back a part of the old data, so it is ruled out first.
       await saveJournal(Object.assign(journal, { freeing: true }));
-      const folders = journal.moves.map((move) => (undone ? rolledBackFolder(move) : move.to));
+      const folders = [
+        ...(journal.rewind ? rewindFolders(journal.rewind) : []),
+        ...journal.moves.map((move) => (undone ? rolledBackFolder(move) : move.to)),
+      ];
       for (const folder of folders.filter((path) => existsSync(path))) {
         result.freedBytes += await sizeOf(folder);
         await rm(folder, { recursive: true, force: true });
         result.removed.push(folder);
       }
+      if (journal.rewind) await releaseRewind(journal.rewind, () => Promise.resolve(store));
       await dropJournal(journal);
     }
     return result;

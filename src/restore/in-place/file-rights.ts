@@ -11,7 +11,7 @@ import { entriesOf } from '../files/set-aside';
 import type { Journal } from '../journal';
 import { requireWritable } from '../preflight/destination';
 
-function notOurs(path: string, verb: string): PgtideError {
+export function notOurs(path: string, verb: string): PgtideError {
   return refused(
     `The recovery could not ${verb} ${path}, since the user who runs PostgreSQL has no right to.`,
     `Run: chown -R ${shellQuote(ownUserName() ?? 'postgres')} ${shellQuote(path)} && chmod -R u+rwX ${shellQuote(path)}`,

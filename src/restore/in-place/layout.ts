@@ -11,6 +11,7 @@ import { realPlace } from '../../system/disk';
 import { namesIn } from '../../system/files';
 import {
   isTouched,
+  asideName,
   type Move,
   namesHoldingData,
   planMoves,
@@ -18,11 +19,12 @@ import {
   planWalMove,
   untouchedNames,
 } from '../files/set-aside';
-import type { BeforeLayout, Journal, Layout } from '../journal';
+import type { BeforeLayout, Journal, Layout, Rewind } from '../journal';
 import type { Plan } from '../plan/types';
 import { inUse, tablespacesOf } from '../preflight/destination';
 import type { RecoveryRequest } from '../request';
 import { launchLeftBy, mergeLaunch } from '../settings/config-files';
+import { cannotRewind } from '../rewind/present';
 
 async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryRequest): Promise<void> {
   if (existsSync(join(pgdata, 'patroni.dynamic.json'))) {
@@ -65,7 +67,9 @@ export async function planInPlaceLayout(
 
   const { walFolder } = versionOf(major);
   // Over half a restore, the first one's choice stands: the old data is either safe aside, or overwritten already.
-  const delta = inherited.length > 0 ? abandoned?.request.delta : request.delta;
+  const { delta, rewind } = inherited.length > 0 && abandoned ? abandoned.request : request;
+  if (rewind && inherited.length === 0 && (await unfinishedRecovery(pgdata)))
+    throw cannotRewind(pgdata, 'it holds what an earlier recovery left unfinished');
   const walMove = await planWalMove(pgdata, walLink ?? join(pgdata, walFolder), id);
   // Replay fills a tablespace that the backup lacks, and must not find the files of a later time there.
   const backedUp = await Promise.all(plan.backup.tablespaces.map(({ oid }) => realPlace(tablespaces[oid] ?? '/')));
@@ -75,9 +79,10 @@ export async function planInPlaceLayout(
     ? await namesHoldingData(pgdata, [...linked, ...locations])
     : undefined;
   const spared = inherited.length > 0 ? abandoned?.spared : dataAnd && (await untouchedNames(pgdata, dataAnd));
-  const fresh = delta
-    ? { moves: [walMove, ...planTablespaceMoves(unknown, major, id)], oldWal: walMove.to }
-    : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id, { walLink, dataAnd });
+  const fresh =
+    delta || rewind
+      ? { moves: [walMove, ...planTablespaceMoves(unknown, major, id)], oldWal: walMove.to }
+      : await planMoves(pgdata, walFolder, [...linked, ...locations], major, id, { walLink, dataAnd });
   const moves: Move[] = [
     ...fresh.moves.map((move) => inherited.find(({ from }) => from === move.from) ?? move),
     ...inherited.filter(({ from }) => !fresh.moves.some((move) => move.from === from)),
@@ -89,8 +94,15 @@ export async function planInPlaceLayout(
     moves,
     oldWal,
     spared,
-    request: { ...request, delta },
+    request: { ...request, delta, rewind },
+    rewind: inherited.length > 0 ? abandoned?.rewind : rewind ? placeRewind(draft) : undefined,
   };
+}
+
+function placeRewind({ id, pgdata, plan: { backup }, tablespaces }: BeforeLayout): Rewind {
+  const within = (folder: string): string => join(folder, `${asideName(id)}-saved`);
+  const tablespaceFolders = Object.fromEntries(backup.tablespaces.map(({ oid }) => [oid, within(tablespaces[oid]!)]));
+  return { id, backup, tablespaces, folder: within(pgdata), tablespaceFolders };
 }
 
 /** How the recovered server is to be started, and how the old one was. */

@@ -21,7 +21,7 @@ export async function describeNewerCommits({ cluster }: Context, { id }: { id: s
   const { system } = plan;
   const ended = openedAt ? `The recovery ended at ${formatMoment(openedAt)}. ` : '';
   const consequence =
-    'A rollback takes them out of the database, and keeps them in a folder that "pgtide accept" deletes. ' +
+    `A rollback takes them out of the database, and keeps them ${journal.rewind ? 'only in the WAL' : 'in a folder that "pgtide accept" deletes'}. ` +
     'Sequences go back with them, so ids that users hold may be given out again. Subscriptions that are running will be disabled.';
   const fork = parseLsn(plan.endLsn);
   const { segments } = await listLocalWal(system, walFolderOf(journal));

@@ -18,20 +18,21 @@ import {
   copyConfigTo,
   isStillAside,
   isTouched,
-  keptFolders,
   moveEntries,
   removeEmptied,
   requireIdle,
   rolledBackFolder,
 } from '../files/set-aside';
 import { walFolderOf } from '../files/unarchived-wal';
-import { type Journal, mayHoldNewData, openStoreOf, saveJournal } from '../journal';
+import { type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from '../journal';
 import { enabledSubscriptions } from '../preflight/running-server';
 import { abandonmentOf } from '../record-timeline';
 import { removeSocketDir } from '../settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from '../state';
 import { disableSubscriptions, leaveAbandonedTimeline } from './after-rollback';
 import { endPromotion } from './new-timeline';
+import { planReturn, releaseRewind, returnOldData } from '../rewind/roll-back';
+import { removeControlFile } from '../files/folders';
 
 export interface Rollback {
   id: string;
@@ -68,12 +69,19 @@ async function requireCanRollBack(journal: Journal): Promise<void> {
     throw refused(`${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`, hint);
   }
   if (journal.freeing || !(await isStillAside(journal.moves))) {
-    throw refused(`The old data is no longer in ${keptFolders(journal.moves).join(' and ')}.`, hint);
+    throw refused(`The old data is no longer in ${keptFolders(journal).join(' and ')}.`, hint);
   }
 }
 
 /** Each move first clears its folder of the recovered data, and then returns; the journal says how far it came. */
-async function putBack(journal: Journal, old: SavedConfig): Promise<void> {
+async function putBack(
+  context: Context,
+  journal: Journal,
+  old: SavedConfig,
+  store: () => Promise<Store>,
+): Promise<void> {
+  const rewound = isTouched(journal.moves) ? journal.rewind : undefined;
+  if (rewound && !rewound.hasReturned) await removeControlFile(journal.pgdata);
   for (const move of journal.moves) {
     if (move.state === 'done') await moveEntries(move, move.from, rolledBackFolder(move));
     if (move.state === 'done' && move.dataAnd) await copyConfigTo(rolledBackFolder(move), journal.launch.config);
@@ -85,6 +93,7 @@ async function putBack(journal: Journal, old: SavedConfig): Promise<void> {
     await removeEmptied(move.to, move.dataAnd ? old : { ...old, files: [] });
     if (!journal.keepUndone) await rm(rolledBackFolder(move), { recursive: true, force: true });
   }
+  if (rewound) await returnOldData(context, journal, rewound, store);
 }
 
 async function describeEarlier(pgdata: string): Promise<string[]> {
@@ -141,12 +150,18 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
     else {
       await requireIdle(journal.moves);
       if (journal.phase !== 'undoing') await requireCanRollBack(journal);
+      const rewound = isTouched(journal.moves) ? journal.rewind : undefined;
+      if (rewound && journal.phase !== 'undoing') await planReturn(context, journal, rewound, store);
       notes.push(...(await stopRecovered(context, journal, store)));
-      await putBack(journal, journal.previous.launch.config).catch((error: unknown) => {
+      await putBack(context, journal, journal.previous.launch.config, store).catch((error: unknown) => {
         if (isPgtideError(error)) throw error;
         const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
         throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
       });
+      if (rewound && journal.abandons !== undefined)
+        notes.push(
+          `The recovered data is not kept, but its WAL is. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy of it.`,
+        );
       notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
       await removeSocketDir(journal);
       await restoreAgent(context).catch((error: unknown) =>
@@ -155,6 +170,7 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       await succeeds(store().then((open) => releaseLease(open, id)));
       await saveJournal(Object.assign(journal, { phase: 'undone', undoNotes: [...notes] }));
     }
+    if (journal.rewind) await releaseRewind(journal.rewind, store);
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);
     notes.push(...(await describeEarlier(pgdata)));
@@ -162,7 +178,10 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       id,
       pgdata,
       started: running,
-      keptAt: journal.keepUndone ? journal.moves.map(rolledBackFolder).filter((folder) => existsSync(folder)) : [],
+      keptAt:
+        journal.keepUndone && !journal.rewind
+          ? journal.moves.map(rolledBackFolder).filter((folder) => existsSync(folder))
+          : [],
       notes,
     };
   });

@@ -73,14 +73,19 @@ export async function bytesLeftOut({ copy }: RecoveryRequest, backup: OpenBackup
   return files.reduce((sum, { path, size }) => sum + (isLeftOut(path) ? size : 0), 0);
 }
 
-export async function requireDiskSpace(journal: Journal, backup: OpenBackup): Promise<void> {
+/** `growth` is how much each file adds; without it, that is all of the backup's. */
+export async function requireDiskSpace(
+  journal: Journal,
+  backup: OpenBackup,
+  growth?: { path: string; size: number }[],
+): Promise<void> {
   const { plan, pgdata, tablespaces, request, moves } = journal;
   // What the folders hold now will be overwritten or removed, so its room counts as free.
   const reuses = request.delta || moves.some(({ state }) => state === 'done');
   const needs = new Map([[pgdata, plan.diskBytes]]);
   const add = (folder: string, bytes: number): void => void needs.set(folder, (needs.get(folder) ?? 0) + bytes);
   const isLeftOut = pathsLeftOutOf(request.copy?.scratch);
-  for (const { path, size } of plan.backup.tablespaces.length > 0 ? await backup.files('pg_tblspc/') : []) {
+  for (const { path, size } of growth ?? (plan.backup.tablespaces.length > 0 ? await backup.files('pg_tblspc/') : [])) {
     if (isLeftOut(path)) continue;
     add(pgdata, -size);
     add(tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])] ?? pgdata, size);
@@ -94,7 +99,9 @@ export async function requireDiskSpace(journal: Journal, backup: OpenBackup): Pr
     throw refused(
       `The recovery needs ${formatBytes(needed)} on the disk of ${folder}, which has ${formatBytes(freeBytes)} free.`,
       'Free some space ("pgtide accept" removes the old data of earlier recoveries), or use --to with another disk. ' +
-        'In place, --delta needs less, but cannot be rolled back.',
+        (request.rewind
+          ? 'In place, --delta needs less, but cannot be rolled back.'
+          : 'In place, --rewind needs room only for what has changed since the backup.'),
     );
   }
 }

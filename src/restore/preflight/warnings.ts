@@ -118,6 +118,9 @@ async function ofCluster(journal: Journal, saved: Launch): Promise<Warnings> {
       `The backup's copy stands in for ${broken.map(({ path }) => path).join(', ')}. Check it for old settings and rules.`,
     request.delta &&
       `${journal.moves[0]?.state === 'pending' ? 'With --delta the old data is' : 'An earlier --delta has left the old data'} overwritten, so this recovery cannot be rolled back. Its unarchived WAL is kept.`,
+    journal.rewind &&
+      journal.rewind.id !== journal.id &&
+      'This takes the place of an unfinished rewind, so it compares every page with the backup. A rollback still gives the data from before that rewind.',
     isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
     slots.length > 0 && `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
     !!effectiveSettings(launch.config).get('synchronous_standby_names') &&
