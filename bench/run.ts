@@ -4,9 +4,9 @@ import { parseArgs } from 'node:util';
 import { table } from '../src/cli/terminal';
 import { formatBytes } from '../src/text/format';
 import { type Case, CASES, type Sample } from './cases';
+import { firstBackups, SIZED_CASES } from './changed-pages';
 import { bytesIn, Stage } from './stage';
 import { idleLoad, peakMemory } from './usage';
-import { firstBackups, SIZED_CASES } from './changed-pages';
 
 const ALL = { ...CASES, ...SIZED_CASES };
 

@@ -3,7 +3,9 @@ import { storeTail } from '../archive/local-wal';
 import { type Context, ownFolder } from '../cluster/context';
 import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
 import { PgtideError, refused } from '../errors';
+import { type Tracked, trackPages } from '../history/page-tracking';
 import { verdictsOf } from '../history/prove-backup';
+import { hintLogging } from '../postgres/control';
 import { readLaunch } from '../postgres/launch';
 import { formatLsn } from '../postgres/lsn';
 import { type BackupRecord, listBackups } from '../repository/backups';
@@ -18,12 +20,10 @@ import { type BackupKind, chooseParent, recentReadAll } from './choose-parent';
 import { describeBadPages } from './describe-bad-pages';
 import { type Copied, copyFiles } from './files/copy';
 import { finishBackup } from './files/finish';
+import { describeMissedPages } from './files/missed-pages';
 import { retryDuringOutage } from './outage';
 import { saveDraft, segmentsOf } from './publish';
 import { beginBackup, type RunningBackup } from './start-stop';
-import { type Tracked, trackPages } from '../history/page-tracking';
-import { hintLogging } from '../postgres/control';
-import { describeMissedPages } from './files/missed-pages';
 
 export interface BackupOptions {
   /** Without it, `fullEvery` decides. */

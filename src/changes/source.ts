@@ -1,5 +1,6 @@
 import type { Context } from '../cluster/context';
 import { nameOn } from '../history/follow-wal';
+import { needListed } from '../history/inventory';
 import type { WalReader } from '../history/wal-reader';
 import { parseLsn } from '../postgres/lsn';
 import type { Lineage } from '../postgres/timeline-history';
@@ -14,6 +15,7 @@ export async function openSource(
   { lineage, backup, lastSegment }: { lineage: Lineage; backup: BackupRecord; lastSegment: number },
 ): Promise<ChangeSource> {
   const { inventory, store } = reader;
+  await reader.run(needListed(inventory, lastSegment, lastSegment));
   const opened = await openBackup(store, backup);
   const sizes = new Map((await opened.files()).map(({ path, size }) => [path, size]));
   const read = async (path: string, mostBytes = Infinity): Promise<Buffer | null> =>

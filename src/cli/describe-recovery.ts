@@ -1,4 +1,5 @@
 import type { Preview } from '../restore/begin';
+import type { RewindOutlook } from '../restore/journal';
 import type { RecoveryState } from '../restore/state';
 import { formatBytes, listSome, plural } from '../text/format';
 import { formatMoment } from '../text/moment';
@@ -7,7 +8,6 @@ import type { RecoveryResult } from '../workflows/recovery';
 import { describeCommit, describeRecovery, describeRollback } from '../workflows/reports';
 import type { Invocation } from './invocation';
 import { table } from './terminal';
-import type { RewindOutlook } from '../restore/journal';
 
 const exactly = (time: string): string => formatMoment(time, 'exact');
 

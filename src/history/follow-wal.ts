@@ -24,7 +24,7 @@ export function nameOn({ system }: { system: WalFormat }, lineage: Lineage, segm
   return segmentName(timelineOfSegment(lineage, segment, system.segmentSize), segment, system.segmentSize);
 }
 
-/** The numbers of the lineage's segments that are at hand, ascending. */
+/** The numbers of the lineage's segments that are at hand and listed, ascending. */
 export function segmentsOn({ wal, system }: Inventory, lineage: Lineage): number[] {
   const found: number[] = [];
   for (const name of wal.keys()) {

@@ -54,8 +54,10 @@ export interface Inventory {
   backups: DatedBackup[];
   histories: Map<number, HistoryEntry[]>;
   records: TimelineRecord[];
-  /** By segment name. */
+  /** By segment name. It has those at the ends of each timeline, and those that were scanned or asked for with `needListed`. */
   wal: Map<string, WalSource>;
+  /** The folders of the archive that `wal` leaves out so far, and those among them that are known to have all their segments. */
+  unlisted?: { folders: Set<string>; full: Set<string>; withMirror: boolean };
   /** By timeline: holes below this position are expiry's work. */
   horizons: Map<number, Lsn>;
   local: LocalServer | null;
@@ -71,10 +73,36 @@ export interface Inventory {
 export interface WalNeed {
   names: string[];
   transactions: boolean;
+  /** Folders to list. */
+  folders?: string[];
 }
 
 /** A pure computation over an inventory. It does no I/O: it pauses and says what it lacks. See `WalReader.run`. */
 export type WalQuery<T> = Generator<WalNeed, T, void>;
+
+/** The first and last segment that a folder of the archive has room for. */
+export function segmentsOfFolder({ system }: Pick<Inventory, 'system'>, folder: string): [number, number] {
+  const count = 2 ** 32 / system.segmentSize;
+  const first = parseInt(folder.slice(8), 16) * count;
+  return [first, first + count - 1];
+}
+
+/** Of every timeline. */
+export function unlistedBetween(inventory: Inventory, first: number, last: number): string[] {
+  return [...(inventory.unlisted?.folders ?? [])].filter((folder) => {
+    const [from, to] = segmentsOfFolder(inventory, folder);
+    return from <= last && to >= first;
+  });
+}
+
+export function* needFolders(folders: string[]): WalQuery<void> {
+  if (folders.length > 0) yield { names: [], transactions: false, folders };
+}
+
+/** Afterwards `wal` has all that there is of these segments, on every timeline. */
+export function needListed(inventory: Inventory, first: number, last: number): WalQuery<void> {
+  return needFolders(unlistedBetween(inventory, first, last));
+}
 
 export function* needScans(inventory: Inventory, names: string[]): WalQuery<void> {
   const lacking = names.filter((name) => !inventory.scans.has(name));

@@ -5,6 +5,7 @@ import type { BackupRecord } from '../repository/backups';
 import { fromIso, type Moment } from '../text/moment';
 import { backupsOn, findTransaction, hasEffect, nameOn, segmentsOn } from './follow-wal';
 import { consistentAt, type Inventory, lineageTo, scanOf, type WalQuery } from './inventory';
+import { LISTED_AT_ENDS } from './wal-sources';
 
 /** From `since` until the next period, the real primary wrote this timeline. */
 export interface LivePeriod {
@@ -28,7 +29,7 @@ export interface LivePeriods {
   splitBrains: SplitBrain[];
 }
 
-const SEARCHED_SEGMENTS = 64;
+const SEARCHED_SEGMENTS = LISTED_AT_ENDS;
 
 function isOfPrimary({ source }: BackupRecord): boolean {
   return source === 'primary';

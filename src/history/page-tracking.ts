@@ -16,7 +16,7 @@ import type { Store } from '../repository/store';
 import { followWal, lastRecord } from './follow-wal';
 import { lineageTo } from './inventory';
 import { loadArchive } from './load';
-import { WalWentAway } from './wal-reader';
+import { WalWentAway } from './raw-wal';
 
 /** The WAL since a backup began, where it is proved to name every page of a main fork that the server has written. */
 export interface PageTracking {

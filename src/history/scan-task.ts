@@ -1,6 +1,7 @@
 import { closeSync, openSync } from 'node:fs';
 import { xxh3 } from '@node-rs/xxhash';
 import { hasCode } from '../errors';
+import { PageFinder, type SegmentPages } from '../postgres/wal/page-map';
 import { scanSegment } from '../postgres/wal/scan';
 import type { RecordIndex, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import { unpackWal, type WalFile } from '../repository/wal';
@@ -10,7 +11,6 @@ import { asBuffer, discard, type Task } from '../system/pool';
 import { readFully } from '../system/read-fully';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
-import { PageFinder, type SegmentPages } from '../postgres/wal/page-map';
 
 /** A segment as it was read: still packed, unless it is a local file. */
 export interface RawSegment {

@@ -3,7 +3,17 @@ import { type Lineage, timelineOfSegment, tipOf } from '../postgres/timeline-his
 import { segmentsOfBackup } from '../repository/backups';
 import { type Moment, toIso } from '../text/moment';
 import { backupsOn, coveredUntil, nameOn, segmentsOn } from './follow-wal';
-import { consistentAt, currentAt, type Inventory, lineageTo, scanOf, type WalQuery } from './inventory';
+import {
+  consistentAt,
+  currentAt,
+  type Inventory,
+  lineageTo,
+  needFolders,
+  scanOf,
+  segmentsOfFolder,
+  unlistedBetween,
+  type WalQuery,
+} from './inventory';
 import { findLivePeriods } from './live-timeline';
 
 /** Every moment from `from` to `to` can be recovered. A kept backup without later WAL has `from` equal to `to`. */
@@ -53,21 +63,59 @@ interface Run {
   resumesAt: number | undefined;
 }
 
-function runsOn(inventory: Inventory, lineage: Lineage): Run[] {
-  const present = segmentsOn(inventory, lineage);
-  const isWhole = (segment: number): boolean =>
-    inventory.wal.get(nameOn(inventory, lineage, segment))?.kind === 'segment';
+/** Neighbouring segments that are at hand: one that is listed, or those of a folder that is known to be full. */
+interface Stretch {
+  first: number;
+  last: number;
+  isWhole: boolean;
+}
+
+function stretchesOn(inventory: Inventory, lineage: Lineage): Stretch[] {
+  const { wal, unlisted, system } = inventory;
+  const stretches = segmentsOn(inventory, lineage).map((segment) => ({
+    first: segment,
+    last: segment,
+    isWhole: wal.get(nameOn(inventory, lineage, segment))?.kind === 'segment',
+  }));
+  for (const folder of [...(unlisted?.folders ?? [])].filter((name) => unlisted?.full.has(name))) {
+    const [first, last] = segmentsOfFolder(inventory, folder);
+    if (timelineOfSegment(lineage, first, system.segmentSize) === timelineOfName(folder))
+      stretches.push({ first, last, isWhole: true });
+  }
+  return stretches.sort((a, b) => a.first - b.first);
+}
+
+function* runsOn(inventory: Inventory, lineage: Lineage): WalQuery<Run[]> {
+  const { system, unlisted } = inventory;
+  const backups = backupsOn(inventory, lineage);
+  const oldest = Math.min(...backups.map((backup) => segmentsOfBackup(backup, system)[0]));
+  // A full folder stands for its segments, unless the lineage changes timelines within it.
+  const speaksForItself = (folder: string): boolean =>
+    !!unlisted?.full.has(folder) &&
+    new Set(segmentsOfFolder(inventory, folder).map((end) => timelineOfSegment(lineage, end, system.segmentSize)))
+      .size === 1;
+  yield* needFolders(unlistedBetween(inventory, oldest, Infinity).filter((folder) => !speaksForItself(folder)));
+  const present = stretchesOn(inventory, lineage);
   const runs: Run[] = [];
-  for (const backup of backupsOn(inventory, lineage)) {
-    const [first, consistent] = segmentsOfBackup(backup, inventory.system);
+  for (const backup of backups) {
+    const [first, consistent] = segmentsOfBackup(backup, system);
     if (consistent <= (runs.at(-1)?.last ?? -1)) continue;
-    let index = present.indexOf(first);
+    let index = present.findIndex((stretch) => stretch.first <= first && first <= stretch.last);
     if (index < 0) continue;
-    let last = first;
-    for (; present[index + 1] === last + 1 && (last < consistent || isWhole(last)); index++) last++;
+    const goesOn = ({ last, isWhole }: Stretch): boolean =>
+      present[index + 1]?.first === last + 1 && (last < consistent || isWhole);
+    while (goesOn(present[index]!)) index++;
+    const { last, isWhole } = present[index]!;
     if (last < consistent) continue;
-    const lacks = isWhole(last) ? last + 1 : last;
-    runs.push({ first, last, lacks, from: consistentAt(backup), to: currentAt(backup), resumesAt: present[index + 1] });
+    const lacks = isWhole ? last + 1 : last;
+    runs.push({
+      first,
+      last,
+      lacks,
+      from: consistentAt(backup),
+      to: currentAt(backup),
+      resumesAt: present[index + 1]?.first,
+    });
   }
   return runs;
 }
@@ -97,7 +145,7 @@ export function* findCoverage(inventory: Inventory, frontier: Frontier | null = 
   for (const [index, period] of periods.entries()) {
     const lineage = lineageTo(inventory, period.timeline);
     const { timeline } = tipOf(lineage);
-    const runs = runsOn(inventory, lineage);
+    const runs = yield* runsOn(inventory, lineage);
     const letGo = frontier?.timeline === timeline ? frontier.segment : undefined;
     recoverableUntil = null;
     for (const [position, run] of runs.entries()) {

@@ -1,11 +1,11 @@
 import * as z from 'zod';
 import { isPgtideError } from '../errors';
 import { formatLsn, LSN_PATTERN, parseLsn } from '../postgres/lsn';
-import type { Store } from '../repository/store';
-import type { Scan } from './inventory';
 import type { SegmentPages } from '../postgres/wal/page-map';
 import { damaged } from '../repository/damaged';
+import type { Store } from '../repository/store';
 import { compress, decompress } from '../repository/zstd';
+import type { Scan } from './inventory';
 
 /** A segment's scan, with the hash of the stored object that it was made from. */
 export type StoredScan = Scan & { hash: string; version?: number };
@@ -111,8 +111,8 @@ export async function saveSummary(store: Store, name: string, scan: StoredScan):
   await store.putRecord(keyOf(name), JSON.parse(text) as object).catch(() => undefined);
 }
 
-export async function summarisedNames(store: Store): Promise<Set<string>> {
+export async function summarisedNames(store: Store, folder: string): Promise<Set<string>> {
   return new Set(
-    (await store.list('summaries/')).flatMap(({ key }) => (key.endsWith('.json') ? key.slice(-29, -5) : [])),
+    (await store.list(`summaries/${folder}/`)).flatMap(({ key }) => (key.endsWith('.json') ? key.slice(-29, -5) : [])),
   );
 }

@@ -1,39 +1,22 @@
-import { readFile } from 'node:fs/promises';
 import type { Context } from '../cluster/context';
-import { isPgtideError, PgtideError } from '../errors';
+import { isPgtideError } from '../errors';
 import { parseSegmentName } from '../postgres/lsn';
+import { PageMap, type SegmentPages } from '../postgres/wal/page-map';
 import { damaged, damageIn, nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
-import { walKey } from '../repository/wal';
-import { mapLimited } from '../system/async';
-import { unlessAbsent } from '../system/files';
+import { mapLimited, oneAtATime } from '../system/async';
 import { nameOn } from './follow-wal';
 import { type Inventory, lineageTo, type WalNeed, type WalQuery, type WalSource } from './inventory';
-import { hashOf, type RawSegment, scanTask, type SentSegment, unpackSegment } from './scan-task';
+import { readRaw, WalWentAway } from './raw-wal';
+import { hashOf, scanTask, type SentSegment, unpackSegment } from './scan-task';
 import { readPages, readSummary, savePages, saveSummary, type StoredScan, SUMMARY_VERSION } from './summaries';
-import { PageMap, type SegmentPages } from '../postgres/wal/page-map';
+import { chooseSources, listFolders } from './wal-sources';
 
 const KEPT_TRANSACTION_LISTS = 8;
 
 function remember<T>(recent: Map<string, T>, name: string, value: T): void {
   recent.set(name, value);
   if (recent.size > KEPT_TRANSACTION_LISTS) recent.delete(recent.keys().next().value as string);
-}
-
-/** A live server recycled the file, or streaming replaced it with a longer one. */
-export class WalWentAway extends PgtideError {
-  constructor(file: string) {
-    super('unavailable', `The WAL file ${file} went away while it was being read.`, 'Try again.');
-  }
-}
-
-export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
-  if (source.kept) return { source, bytes: source.kept };
-  const bytes =
-    source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
-  if (bytes) return { source, bytes };
-  if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
-  throw new WalWentAway(source.file);
 }
 
 function toSend(store: Store, source: WalSource): Promise<SentSegment> {
@@ -52,6 +35,7 @@ export class WalReader {
   private readonly unproven = new Map<string, string>();
   /** The pages of the segments that were scanned last. */
   private readonly recentPages = new Map<string, SegmentPages>();
+  private readonly inTurn = oneAtATime();
 
   constructor(
     readonly store: Store,
@@ -84,6 +68,7 @@ export class WalReader {
 
   /** The checked content of a segment. One that is not whole may be short. */
   async bytes(name: string): Promise<Buffer> {
+    await this.list([name]);
     const source = this.inventory.wal.get(name);
     if (!source) throw damaged(`WAL file ${name}`, 'it is missing');
     return this.store.orFallback(async (from) => unpackSegment(from.system, await readRaw(from, source)).bytes);
@@ -122,13 +107,29 @@ export class WalReader {
     return map;
   }
 
-  private async fill({ names, transactions }: WalNeed): Promise<void> {
+  /** Adds the folders of these segments to the inventory, unless it has them. */
+  private list(names: string[]): Promise<void> {
+    const { unlisted, wal } = this.inventory;
+    const lacking = (): string[] =>
+      [...new Set(names.map((name) => name.slice(0, 16)))].filter((folder) => unlisted?.folders.has(folder));
+    if (!unlisted || lacking().length === 0) return Promise.resolve();
+    return this.inTurn(async () => {
+      const folders = lacking();
+      const stored = await listFolders(this.store, unlisted.withMirror, folders);
+      for (const [name, source] of await chooseSources(this.store, stored, [], false)) wal.set(name, source);
+      for (const folder of folders) unlisted.folders.delete(folder);
+    });
+  }
+
+  private async fill({ names, transactions, folders = [] }: WalNeed): Promise<void> {
+    await this.list([...folders, ...names]);
     const { wal, scans } = this.inventory;
     const unread: string[] = [];
     await mapLimited(names, 32, async (name) => {
       const source = wal.get(name);
       const summarised = !transactions && (source?.kind ?? 'segment') === 'segment';
       const stored = summarised ? await readSummary(this.store, name, this.readOnly) : null;
+      if (stored?.orphaned) await this.list([this.before(name, 1)]);
       if (!source) scans.set(name, stored && { problem: 'it was archived, and is gone' });
       // The segment before an orphan may have arrived since.
       else if (!stored || (stored.orphaned && wal.has(this.before(name, 1)))) unread.push(name);
@@ -198,6 +199,7 @@ export class WalReader {
   }
 
   private async earlier(name: string): Promise<SentSegment | null> {
+    await this.list([name]);
     const source = this.inventory.wal.get(name);
     if (!source) return null;
     const read = async (from: Store): Promise<SentSegment> => {

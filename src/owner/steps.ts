@@ -15,12 +15,12 @@ import { pendingRecovery, rollBack } from '../restore/in-place/rollback';
 import type { RecoveryRequest } from '../restore/request';
 import { removeScratch } from '../restore/scratch/scratch-copy';
 import type { RecoveryName } from '../restore/state';
-import * as recovery from '../restore/steps';
 import { applyUndo, previewUndo } from '../undo/apply';
 import type { UndoRequest } from '../undo/types';
 import { verifyRepositories } from '../verify/verify';
 import type { Signed } from './signed-request';
 import { onScratchCopy, open, signed } from './step-kinds';
+import * as recovery from '../restore/steps';
 
 /** `accept` and `rollback` name the recovery that they were asked about, so neither can hit a later one. */
 export type Decision = Signed<{ recovery: string }>;

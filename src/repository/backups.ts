@@ -1,11 +1,11 @@
 import { randomBytes } from 'node:crypto';
-import * as z from 'zod';
 import { PgtideError } from '../errors';
 import { LSN_PATTERN, parseLsn, segmentOf } from '../postgres/lsn';
 import type { WalFormat } from '../postgres/wal/types';
 import { mapLimited } from '../system/async';
 import { damageIn } from './damaged';
 import type { Store } from './store';
+import * as z from 'zod';
 
 const ID = /^\d{8}T\d{6}Z-[0-9a-f]{4}$/;
 

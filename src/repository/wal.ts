@@ -117,7 +117,12 @@ export function listWal(store: Store, prefix?: string): Promise<WalObject[]> {
 /** Lists only the folders that these segments belong in, with whatever else they hold. */
 export async function listWalAround(store: Store, names: string[]): Promise<WalObject[]> {
   const folders = [...new Set(names.map((name) => name.slice(0, 16)))];
-  return (await mapLimited(folders, 4, (folder) => listWal(store, folder))).flat();
+  return (await mapLimited(folders, 8, (folder) => listWal(store, folder))).flat();
+}
+
+/** The folders of segments, each named by the first 16 digits of theirs. */
+export async function walFolderNames(store: Store): Promise<string[]> {
+  return (await store.folders('wal/')).filter((name) => /^[0-9A-F]{16}$/.test(name));
 }
 
 /** Oldest timeline first. */

@@ -8,9 +8,9 @@ import { isTouched } from './files/set-aside';
 import { dropJournal, type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from './journal';
 import { abandonTimeline } from './record-timeline';
 import { recoveryLog } from './replay/watch';
+import { releaseRewind } from './rewind/roll-back';
 import { removeSocketDir } from './settings/recovery-settings';
 import type { RecoveryName } from './state';
-import { releaseRewind } from './rewind/roll-back';
 
 function describeInPlace(journal: Journal, running: boolean): string {
   const { pgdata, request, moves } = journal;

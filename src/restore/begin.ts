@@ -25,12 +25,12 @@ import { requireMovable } from './in-place/file-rights';
 import { planInPlaceLayout } from './in-place/layout';
 import {
   type Journal,
-  openStoreOf,
-  type Rewind,
-  type RewindOutlook,
   mayHoldNewData,
   mayLoseCommits,
+  openStoreOf,
   recoveryFolder,
+  type Rewind,
+  type RewindOutlook,
 } from './journal';
 import type { Plan } from './plan/types';
 import { bytesLeftOut, placeTablespaces, requireDiskSpace, requireWritable } from './preflight/destination';

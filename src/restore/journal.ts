@@ -9,11 +9,11 @@ import type { ClusterConfig } from '../config/types';
 import { findControl } from '../postgres/control';
 import type { Launch } from '../postgres/launch';
 import type { SequenceLog } from '../postgres/wal/sequences';
+import type { BackupRecord } from '../repository/backups';
 import type { Store } from '../repository/store';
 import { isTouched, type Move } from './files/set-aside';
 import type { Plan } from './plan/types';
 import type { RecoveryRequest } from './request';
-import type { BackupRecord } from '../repository/backups';
 
 /**
  * One recovery. It is kept in the data directory, not in Temporal, so that a step can be repeated safely and the old

@@ -33,6 +33,9 @@ import { claimTimeline } from './record-timeline';
 import { checkDatabases, heldLocks, readFork, requirePosition } from './replay/check';
 import { finishSequenceHistory } from './replay/sequences';
 import { startLocked, watchReplay } from './replay/watch';
+import { prepareRewind, stagedFolder } from './rewind/prepare';
+import { requireSaved } from './rewind/roll-back';
+import { moveStrays, runsIn, saveOldPages } from './rewind/saved';
 import {
   installRecoveryAgent,
   lockUsersOut,
@@ -41,9 +44,6 @@ import {
   writeRecoverySettings,
 } from './settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from './state';
-import { prepareRewind, stagedFolder } from './rewind/prepare';
-import { requireSaved } from './rewind/roll-back';
-import { moveStrays, runsIn, saveOldPages } from './rewind/saved';
 
 type Work = (journal: Journal, context: Context, store: () => Promise<Store>) => Promise<void>;
 

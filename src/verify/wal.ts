@@ -1,5 +1,6 @@
 import type { Context } from '../cluster/context';
 import { isPgtideError } from '../errors';
+import { needListed } from '../history/inventory';
 import { loadArchive } from '../history/load';
 import { withVerdicts } from '../history/prove-backup';
 import { type Coverage, findCoverage } from '../history/spans-and-gaps';
@@ -51,6 +52,7 @@ export async function coverageWithout(
   try {
     const { reader } = await withVerdicts(await loadArchive(context, store), { prove: () => false });
     const { inventory } = reader;
+    await reader.run(needListed(inventory, 0, Infinity));
     for (const name of lost.segments) inventory.wal.delete(name);
     inventory.backups = inventory.backups.filter(({ id }) => !lost.backups.has(id));
     return await reader.run(findCoverage(inventory));

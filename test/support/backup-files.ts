@@ -1,5 +1,4 @@
 import { createCipheriv, createHash, randomBytes } from 'node:crypto';
-import fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { copyFiles, type CopyFilesOptions } from '../../src/backup/files/copy';
 import { finishBackup } from '../../src/backup/files/finish';
@@ -12,6 +11,7 @@ import { restoreFiles, type RestoreOptions } from '../../src/restore/files/resto
 import { type JobControl, UNWATCHED } from '../../src/system/job-control';
 import { Pool } from '../../src/system/pool';
 import { scratchFolder, waitFor } from './postgres';
+import fs from 'node:fs';
 
 export const PAGE = 8192;
 export const MIB = 2 ** 20;

@@ -1,15 +1,15 @@
 import { randomBytes } from 'node:crypto';
-import * as z from 'zod';
 import { PgtideError } from '../../errors';
 import { hashSeed, indexKey, objectSizes, partKey, partName, partNameIn } from '../../repository/backup-format/objects';
 import { type FileEntry, readIndex } from '../../repository/backup-format/part-index';
+import { hasStamp } from '../../repository/backup-format/stamps';
 import { backupFolder } from '../../repository/backups';
 import { nullIfDamaged } from '../../repository/damaged';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import type { ListedFile } from './listing';
-import { hasStamp } from '../../repository/backup-format/stamps';
 import { type StoredPart, storedPart } from './part';
+import * as z from 'zod';
 
 const MAX_ATTEMPTS = 999;
 

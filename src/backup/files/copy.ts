@@ -1,8 +1,10 @@
+import { pagesToCompare, type PageTracking } from '../../history/page-tracking';
 import { tablespaceFolder } from '../../postgres/data-files';
 import type { Version } from '../../postgres/versions';
 import { nameOfPart } from '../../repository/backup-format/objects';
-import { hashSecret } from '../../repository/backup-format/pages';
+import { hashSecret, PAGE, pagesIn } from '../../repository/backup-format/pages';
 import type { FileEntry } from '../../repository/backup-format/part-index';
+import { hasStamp } from '../../repository/backup-format/stamps';
 import type { BackupRecord } from '../../repository/backups';
 import type { Store } from '../../repository/store';
 import type { JobControl } from '../../system/job-control';
@@ -14,14 +16,11 @@ import { retryDuringOutage } from '../outage';
 import { type Attempt, beginAttempt } from './attempt';
 import { type BadPage, type ChecksumRules, confirmBadPages } from './bad-pages';
 import { listDataDirectory, type ListedFile, type Listing } from './listing';
+import { type PagesOfFile, unexpectedPages } from './missed-pages';
 import { Parent } from './parent';
 import { type PartEntry, type StoredPart, writePart } from './part';
 import { planParts, totalSize } from './plan';
 import { requireFoldersPresent } from './vanished-disks';
-import { type PageTracking, pagesToCompare } from '../../history/page-tracking';
-import { PAGE, pagesIn } from '../../repository/backup-format/pages';
-import { hasStamp } from '../../repository/backup-format/stamps';
-import { type PagesOfFile, unexpectedPages } from './missed-pages';
 
 const MAX_BAD_PAGES = 100;
 const MAX_UNEXPECTED_FILES = 10_000;

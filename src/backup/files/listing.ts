@@ -7,11 +7,11 @@ import { CONTROL_FILE } from '../../postgres/control';
 import { isEmptiedFolder, isServerFolder, namesToBackUp, WAL_FOLDERS } from '../../postgres/data-files';
 import { MAX_FILE } from '../../repository/backup-format/part-index';
 import { isReserved, MAX_PATH, tablespaceLink } from '../../repository/backup-format/paths';
+import { type FileStatus, stampOf } from '../../repository/backup-format/stamps';
 import type { Tablespace } from '../../repository/backups';
 import { formatBytes, printable } from '../../text/format';
 import { unreadable } from './unreadable';
 import { identityOf, missingFolder, requireFoldersPresent, waitForDrop, type WatchedFolder } from './vanished-disks';
-import { type FileStatus, stampOf } from '../../repository/backup-format/stamps';
 
 /** Covers the coarsest file times, and a write that has set them but not yet its bytes. */
 const QUIET_MS = 2000;

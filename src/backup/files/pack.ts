@@ -24,6 +24,8 @@ export interface Slice {
   length: number;
   mtimeMs: number;
   inode?: number;
+  /** If the range is not of one piece: its pages, which are read side by side. */
+  pages?: Run[];
   folder?: boolean;
   /** The range's bytes, for a file that is not on disk. */
   data?: Uint8Array;
@@ -52,7 +54,7 @@ export interface PackedSlice {
   length: number;
   /** The file was gone. If it spans several frames it is stored all the same, with zeros for what was lost. */
   gone: boolean;
-  /** The pages stored, counted from the slice's start. They lie side by side from `offset` of the frame. */
+  /** The pages stored, counted among the slice's own. They lie side by side from `offset` of the frame. */
   runs: Run[];
   offset: number;
   suspects: Suspect[];
@@ -135,14 +137,19 @@ class Packer {
     const { path, start, length, known } = slice;
     if (!known && start === 0) await this.header(slice, path, slice.size);
     const data = known ? compared.subarray(0, length) : tar.subarray(this.end, this.end + length);
-    const read = fd === null ? 0 : readFully(fd, data, start);
-    if (slice.data) data.set(slice.data);
-    else data.fill(0, read);
-
     const { secret, checksums } = this.settings;
+    const suspects: Suspect[] = [];
+    let at = 0;
+    for (const { page, count } of slice.pages ?? [{ page: start / PAGE, count: pageCount(length) }]) {
+      const piece = data.subarray(at, (at += count * PAGE));
+      const read = fd === null ? 0 : readFully(fd, piece, page * PAGE);
+      piece.fill(0, read);
+      if (checksums) suspects.push(...findSuspects(path, page * PAGE, piece.subarray(0, read), checksums));
+    }
+    if (slice.data) data.set(slice.data);
+
     const own = hashes.subarray(this.hashesEnd, (this.hashesEnd += pageCount(length) * HASH));
     hashPages(data, secret, own);
-    const suspects = checksums ? findSuspects(path, start, data.subarray(0, read), checksums) : [];
 
     const runs = known ? differingPages(own, known) : length > 0 ? [{ page: 0, count: pageCount(length) }] : [];
     const pieces = runs.map(({ page, count }) => data.subarray(page * PAGE, (page + count) * PAGE));

@@ -5,12 +5,12 @@ import { describePart, type ManifestPart } from '../../repository/backup-format/
 import { checksumOf, indexKey, partKey, storedSize } from '../../repository/backup-format/objects';
 import { copyHashes, HASH, PAGE, pageCount, type Run } from '../../repository/backup-format/pages';
 import { encodeIndex, type FileEntry, type PartIndex, partsOf } from '../../repository/backup-format/part-index';
+import { DOUBTED } from '../../repository/backup-format/stamps';
 import type { Store } from '../../repository/store';
 import type { Pool } from '../../system/pool';
 import type { Suspect } from './bad-pages';
 import { type Packed, packFrame, type PackSettings, type Slice } from './pack';
 import { type EntryRange, planFrames } from './plan';
-import { DOUBTED } from '../../repository/backup-format/stamps';
 
 // Frames come back through shared memory that is used again and again, which spares the garbage collector.
 const SLOT = FRAME_TARGET + 2 ** 16;
@@ -56,9 +56,14 @@ export function storedPart(name: string, index: PartIndex, object: ManifestPart[
   };
 }
 
-function sliceOf({ entry, start, length }: EntryRange<PartEntry>): Slice {
+function pagesOf({ start, length, pages }: EntryRange<PartEntry>): Run[] {
+  return pages ?? [{ page: start / PAGE, count: pageCount(length) }];
+}
+
+function sliceOf(range: EntryRange<PartEntry>): Slice {
+  const { entry, start, length, pages } = range;
   const { path, size, mtimeMs, inode, folder, previous } = entry;
-  const known = previous && copyHashes(previous.hashes, { page: start / PAGE, count: pageCount(length) });
+  const known = previous && copyHashes(previous.hashes, ...pagesOf(range));
   return {
     path,
     size,
@@ -67,6 +72,7 @@ function sliceOf({ entry, start, length }: EntryRange<PartEntry>): Slice {
     folder,
     start,
     length,
+    pages,
     known,
     data: entry.data?.subarray(start, start + length),
   };
@@ -103,16 +109,23 @@ class IndexBuilder {
     }
     let hashesAt = 0;
     packed.slices.forEach(({ length, gone, runs, offset, suspects }, row) => {
-      const { entry, start } = cuts[row]!;
+      const { entry } = cuts[row]!;
       if (entry.folder) return;
       if (gone && length === 0) return void this.vanished.push(entry.path);
       const file = this.read.get(entry) ?? beginFile(entry, cuts[row]!.length === entry.size ? length : entry.size);
       this.read.set(entry, file);
       file.doubted ||= gone || suspects.length > 0;
-      file.hashes.set(packed.hashes.subarray(hashesAt, (hashesAt += pageCount(length) * HASH)), (start / PAGE) * HASH);
-      for (const { page, count } of runs) {
-        file.extents.push({ page: start / PAGE + page, count, frame: this.frames.at(-1)!, offset });
-        offset += count * PAGE;
+      // The slice's pages are numbered from 0, one after another, wherever in the file each lies.
+      let [counted, stored] = [0, 0];
+      for (const { page, count } of pagesOf({ ...cuts[row]!, length })) {
+        file.hashes.set(packed.hashes.subarray(hashesAt, (hashesAt += count * HASH)), page * HASH);
+        for (let run = runs[stored]; run && run.page < counted + count; run = runs[++stored]) {
+          const [from, to] = [Math.max(run.page, counted), Math.min(run.page + run.count, counted + count)];
+          file.extents.push({ page: page + from - counted, count: to - from, frame: this.frames.at(-1)!, offset });
+          offset += (to - from) * PAGE;
+          if (to < run.page + run.count) break;
+        }
+        counted += count;
       }
       this.suspects.push(...suspects);
     });

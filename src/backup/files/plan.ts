@@ -1,6 +1,6 @@
 import { FRAME_TARGET } from '../../repository/backup-format/frames';
+import { PAGE, pageCount, pagesIn, pushRun, type Run } from '../../repository/backup-format/pages';
 import type { ListedFile } from './listing';
-import { PAGE, type Run } from '../../repository/backup-format/pages';
 
 // A part is what an interruption loses, and its index is what a backup or restore holds in memory.
 const PART_BYTES = 256 * 2 ** 20;
@@ -26,31 +26,44 @@ export function totalSize(files: { size: number }[]): number {
   return files.reduce((sum, { size }) => sum + size, 0);
 }
 
-/** A range of one entry's bytes. */
+/** A range of one entry's bytes; or, with `pages`, just those pages, the first of which is at `start`. */
 export interface EntryRange<T> {
   entry: T;
   start: number;
   length: number;
+  pages?: Run[];
+}
+
+/** An entry's ranges, of at most a frame's target each. */
+function rangesOf<T extends { size: number; only?: Run[] }>(entry: T): EntryRange<T>[] {
+  const ranges: EntryRange<T>[] = [];
+  const isWhole = !entry.only || pagesIn(entry.only) === pageCount(entry.size);
+  for (let start = 0; isWhole && (start === 0 || start < entry.size); start += FRAME_TARGET)
+    ranges.push({ entry, start, length: Math.min(entry.size - start, FRAME_TARGET) });
+  for (const run of isWhole ? [] : (entry.only ?? [])) {
+    for (let { page } = run; page < run.page + run.count; page++) {
+      let range = ranges.at(-1);
+      if (!range || range.length >= FRAME_TARGET)
+        ranges.push((range = { entry, start: page * PAGE, length: 0, pages: [] }));
+      pushRun(range.pages!, page, 1);
+      range.length += Math.min(entry.size - page * PAGE, PAGE);
+    }
+  }
+  return ranges;
 }
 
 /** Cuts a part's entries into frames. Only an entry larger than a frame's target is split. Of one with `only`, just those pages. */
 export function planFrames<T extends { path: string; size: number; only?: Run[] }>(entries: T[]): EntryRange<T>[][] {
   const frames: EntryRange<T>[][] = [];
   let filled = FRAME_TARGET;
-  for (const entry of entries) {
-    for (const { page, count } of entry.only ?? [{ page: 0, count: Infinity }]) {
-      const end = Math.min((page + count) * PAGE, entry.size);
-      for (let start = page * PAGE; start === 0 || start < end; start += FRAME_TARGET) {
-        if (filled >= FRAME_TARGET) {
-          frames.push([]);
-          filled = 0;
-        }
-        const length = Math.min(end - start, FRAME_TARGET);
-        frames.at(-1)!.push({ entry, start, length });
-        // A header and padding, roughly.
-        filled += length + 1024 + 3 * entry.path.length;
-      }
+  for (const range of entries.flatMap(rangesOf)) {
+    if (filled >= FRAME_TARGET) {
+      frames.push([]);
+      filled = 0;
     }
+    frames.at(-1)!.push(range);
+    // A header and padding, roughly.
+    filled += range.length + 1024 + 3 * range.entry.path.length;
   }
   return frames;
 }

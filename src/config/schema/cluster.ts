@@ -1,11 +1,11 @@
 import * as z from 'zod/mini';
 import { hostThreads, hostZone } from '../host-defaults';
 import { listedTime, type Timing, timing, type When } from '../timing';
-import * as kinds from '../values';
 import { either, list, mapping, named, orOff, type ValuesOf } from './collections';
 import { defaulted, optional, required, type Schema } from './keys';
 import { checked, type Issue, issue, missing, sortByKey } from './problems';
 import { convert, flag, httpUrl, interval, origin, path, period, place, scalar, secret, text } from './scalars';
+import * as kinds from '../values';
 
 const s3 = mapping({
   endpoint: optional(httpUrl, 'The URL of a store other than AWS.'),

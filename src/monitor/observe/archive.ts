@@ -1,9 +1,11 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { type BackupList, infoOf } from '../../backup/list';
-import type { Context } from '../../cluster/context';
-import { type Archive, loadArchive, summariseArchive } from '../../history/load';
+import { type Context, ownFolder } from '../../cluster/context';
+import { type Inventory, needFolders, needScans } from '../../history/inventory';
+import { type Archive, loadArchive } from '../../history/load';
 import { withVerdicts } from '../../history/prove-backup';
 import { type Coverage, findCoverage, type Frontier, type Gap } from '../../history/spans-and-gaps';
+import { summarisedNames } from '../../history/summaries';
 import { WalReader } from '../../history/wal-reader';
 import { backupFolder, listBackups } from '../../repository/backups';
 import { acknowledgedGaps } from '../../repository/records/acknowledged-gaps';
@@ -11,8 +13,9 @@ import { listPins } from '../../repository/records/pins';
 import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../../repository/records/reports';
 import type { Store } from '../../repository/store';
 import { listWal } from '../../repository/wal';
+import type { Moment } from '../../text/moment';
 import { excuseGaps, restateGaps } from '../../verify/gaps';
-import { carryOver, RememberingStore } from './listing-cache';
+import { FullFolders, type WalLook } from './full-folders';
 import { findMarks, type MarkInfo } from './marks';
 import type { RunningServer } from './server';
 import { findTimelines, type TimelineInfo } from './timelines';
@@ -32,18 +35,48 @@ export interface ArchiveView
 
 const MOST_DRILLS = 50;
 const SUMMARIES_AT_ONCE = 512;
+const SUMMARY_FOLDERS_AT_ONCE = 16;
+const FORGET_AFTER_MS = 15 * 60_000;
 /** `wal-push` stores a backlog out of order, so a gap may show for a few seconds. */
 const GAP_FILLS_WITHIN_MS = 4000;
 
 interface Survey {
   stamp: string;
+  /** When the oldest of its scans may have been read. */
+  madeAt: number;
   archive: Archive;
+  folders: string[];
   facts: Coverage & Pick<ArchiveView, 'timelines' | 'wal'>;
   isSummarised: boolean;
 }
 
-let remembering: RememberingStore | undefined;
-const surveys = new WeakMap<RememberingStore, Survey>();
+/** What stays from one look at a database system to the next. */
+interface Memory {
+  store: Store;
+  full: FullFolders;
+  /** When each timeline forked. */
+  forks: Map<number, Moment>;
+  survey?: Survey;
+}
+
+let memory: Memory | undefined;
+
+async function memoryFor({ cluster }: Context, store: Store, server: RunningServer | null): Promise<Memory> {
+  const isSame = memory?.store.key === store.key && memory.store.system.systemId === store.system.systemId;
+  if (memory && isSame) return memory;
+  // Only a server that has just answered shows that its disk does.
+  const file = server && cluster.pgdata ? ownFolder(cluster.pgdata, 'full-folders.json') : undefined;
+  return (memory = { store, full: await FullFolders.open(store, file), forks: new Map() });
+}
+
+/** Gives a new inventory what was read of whole segments for the one before it. */
+function carryOver(last: Inventory, next: Inventory): void {
+  const isSame = (name: string): boolean => [last, next].every(({ wal }) => wal.get(name)?.kind === 'segment');
+  for (const [name, scan] of last.scans) {
+    if (scan && isSame(name) && !('orphaned' in scan && scan.orphaned)) next.scans.set(name, scan);
+  }
+  for (const [name, list] of last.transactions) if (isSame(name)) next.transactions.set(name, list);
+}
 
 async function lastStored(store: Store, ids: string[]): Promise<number | null> {
   const objects = (await Promise.all(ids.map((id) => store.list(backupFolder(id))))).flat();
@@ -51,47 +84,51 @@ async function lastStored(store: Store, ids: string[]): Promise<number | null> {
 }
 
 /** Changes whenever anything does that coverage is made from. */
-async function stampOf(store: Store, frontier: Frontier | null): Promise<string> {
+async function stampOf(store: Store, look: WalLook, frontier: Frontier | null): Promise<string> {
   const { complete, damaged, unfinished } = await listBackups(store);
-  const objects = (await Promise.all([store.list('wal/'), store.list('timelines/'), store.list('verdicts/')])).flat();
+  const records = await Promise.all(
+    ['wal/history/', 'timelines/', 'verdicts/', 'horizon/'].map((prefix) => store.list(prefix)),
+  );
+  const objects = [...look.objects, ...records.flat()];
   const latest = objects.reduce((at, { modifiedAt }) => Math.max(at, modifiedAt), 0);
   const bytes = objects.reduce((sum, { size }) => sum + size, 0);
   const ids = [complete.map(({ id }) => id), damaged.map(({ id }) => id).sort(), unfinished.sort()];
-  return JSON.stringify([frontier, ids, objects.length, latest, bytes]);
+  return JSON.stringify([frontier, ids, look.wal, objects.length, latest, bytes]);
 }
 
 /** Works out the spans and timelines, unless nothing has moved since the last time. */
-async function survey(context: Context, store: RememberingStore, server: RunningServer | null): Promise<Survey> {
+async function survey(context: Context, store: Store, server: RunningServer | null, inFull: boolean): Promise<Survey> {
   const { at, frontier = null } = server?.position ?? {};
-  const stamp = await stampOf(store, frontier);
-  const known = surveys.get(store);
-  if (known?.stamp === stamp) return known;
+  const kept = await memoryFor(context, store, server);
+  const look = await kept.full.look(store, inFull);
+  const stamp = await stampOf(store, look, frontier);
+  const known = kept.survey;
+  const isRecent = known !== undefined && performance.now() - known.madeAt < FORGET_AFTER_MS;
+  if (isRecent && known.stamp === stamp) return known;
 
   // The server has been asked already, and one that hangs must not hold this up.
   const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
   const { reader } = await withVerdicts(archive, context);
   const { inventory } = reader;
   if (frontier && at) inventory.local = { timeline: frontier.timeline, reached: 0n, running: true, idleUntil: at };
-  if (known) carryOver(known.archive.reader.inventory, inventory);
-  const whole = [...inventory.wal.values()].filter(({ kind }) => kind === 'segment');
+  if (isRecent) carryOver(known.archive.reader.inventory, inventory);
+  for (const folder of kept.full.tallies.keys()) inventory.unlisted?.full.add(folder);
   const facts = {
     ...(await reader.run(findCoverage(inventory, frontier))),
-    timelines: await reader.run(findTimelines(inventory, store.forks)),
-    wal: { segments: whole.length, storedBytes: whole.reduce((sum, { size }) => sum + size, 0) },
+    timelines: await reader.run(findTimelines(inventory, kept.forks)),
+    wal: look.wal,
   };
-  const made = { stamp, archive, facts, isSummarised: false };
-  surveys.set(store, made);
-  return made;
+  const madeAt = isRecent ? known.madeAt : performance.now();
+  return (kept.survey = { stamp, madeAt, archive, folders: look.folders, facts, isSummarised: false });
 }
 
 async function readArchive(
   context: Context,
-  opened: Store,
+  store: Store,
   server: RunningServer | null,
   inFull: boolean,
 ): Promise<ArchiveView> {
-  const store = (remembering = await RememberingStore.over(opened, remembering));
-  const { archive, facts } = await survey(context, store, server);
+  const { archive, facts } = await survey(context, store, server, inFull);
   const { listing, reader } = archive;
   const [pins, accepted, verified] = await Promise.all([listPins(store), acknowledgedGaps(store), lastVerify(store)]);
   return {
@@ -101,7 +138,7 @@ async function readArchive(
     backups: listing.complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
     damaged: listing.damaged,
     recoveries: reader.inventory.records,
-    marks: inFull ? await findMarks(store, reader.inventory) : [],
+    marks: inFull ? await findMarks(new WalReader(store, reader.inventory, context)) : [],
     drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
     lastVerify: verified && excuseGaps(restateGaps(verified, facts.gaps), accepted),
     backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
@@ -123,11 +160,27 @@ export async function observeArchive(...given: Parameters<typeof readArchive>): 
   return { ...again, gaps: again.gaps.filter(lasts) };
 }
 
-/** Summarises the newest segments that the latest look found without a summary. */
+/** Summarises the newest segments that the latest look found without a summary, so that a plan need not read them. */
 export async function summariseSeen(context: Context): Promise<void> {
-  const known = remembering && surveys.get(remembering);
-  if (!known || known.isSummarised) return;
+  const known = memory?.survey;
+  if (!memory || !known || known.isSummarised) return;
+  const { tallies } = memory.full;
   const { store, inventory } = known.archive.reader;
   const reader = new WalReader(store, inventory, context);
-  known.isSummarised = (await summariseArchive({ ...known.archive, reader }, SUMMARIES_AT_ONCE)) < SUMMARIES_AT_ONCE;
+  let [segments, fullFolders] = [SUMMARIES_AT_ONCE, SUMMARY_FOLDERS_AT_ONCE];
+  for (const folder of known.folders.toSorted().reverse()) {
+    const tally = tallies.get(folder);
+    if (tally?.isSummarised) continue;
+    if (tally && fullFolders-- === 0) return;
+    await reader.run(needFolders([folder]));
+    const done = await summarisedNames(store, folder);
+    const lacking = [...inventory.wal].flatMap(([name, { kind }]) =>
+      name.startsWith(folder) && kind === 'segment' && !done.has(name) ? name : [],
+    );
+    await reader.run(needScans(inventory, lacking.sort().slice(-segments)));
+    segments -= lacking.length;
+    if (segments <= 0) return;
+    if (tally) tally.isSummarised = true;
+  }
+  known.isSummarised = true;
 }

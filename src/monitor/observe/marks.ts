@@ -1,7 +1,7 @@
-import type { Inventory } from '../../history/inventory';
+import { needFolders } from '../../history/inventory';
 import { readSummary } from '../../history/summaries';
+import type { WalReader } from '../../history/wal-reader';
 import { formatLsn, timelineOfName } from '../../postgres/lsn';
-import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import { toIso } from '../../text/moment';
 
@@ -19,7 +19,13 @@ const MOST_MARKS = 100;
 let known = new Map<string, MarkInfo[]>();
 
 /** The latest marks, oldest first. They come from summaries alone: no WAL is read for them. */
-export async function findMarks(store: Store, { wal, scans }: Inventory): Promise<MarkInfo[]> {
+export async function findMarks(reader: WalReader): Promise<MarkInfo[]> {
+  const { store, inventory } = reader;
+  const { wal, scans, system } = inventory;
+  const newest = [
+    ...new Set([...wal.keys(), ...(inventory.unlisted?.folders ?? [])].map((name) => name.slice(0, 16))),
+  ].sort();
+  await reader.run(needFolders(newest.slice(-Math.ceil((SEARCHED_SEGMENTS * system.segmentSize) / 2 ** 32) - 1)));
   const whole = [...wal].flatMap(([name, { kind }]) => (kind === 'segment' ? [name] : []));
   const found = new Map<string, MarkInfo[]>();
   await mapLimited(whole.sort().slice(-SEARCHED_SEGMENTS), 32, async (segment) => {

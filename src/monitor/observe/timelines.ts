@@ -1,5 +1,5 @@
 import { findTransaction, nameOn } from '../../history/follow-wal';
-import { type Inventory, lineageTo, scanOf, type WalQuery } from '../../history/inventory';
+import { type Inventory, lineageTo, needListed, scanOf, type WalQuery } from '../../history/inventory';
 import { findLivePeriods } from '../../history/live-timeline';
 import { formatLsn, segmentOf } from '../../postgres/lsn';
 import { type Lineage, tipOf } from '../../postgres/timeline-history';
@@ -21,6 +21,7 @@ const SEARCHED_SEGMENTS = 4;
 function* forkMoment(inventory: Inventory, lineage: Lineage): WalQuery<Moment | null> {
   const fork = tipOf(lineage).begin;
   const last = segmentOf(fork - 1n, inventory.system.segmentSize);
+  yield* needListed(inventory, last - SEARCHED_SEGMENTS, last);
   for (let segment = last; segment > Math.max(last - SEARCHED_SEGMENTS, 0); segment--) {
     const names = [lineage, lineage.slice(0, -1)].map((on) => nameOn(inventory, on, segment));
     const name = names.find((candidate) => inventory.wal.has(candidate));

@@ -2,12 +2,12 @@ import type { Moment } from '../../text/moment';
 import type { Lsn } from '../lsn';
 import { EventFinder, stampOf } from './events';
 import type { Unzstd } from './image';
+import type { PageFinder } from './page-map';
 import { RecordReader } from './reader';
 import { RM } from './record';
 import { type Earlier, findRecordHead } from './record-head';
 import { endedXid, endKind, endTime, gidOf } from './transaction';
 import type { RecordIndex, RecordPosition, SegmentSummary, TransactionEnd, WalEvent, WalFormat } from './types';
-import type { PageFinder } from './page-map';
 
 export interface SegmentScan {
   summary: SegmentSummary;

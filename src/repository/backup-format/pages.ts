@@ -74,6 +74,13 @@ export function differingPages(hashes: Uint8Array, known: Uint8Array): Run[] {
 }
 
 /** The hashes of some pages, as a copy: sending a view to a thread would clone all that lies behind it. */
-export function copyHashes(hashes: Uint8Array, { page, count }: Run): Uint8Array {
-  return new Uint8Array(hashes.subarray(page * HASH, (page + count) * HASH));
+export function copyHashes(hashes: Uint8Array, ...runs: Run[]): Uint8Array {
+  const copy = new Uint8Array(pagesIn(runs) * HASH);
+  let at = 0;
+  for (const { page, count } of runs) {
+    const some = hashes.subarray(page * HASH, (page + count) * HASH);
+    copy.set(some, at);
+    at += some.length;
+  }
+  return at < copy.length ? copy.slice(0, at) : copy;
 }

@@ -1,8 +1,8 @@
 import { messageOf, PgtideError, refused } from '../../errors';
+import { shortHash } from '../../system/hash';
 import { printable } from '../../text/format';
 import { backupId, readBackup } from '../backups';
 import type { Store } from '../store';
-import { shortHash } from '../../system/hash';
 
 /** A rewind has a pin of its own, under the id of its recovery. */
 function pinKey(id: string, holder?: string): string {

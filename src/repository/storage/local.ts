@@ -87,6 +87,10 @@ export class LocalStorage implements Storage {
     return (await this.everything(prefix)).filter(({ key }) => !TEMPORARY.test(key));
   }
 
+  names(prefix: string): Promise<string[]> {
+    return this.guarded('list', prefix, () => namesIn(this.path(prefix)));
+  }
+
   folders(prefix: string): Promise<string[]> {
     return this.guarded('list', prefix, async () => {
       const entries = (await unlessAbsent(readdir(this.path(prefix), { withFileTypes: true }))) ?? [];

@@ -31,6 +31,8 @@ export interface Storage {
   read(key: string, range?: { offset: number; length: number }): Promise<Buffer | null>;
   /** Every object whose key starts with `prefix`, at any depth, in no set order. The prefix may end mid-name. */
   list(prefix: string): Promise<StoredObject[]>;
+  /** The names directly below `prefix`, which ends with `/`. Only where they cost much less than `list` does. */
+  names?(prefix: string): Promise<string[]>;
   /** The names of the folders directly below `prefix`, which is empty or ends with `/`. */
   folders(prefix: string): Promise<string[]>;
   /** Durably removes objects; an absent one is no error. */

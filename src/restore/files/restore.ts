@@ -6,7 +6,9 @@ import { PgtideError } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import { topName } from '../../postgres/data-files';
 import { checksumOf } from '../../repository/backup-format/objects';
+import type { FileEntry } from '../../repository/backup-format/part-index';
 import { modesOf, tablespaceLink } from '../../repository/backup-format/paths';
+import { hasStamp } from '../../repository/backup-format/stamps';
 import type { BackupRecord } from '../../repository/backups';
 import { fetchBatch, movable, planBatches } from '../../repository/read-backup/batches';
 import { Contents } from '../../repository/read-backup/contents';
@@ -23,8 +25,6 @@ import { pathsLeftOutOf } from './left-out';
 import { Syncer } from './syncer';
 import { writePieces } from './tasks';
 import { unwritable } from './unwritable';
-import type { FileEntry } from '../../repository/backup-format/part-index';
-import { hasStamp } from '../../repository/backup-format/stamps';
 
 /** The caller writes `pg_control` last of all, and the links here stand in for the map. */
 export const NOT_RESTORED = [CONTROL_FILE, 'tablespace_map'];

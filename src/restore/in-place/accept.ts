@@ -9,8 +9,8 @@ import { sizeOf } from '../../system/disk';
 import { requireIdle, rolledBackFolder } from '../files/set-aside';
 import { rolledBackWal } from '../files/unarchived-wal';
 import { dropJournal, type Journal, openStoreOf, rewindFolders, saveJournal } from '../journal';
-import type { RecoveryName } from '../state';
 import { releaseRewind } from '../rewind/roll-back';
+import type { RecoveryName } from '../state';
 
 /** Removes what recoveries and rollbacks up to this one have set aside, once its WAL is in the repository. */
 export function freeOldData(

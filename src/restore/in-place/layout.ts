@@ -10,8 +10,8 @@ import { versionOf } from '../../postgres/versions';
 import { realPlace } from '../../system/disk';
 import { namesIn } from '../../system/files';
 import {
-  isTouched,
   asideName,
+  isTouched,
   type Move,
   namesHoldingData,
   planMoves,
@@ -23,8 +23,8 @@ import type { BeforeLayout, Journal, Layout, Rewind } from '../journal';
 import type { Plan } from '../plan/types';
 import { inUse, tablespacesOf } from '../preflight/destination';
 import type { RecoveryRequest } from '../request';
-import { launchLeftBy, mergeLaunch } from '../settings/config-files';
 import { cannotRewind } from '../rewind/present';
+import { launchLeftBy, mergeLaunch } from '../settings/config-files';
 
 async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryRequest): Promise<void> {
   if (existsSync(join(pgdata, 'patroni.dynamic.json'))) {

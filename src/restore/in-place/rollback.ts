@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import { agentEnvironment, agentSettings } from '../../archive/agent-settings';
 import { clearSpool, installAgent, readAgentSettings } from '../../archive/agent/install';
+import { agentEnvironment, agentSettings } from '../../archive/agent-settings';
 import { salvageWal } from '../../archive/local-wal';
 import { type Context, pgdataOf } from '../../cluster/context';
 import { currentJournal, readJournals, withRecoveryLock } from '../../cluster/journals';
@@ -14,6 +14,7 @@ import type { SavedConfig } from '../../postgres/settings/saved-config';
 import { releaseLease } from '../../repository/records/leases';
 import type { Store } from '../../repository/store';
 import { succeeds } from '../../system/async';
+import { removeControlFile } from '../files/folders';
 import {
   copyConfigTo,
   isStillAside,
@@ -27,12 +28,11 @@ import { walFolderOf } from '../files/unarchived-wal';
 import { type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from '../journal';
 import { enabledSubscriptions } from '../preflight/running-server';
 import { abandonmentOf } from '../record-timeline';
+import { planReturn, releaseRewind, returnOldData } from '../rewind/roll-back';
 import { removeSocketDir } from '../settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from '../state';
 import { disableSubscriptions, leaveAbandonedTimeline } from './after-rollback';
 import { endPromotion } from './new-timeline';
-import { planReturn, releaseRewind, returnOldData } from '../rewind/roll-back';
-import { removeControlFile } from '../files/folders';
 
 export interface Rollback {
   id: string;

@@ -2,10 +2,13 @@ import { nameOn, segmentsOn } from '../../history/follow-wal';
 import {
   type Inventory,
   lineageTo,
+  needFolders,
   needScans,
   type Scan,
   scanOf,
+  segmentsOfFolder,
   transactionsOf,
+  unlistedBetween,
   type WalQuery,
 } from '../../history/inventory';
 import type { RecordPosition, TransactionEnd } from '../../postgres/wal/types';
@@ -31,15 +34,26 @@ function* search(
   const seen = new Set<string>();
   for (const timeline of timelines) {
     const lineage = lineageTo(inventory, timeline);
-    const names = segmentsOn(inventory, lineage).map((segment) => nameOn(inventory, lineage, segment));
-    const unseen = names.filter((name) => !seen.has(name)).reverse();
-    for (const [index, name] of unseen.entries()) {
-      seen.add(name);
-      if (!inventory.scans.has(name))
-        yield* needScans(inventory, unseen.slice(index, index + Math.min(index + 2, BATCH)));
-      const scan = yield* scanOf(inventory, name);
-      const record = scan && (yield* look(name, scan));
-      if (record) return { timeline, record };
+    const folders = unlistedBetween(inventory, 0, Infinity).sort(
+      (a, b) => parseInt(b.slice(8), 16) - parseInt(a.slice(8), 16),
+    );
+    // The archive is listed no further back than it is searched, in steps that double.
+    for (let step = 1; ; step *= 2) {
+      const floor = folders[0] === undefined ? -1 : segmentsOfFolder(inventory, folders[0])[1];
+      const names = segmentsOn(inventory, lineage).flatMap((segment) =>
+        segment > floor ? nameOn(inventory, lineage, segment) : [],
+      );
+      const unseen = names.filter((name) => !seen.has(name)).reverse();
+      for (const [index, name] of unseen.entries()) {
+        seen.add(name);
+        if (!inventory.scans.has(name))
+          yield* needScans(inventory, unseen.slice(index, index + Math.min(index + 2, BATCH)));
+        const scan = yield* scanOf(inventory, name);
+        const record = scan && (yield* look(name, scan));
+        if (record) return { timeline, record };
+      }
+      if (folders.length === 0) break;
+      yield* needFolders(folders.splice(0, step));
     }
   }
   return null;

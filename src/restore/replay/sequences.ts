@@ -2,6 +2,7 @@
 // leaves out says how far each had come, even if the old server is dead.
 import { escapeLiteral } from 'pg';
 import { hasCode } from '../../errors';
+import { needListed, unlistedBetween } from '../../history/inventory';
 import type { WalReader } from '../../history/wal-reader';
 import type { Connection } from '../../postgres/connection';
 import type { Database } from '../../postgres/databases';
@@ -69,6 +70,7 @@ export async function readSequenceHistory(
   const { system, endLsn, liveTimeline } = journal.plan;
   const size = system.segmentSize;
   const first = segmentOf(parseLsn(endLsn), size);
+  if (journal.request.advanceSequences) await reader.run(needListed(reader.inventory, first, Infinity));
   const all = [...reader.inventory.wal.keys()].filter((name) => parseSegmentName(name, size).segment >= first).sort();
   const live = all.filter((name) => timelineOfName(name) === liveTimeline);
   const newest = [...all.filter((name) => timelineOfName(name) !== liveTimeline), ...live];
@@ -76,7 +78,7 @@ export async function readSequenceHistory(
   const history: SequenceHistory = {
     ranges: {},
     heirs: {},
-    isWhole: names.length === all.length,
+    isWhole: names.length === all.length && unlistedBetween(reader.inventory, first, Infinity).length === 0,
     last: live.at(-1),
     files: {},
   };

@@ -2,21 +2,21 @@
 import { rm } from 'node:fs/promises';
 import type { Context } from '../../cluster/context';
 import { refused } from '../../errors';
+import type { WalReader } from '../../history/wal-reader';
 import { clipExtents } from '../../repository/backup-format/extents';
 import { PAGE, pagesIn, type Run } from '../../repository/backup-format/pages';
 import { planBatches, type Wanted } from '../../repository/read-backup/batches';
+import type { OpenBackup } from '../../repository/read-backup/read';
 import type { Store } from '../../repository/store';
 import { diskOf } from '../../system/disk';
 import { formatBytes, listSome, printable } from '../../text/format';
 import { differingRuns } from '../files/allocate';
 import { stagePages } from '../files/staged';
 import { type Journal, recoveryFolder, type Rewind, type RewindOutlook } from '../journal';
-import { cannotRewind, requireRewindable } from './present';
-import { type Candidate, pagesToSave, pagesToWrite, Survey } from './survey';
-import type { WalReader } from '../../history/wal-reader';
-import type { OpenBackup } from '../../repository/read-backup/read';
 import { replayedNames } from '../plan/build';
 import { requireDiskSpace } from '../preflight/destination';
+import { cannotRewind, requireRewindable } from './present';
+import { type Candidate, pagesToSave, pagesToWrite, Survey } from './survey';
 
 function bytesOf(candidates: Candidate[], runsOf: (candidate: Candidate) => Run[]): number {
   return candidates.reduce((sum, candidate) => sum + pagesIn(runsOf(candidate)) * PAGE, 0);

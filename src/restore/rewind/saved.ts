@@ -3,9 +3,11 @@
 import { lstat, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Context } from '../../cluster/context';
+import { messageOf } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import type { Run } from '../../repository/backup-format/pages';
 import { tablespaceLink } from '../../repository/backup-format/paths';
+import { pin } from '../../repository/records/pins';
 import { decodeRecord, encodeRecord, type Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import { syncPath, unlessAbsent, writeDurably } from '../../system/files';
@@ -14,8 +16,6 @@ import { type Chunk, planChunks, saveChunk } from './pack';
 import { compared, requireRoomToSave } from './prepare';
 import { requireRewindable } from './present';
 import { pagesToSave, pagesToWrite, Survey } from './survey';
-import { messageOf } from '../../errors';
-import { pin } from '../../repository/records/pins';
 
 export interface Saved {
   /** The backup's files that the old data had otherwise. Runs are a first page and a count, in turn. */

@@ -9,7 +9,6 @@ import {
   trackPages,
 } from '../../history/page-tracking';
 import { folderOf, isClusterData, topName, WAL_FOLDERS } from '../../postgres/data-files';
-import { AUTO_CONF } from '../settings/config-files';
 import { PAGE, pageCount, pushRun, type Run, withoutRuns } from '../../repository/backup-format/pages';
 import type { FileEntry } from '../../repository/backup-format/part-index';
 import { tablespaceLink } from '../../repository/backup-format/paths';
@@ -18,6 +17,7 @@ import type { Store } from '../../repository/store';
 import { NOT_RESTORED } from '../files/restore';
 import { notOurs } from '../in-place/file-rights';
 import type { Journal } from '../journal';
+import { AUTO_CONF } from '../settings/config-files';
 import { listPresent, type Present, type PresentFile } from './present';
 
 /** A file of the backup that the data directory may hold otherwise. */

@@ -1,5 +1,6 @@
 import type { Context } from '../../cluster/context';
 import { nameOn } from '../../history/follow-wal';
+import { needListed } from '../../history/inventory';
 import type { WalReader } from '../../history/wal-reader';
 import { segmentOf } from '../../postgres/lsn';
 import type { Lineage } from '../../postgres/timeline-history';
@@ -67,6 +68,7 @@ export async function trace(
   );
   const last = segmentOf(BigInt(end - 1), format.segmentSize);
   const name = (segment: number): string => nameOn(reader.inventory, lineage, segment);
+  await reader.run(needListed(reader.inventory, first, first));
   // The first write may have begun in the segment before the one that it is counted in.
   const run = {
     format,

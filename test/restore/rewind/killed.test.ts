@@ -6,10 +6,10 @@ import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { loadConfig, selectCluster } from '../../../src/config/load';
 import { Owner } from '../../../src/owner/owner';
+import { Random } from '../../chaos/random';
 import { type Site, startSite } from '../../support/pgtide';
 import { testIfTool } from '../../support/postgres';
 import { filesOf, Workload } from './workload';
-import { Random } from '../../chaos/random';
 
 const STEPS = [
   'stopServer',

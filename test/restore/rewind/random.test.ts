@@ -1,9 +1,9 @@
 // REWIND_SEED and REWIND_ROUNDS choose another run, or a longer one.
 import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { Random } from '../../chaos/random';
 import { type Site, startSite } from '../../support/pgtide';
 import { filesOf, isUserData, Workload } from './workload';
-import { Random } from '../../chaos/random';
 
 const SEED = Number(process.env.REWIND_SEED ?? 16);
 const ROUNDS = Number(process.env.REWIND_ROUNDS ?? 2);

@@ -2,9 +2,9 @@ import { createHash } from 'node:crypto';
 import { lstatSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Client } from 'pg';
+import type { Random } from '../../chaos/random';
 import type { Site } from '../../support/pgtide';
 import { folderIn } from '../../support/recovery';
-import type { Random } from '../../chaos/random';
 
 /** Random changes of every kind that leaves a trace in the files, the same for the same seed. */
 export class Workload {
