@@ -5,6 +5,7 @@ import type { ClusterConfig, Config } from '../config/types';
 import { PgtideError } from '../errors';
 import type { Input, OperationName, Output } from '../owner/operations';
 import { Owner } from '../owner/owner';
+import { succeeds } from '../system/async';
 import { clusterValues, type RepositoryFlags } from './options';
 import { nameClusterInCommands, print, printJson, terminalJob } from './terminal';
 
@@ -59,6 +60,13 @@ export class Invocation<Flags = object> {
   async ask<Name extends OperationName>(name: Name, input: Input<Name>): Promise<Output<Name>> {
     this.owner ??= new Owner(await this.cluster());
     return this.owner.call(name, input, terminalJob());
+  }
+
+  /** Has the process that answers `ask` start now, beside other work. If that fails, `ask` will say why. */
+  async prepareToAsk(): Promise<void> {
+    if (await this.isRemote()) return;
+    const cluster = await this.cluster();
+    await succeeds((this.owner ??= new Owner(cluster)).start());
   }
 
   /** The result: as JSON with `--json`, else as lines. */

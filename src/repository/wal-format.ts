@@ -16,7 +16,8 @@ const DIGEST_AT = 8;
 const LABEL_AT = 40;
 const MAX_TEXT = 2 ** 20;
 const MAX_SEGMENT = 2 ** 30;
-const LEVEL = 1;
+/** A table this small stays in the processor's fastest cache, and packs WAL no worse. */
+const PACKING = { level: 1, hashLog: 12, checksum: true };
 
 export type WalKind = 'segment' | 'partial' | 'tail' | 'history' | 'backup';
 
@@ -74,7 +75,7 @@ export function packWal(name: string, bytes: Buffer, closedAt?: Moment): Buffer 
   const text = JSON.stringify(label);
   const frameAt = LABEL_AT + text.length;
   const buffer = Buffer.allocUnsafeSlow(frameAt + compressBound(bytes.length));
-  const frame = compress(bytes, { level: LEVEL, checksum: true, into: buffer.subarray(frameAt) });
+  const frame = compress(bytes, { ...PACKING, into: buffer.subarray(frameAt) });
   if (frame.buffer !== buffer.buffer) frame.copy(buffer, frameAt);
   const stored = buffer.subarray(0, frameAt + frame.length);
   stored.writeUInt32LE(SKIPPABLE_MAGIC, 0);

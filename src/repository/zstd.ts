@@ -1,15 +1,17 @@
 import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { dirname, join } from 'node:path';
-import zlib from 'node:zlib';
-import type * as Binding from 'zstd-napi/binding';
 import { messageOf, PgtideError } from '../errors';
 import { damaged } from './damaged';
+import zlib from 'node:zlib';
+import type * as Binding from 'zstd-napi/binding';
 
 const DEFAULT_LEVEL = 3;
 
 export interface CompressOptions {
   level?: number;
+  /** The table of earlier matches has 2^hashLog entries. By default the level decides. */
+  hashLog?: number;
   /** Have zstd add its own checksum, which `decompress` then checks. */
   checksum?: boolean;
   /** A buffer of `compressBound` bytes that the result may be a view of. */
@@ -19,6 +21,8 @@ export interface CompressOptions {
 interface Codec {
   compress: (data: Uint8Array, options: CompressOptions) => Buffer;
   decompress: (frame: Uint8Array, maxLength: number, into?: Buffer) => Buffer;
+  /** Stops once `into` is full. */
+  decompressStart?: (frame: Uint8Array, into: Buffer) => Buffer;
 }
 
 interface NodeZstd {
@@ -28,7 +32,9 @@ interface NodeZstd {
 
 // Parameter numbers from zstd.h.
 const LEVEL = 100;
+const HASH_LOG = 102;
 const CHECKSUM = 201;
+const RESET_SESSION = 1;
 
 const load = createRequire(__filename);
 
@@ -53,9 +59,10 @@ function addonCodec(path: string): Codec {
   const compressor = new binding.CCtx();
   const decompressor = new binding.DCtx();
   return {
-    compress(data, { level = DEFAULT_LEVEL, checksum = false, into }) {
+    compress(data, { level = DEFAULT_LEVEL, hashLog = 0, checksum = false, into }) {
       const out = into ?? Buffer.allocUnsafeSlow(compressBound(data.length));
       compressor.setParameter(LEVEL, level);
+      compressor.setParameter(HASH_LOG, hashLog);
       compressor.setParameter(CHECKSUM, Number(checksum));
       return out.subarray(0, compressor.compress2(out, data));
     },
@@ -64,6 +71,10 @@ function addonCodec(path: string): Codec {
       if (stated > maxLength) throw new Error(`it claims ${stated} bytes, and at most ${maxLength} are allowed`);
       const out = (into ?? Buffer.allocUnsafeSlow(stated)).subarray(0, stated);
       return out.subarray(0, decompressor.decompress(out, frame));
+    },
+    decompressStart(frame, into) {
+      decompressor.reset(RESET_SESSION);
+      return into.subarray(0, decompressor.decompressStream(into, frame)[1]);
     },
   };
 }
@@ -79,11 +90,11 @@ function nodeCodec(): Codec {
   }
   const chunkSize = 1 << 20;
   return {
-    compress: (data, { level = DEFAULT_LEVEL, checksum = false }) =>
+    compress: (data, { level = DEFAULT_LEVEL, hashLog = 0, checksum = false }) =>
       zstdCompressSync(data, {
         chunkSize,
         pledgedSrcSize: data.length,
-        params: { [LEVEL]: level, [CHECKSUM]: Number(checksum) },
+        params: { [LEVEL]: level, [HASH_LOG]: hashLog, [CHECKSUM]: Number(checksum) },
       }),
     decompress: (frame, maxLength) => zstdDecompressSync(frame, { chunkSize, maxOutputLength: Math.max(maxLength, 1) }),
   };
@@ -113,6 +124,16 @@ export function decompress(frame: Uint8Array, what: string, maxLength: number, i
   const codec = loadZstd();
   try {
     return codec.decompress(frame, maxLength, into);
+  } catch (error) {
+    throw damaged(what, messageOf(error));
+  }
+}
+
+/** As `decompress`, but it may stop after `length` bytes. Only for a frame that has been checked as a whole. */
+export function decompressStart(frame: Uint8Array, what: string, length: number, into: Buffer): Buffer {
+  const codec = loadZstd();
+  try {
+    return codec.decompressStart?.(frame, into.subarray(0, length)) ?? codec.decompress(frame, into.length, into);
   } catch (error) {
     throw damaged(what, messageOf(error));
   }

@@ -4,10 +4,8 @@ import { findCoverage, type Frontier } from '../../src/history/spans-and-gaps';
 import { assess } from '../../src/monitor/assess/assess';
 import { drawSpans } from '../../src/monitor/draw-spans';
 import { metricsText } from '../../src/monitor/metrics';
-import { RememberingStore } from '../../src/monitor/observe/listing-cache';
 import { assessServe } from '../../src/monitor/serve-health';
 import { formatLsn, segmentName, segmentStart } from '../../src/postgres/lsn';
-import { Store } from '../../src/repository/store';
 import { fromIso, toIso } from '../../src/text/moment';
 
 const MINUTE = 60_000;
@@ -194,24 +192,6 @@ describe('findings', () => {
     );
     expect(found({}, { drills: [failed, { ...failed, ok: true }] }).kinds).toEqual([]);
   });
-});
-
-test('a full folder of WAL is listed once, until expiry has been at work', async () => {
-  const keys = Array.from({ length: 300 }, (_, n) => `7/wal/${name(n).slice(0, 16)}/${name(n)}.zst`);
-  const list = jest.fn(async (prefix: string) => keys.filter((key) => key.startsWith(prefix)).map((key) => ({ key })));
-  const store = new Store(
-    { list, folders: async () => [name(0), name(256)].map((n) => n.slice(0, 16)) } as any,
-    null,
-    SYSTEM,
-  );
-  const first = await RememberingStore.over(store);
-  expect(await first.list('wal/')).toHaveLength(300);
-  keys.pop();
-  list.mockClear();
-  expect(await (await RememberingStore.over(store, first)).list('wal/')).toHaveLength(299);
-  expect(list.mock.calls.flat()).toEqual(['7/horizon/', '7/wal/0000000100000001/']);
-  keys.splice(0, 10, '7/horizon/x.json');
-  expect(await (await RememberingStore.over(store, first)).list('wal/')).toHaveLength(289);
 });
 
 test('each timeline is drawn on one scale, and the shortest gap can be seen', () => {

@@ -134,6 +134,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
     throw new PgtideError('usage', 'Without a configuration there is no cluster to replace.', 'Add --to DIR.');
   }
   const { copy, target } = request;
+  if (!copy) await invocation.prepareToAsk();
   await withTemporal(invocation, async (temporal) => {
     const result = await temporal.run<RecoveryResult | RecoveryState>({
       job: copy ? `copy-${shortHash(copy.to, 8)}` : 'restore',

@@ -1,13 +1,13 @@
 import { createRequire } from 'node:module';
+import { compress, zstdAddonPath } from '../zstd';
 import zlib from 'node:zlib';
 import type * as Binding from 'zstd-napi/binding';
-import { compress, zstdAddonPath } from '../zstd';
 
 /**
- * By their numbers in zstd.h: level 1, a hash table of 2^13 entries, and matches from 5 bytes. Rows repeat in short
+ * By their numbers in zstd.h: level 1, a hash table of 2^12 entries, and matches from 5 bytes. Rows repeat in short
  * runs, which plain level 1 passes over. This packs them as tightly as level 3 does, in two thirds of the time.
  */
-const PARAMETERS = { 100: 1, 102: 13, 105: 5 };
+const PARAMETERS = { 100: 1, 102: 12, 105: 5 };
 
 type Compress = (data: Buffer, into: Buffer) => Buffer;
 

@@ -1,7 +1,7 @@
 import { xxh64 } from '@node-rs/xxhash';
 import { type Place, type RepositoryKey, seal, unseal } from '../cipher';
 import { damaged } from '../damaged';
-import { compressBound, decompress } from '../zstd';
+import { compressBound, decompress, decompressStart } from '../zstd';
 import { compressPages } from './compress-pages';
 
 /** A frame is closed once it holds this much. */
@@ -17,8 +17,17 @@ export function sealFrame(key: RepositoryKey, place: Place, plain: Buffer): { by
   return { bytes, checksum: xxh64(bytes) };
 }
 
-/** The result is valid until this thread next seals or opens a frame. */
-export function openFrame(key: RepositoryKey, place: Place, stored: Buffer, checksum: bigint): Buffer {
+/** Unpacks at least the first `length` bytes. The result is valid until this thread next seals or opens a frame. */
+export function openFrame(
+  key: RepositoryKey,
+  place: Place,
+  stored: Buffer,
+  checksum: bigint,
+  length = MAX_FRAME,
+): Buffer {
   if (xxh64(stored) !== checksum) throw damaged(place.object, `frame ${place.index} does not match its checksum`);
-  return decompress(unseal(key, place, stored), place.object, MAX_FRAME, scratch);
+  const frame = unseal(key, place, stored);
+  // Stopping early takes one more copy, so it pays only well before the end.
+  if (length < FRAME_TARGET * 0.8) return decompressStart(frame, place.object, length, scratch.subarray(0, MAX_FRAME));
+  return decompress(frame, place.object, MAX_FRAME, scratch);
 }

@@ -41,13 +41,18 @@ const headerSchema = z.object({
 class Table<T> {
   readonly rows: T[] = [];
   private readonly numbers = new Map<string, number>();
+  private readonly seen = new Map<T, number>();
 
   constructor(private readonly keyOf: (row: T) => string) {}
 
   numberOf(row: T): number {
+    let number = this.seen.get(row);
+    if (number !== undefined) return number;
     const key = this.keyOf(row);
-    if (!this.numbers.has(key)) this.numbers.set(key, this.rows.push(row) - 1);
-    return this.numbers.get(key)!;
+    number = this.numbers.get(key) ?? this.rows.push(row) - 1;
+    this.numbers.set(key, number);
+    this.seen.set(row, number);
+    return number;
   }
 }
 
@@ -95,30 +100,34 @@ function demand(holds: unknown, otherwise: string): asserts holds {
   if (!holds) throw new Error(otherwise);
 }
 
-function decodeFrame(row: Buffer, parts: Part[]): Frame {
-  const part = parts[row.readUInt32LE(0)];
-  const [offset, length] = [row.readUIntLE(8, 6), row.readUInt32LE(16)];
+function decodeFrame(rows: DataView, at: number, parts: Part[]): Frame {
+  const part = parts[rows.getUint32(at, true)];
+  const offset = rows.getUint32(at + 8, true) + rows.getUint16(at + 12, true) * 2 ** 32;
+  const length = rows.getUint32(at + 16, true);
   demand(
     part && length > 0 && length <= MAX_STORED_FRAME && offset + length <= part.size,
     'a frame lies outside its part',
   );
-  return { part, number: row.readUInt32LE(4), offset, length, checksum: row.readBigUInt64LE(20) };
+  return { part, number: rows.getUint32(at + 4, true), offset, length, checksum: rows.getBigUint64(at + 20, true) };
 }
 
 function decodeIndex(plain: Buffer, ownKey: string): PartIndex {
   let at = plain.subarray(0, MAX_HEADER).indexOf('\n') + 1;
   demand(at > 0, 'its header is missing or too large');
   const header = headerSchema.parse(JSON.parse(plain.toString('utf8', 0, at)));
-  const take = (length: number): Buffer => {
+  const rows = new DataView(plain.buffer, plain.byteOffset, plain.length);
+  const take = (length: number): number => {
     demand(at + length <= plain.length, 'it is cut short');
-    return plain.subarray(at, (at += length));
+    return (at += length) - length;
   };
-  const frames = Array.from({ length: header.frames }, () => decodeFrame(take(FRAME_ROW), header.parts));
+  const frames = Array.from({ length: header.frames }, () => decodeFrame(rows, take(FRAME_ROW), header.parts));
   const extents = header.files.map(({ size }) => {
     const found: Extent[] = [];
     for (let page = 0; page < pageCount(size); page += found.at(-1)!.count) {
       const row = take(EXTENT_ROW);
-      const [frame, offset, count] = [frames[row.readUInt32LE(0)], row.readUInt32LE(4), row.readUInt32LE(8)];
+      const frame = frames[rows.getUint32(row, true)];
+      const offset = rows.getUint32(row + 4, true);
+      const count = rows.getUint32(row + 8, true);
       demand(frame && offset + count * PAGE <= MAX_FRAME + PAGE, 'an extent lies outside its frame');
       demand(count > 0 && page + count <= pageCount(size), 'an extent lies outside its file');
       found.push({ page, count, frame, offset });
@@ -126,7 +135,7 @@ function decodeIndex(plain: Buffer, ownKey: string): PartIndex {
     return found;
   });
   const files = header.files.map(({ path, size, stamp }, row) => {
-    return { path, size, stamp, extents: extents[row]!, hashes: take(pageCount(size) * HASH) };
+    return { path, size, stamp, extents: extents[row]!, hashes: plain.subarray(take(pageCount(size) * HASH), at) };
   });
   demand(at === plain.length, 'it has bytes past its end');
 

@@ -32,7 +32,9 @@ export function unpack(fetched: Fetched, take: (piece: Piece, data: Buffer) => v
   let hashesAt = 0;
   for (const { number, start, length, checksum, pieces } of fetched.frames) {
     const stored = asBuffer(fetched.bytes).subarray(start, start + length);
-    const plain = openFrame(key, { object, index: number }, stored, checksum);
+    // A frame of which nothing is wanted is being verified, and so is unpacked whole.
+    const wanted = pieces.reduce((end, piece) => Math.max(end, piece.offset + piece.length), 0) || undefined;
+    const plain = openFrame(key, { object, index: number }, stored, checksum, wanted);
     for (const piece of pieces) {
       const data = plain.subarray(piece.offset, piece.offset + piece.length);
       const expected = fetched.hashes.subarray(hashesAt, (hashesAt += pageCount(piece.length) * HASH));
