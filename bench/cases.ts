@@ -1,7 +1,8 @@
-import { existsSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
+import { existsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort, waitFor } from '../test/support/postgres';
 import { RESCUE, UNDO } from './accidents';
+import { LONG_PLAN, LONG_STATUS } from './long-archive';
 import { bytesIn, sh, type Stage, timed } from './stage';
 
 /** One measurement of one tool: seconds and, where they matter, the bytes stored and the bytes read. */
@@ -65,18 +66,6 @@ async function recover(stage: Stage, restore: (to: string, port: number) => Prom
   if ((await copy.value(count)) !== (await stage.site.server.value(count))) throw new Error('The copy lacks rows.');
   await copy.destroy();
   return [seconds];
-}
-
-const hex = (value: number) => value.toString(16).toUpperCase().padStart(8, '0');
-/** The folders of a segment a minute for a year. Empty files stand in for the segments, since they are only listed. */
-const PAST = Array.from({ length: 2053 }, (_, index) => `00000001${hex(0x1000 - 1 - index)}`);
-
-async function restoreAfterAYear(stage: Stage): Promise<Sample> {
-  const wal = await stage.site.stored('wal');
-  for (const folder of PAST) renameSync(stage.path('past', folder), join(wal, folder));
-  const sample = await restoreFiles(stage);
-  for (const folder of PAST) renameSync(join(wal, folder), stage.path('past', folder));
-  return sample;
 }
 
 export const CASES: Record<string, Case> = {
@@ -163,20 +152,8 @@ export const CASES: Record<string, Case> = {
     },
   },
   undo: UNDO,
-  year: {
-    title: 'Restore, files only, from an archive of 525,568 segments',
-    optional: true,
-    async prepare(stage) {
-      await stage.archiveTo('pgtide');
-      await stage.site.ok('backup', '--full');
-      for (const folder of PAST) {
-        mkdirSync(stage.path('past', folder), { recursive: true });
-        for (let segment = 0; segment < 256; segment++)
-          writeFileSync(stage.path('past', folder, `${folder}${hex(segment)}.zst`), '');
-      }
-    },
-    tools: { year: restoreAfterAYear, none: restoreFiles },
-  },
+  year: LONG_PLAN,
+  'year-status': LONG_STATUS,
   encrypted: {
     title: 'Full backup and restore of the files, encrypted',
     tools: { encrypted: (stage) => roundTrip(stage, true), plain: (stage) => roundTrip(stage, false) },

@@ -13,12 +13,16 @@ function family(pid: number): number[] {
   return [pid, ...owners.map(Number)];
 }
 
+function peakOf(pid: number): number {
+  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]) * 1024;
+}
+
 /** Since the last call: of `serve` and the process that does the cluster's work, without Temporal's own server. */
 export function peakMemory({ serving }: Stage): number {
   const peak = (pid: number) => {
-    const kibibytes = Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'latin1'))?.[1]);
+    const bytes = peakOf(pid);
     writeFileSync(`/proc/${pid}/clear_refs`, '5');
-    return kibibytes * 1024;
+    return bytes;
   };
   return family(serving.child.pid!).reduce((sum, pid) => sum + peak(pid), 0);
 }
@@ -41,4 +45,13 @@ export async function idleLoad({ serving }: Stage): Promise<number> {
 export function bytesRead({ serving }: Stage): number {
   const read = (pid: number) => Number(/rchar: (\d+)/.exec(readFileSync(`/proc/${pid}/io`, 'latin1'))?.[1]);
   return family(serving.child.pid!).reduce((sum, pid) => sum + read(pid), 0);
+}
+
+/** The peak so far of a command and the process that does its work; 0 once it has ended. */
+export function memoryOfFamily(pid: number): number {
+  try {
+    return family(pid).reduce((sum, member) => sum + peakOf(member), 0) || 0;
+  } catch {
+    return 0;
+  }
 }

@@ -108,7 +108,9 @@ step('look first, undo the recovery, look at a copy, and recover without room', 
   expect(await db1.rows(5544)).toEqual(kept);
   await copy('Remove the copy');
 
-  await db1.sh('pgtide accept');
+  await follow('Rewind a large cluster', { xid });
+  expect(await db1.rows()).toEqual(kept);
+  await db1.sh('pgtide rollback; pgtide accept');
   const lost = await db1.order();
   await follow('If the disk has no room for the old data', { xid });
   expect([await db1.rows(), await setAside()]).toEqual([kept, '']);
