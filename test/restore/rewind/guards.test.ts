@@ -1,0 +1,100 @@
+import { closeSync, openSync, readFileSync, renameSync, rmSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { type Site, startSite } from '../../support/pgtide';
+import { fails, postmasterOf } from '../../support/recovery';
+
+// Without checksums, so that a page can be changed behind the server's back and still be read.
+let site: Site;
+let file: string;
+
+beforeAll(async () => {
+  site = await startSite({ major: 17, settings: { wal_log_hints: 'on', autovacuum: 'off' } });
+  await site.serve();
+  await site.server.query(`create table big as select n, repeat('a', 500) as text from generate_series(1, 30000) n`);
+  await site.server.query('create index on big (n)');
+  await site.server.query('vacuum freeze big');
+  file = join(site.server.pgdata, await site.server.value(`select pg_relation_filepath('big')`));
+  await site.ok('backup');
+});
+afterAll(() => site?.destroy());
+
+/** Changes a letter in the last row of a page. */
+function scribble(page: number): void {
+  const fd = openSync(file, 'r+');
+  writeSync(fd, 'X', page * 8192 + 8000);
+  closeSync(fd);
+}
+
+const letterOn = (page: number) => readFileSync(file).toString('latin1', page * 8192 + 8000, page * 8192 + 8001);
+const update = (n: number) => site.server.query(`update big set text = 'b' where n = ${n}`);
+const mark = (name: string) => site.server.query(`select pg_create_restore_point('${name}')`);
+const outlook = async (name: string) => (await site.json('restore', '--name', name, '--rewind', '--dry-run')).rewind;
+
+test('a backup reads what the WAL names, and the scheduled full comparison finds what it does not', async () => {
+  await update(100);
+  scribble(1000);
+  const tracked = await site.json('backup');
+  expect(tracked).toMatchObject({ warnings: [], read: { method: 'wal' } });
+  expect(tracked.read.bytes).toBeLessThan(readFileSync(file).length / 5);
+
+  await update(200);
+  await site.reconfigure({}, { backup: { readAllEvery: '1s' } });
+  const { read, warnings } = await site.json('backup');
+  await site.reconfigure({}, { backup: { readAllEvery: '1d' } });
+  expect(read.method).toBe('all');
+  expect(warnings).toEqual([
+    expect.stringMatching(/^1 page changed without a record in the WAL, such as page 1000 of base\/5\/\d+\./),
+  ]);
+});
+
+test('a hole in the WAL is named, and every changed file is compared', async () => {
+  await update(300);
+  const name = await site.archive();
+  await site.server.query('checkpoint');
+  await site.archive();
+  await site.server.query('checkpoint');
+  rmSync(await site.stored('wal', name.slice(0, 16), `${name}.zst`));
+  expect((await site.json('backup')).read).toMatchObject({ method: 'hashes', why: `WAL segment ${name} is missing` });
+});
+
+test('a file that is lost for no reason makes a rewind refuse, and name the plain restore', async () => {
+  await mark('lost');
+  const postmaster = postmasterOf(site);
+  renameSync(file, `${site.server.root}/away`);
+  const said = await fails(site.run('restore', '--name', 'lost', '--rewind', '--yes'));
+  renameSync(`${site.server.root}/away`, file);
+  expect(said).toMatch(/missing or too short: base\/5\/\d+\.\nRun the restore without --rewind/);
+  expect(postmasterOf(site)).toBe(postmaster);
+});
+
+test('a page that was changed while the server was down is put back, and its rollback needs the pinned backup', async () => {
+  const { id } = await site.json('backup');
+  await mark('offline');
+  await update(400);
+  await site.server.stop();
+  const tracked = await outlook('offline');
+  scribble(1200);
+  expect(tracked.method).toBe('wal');
+  expect((await outlook('offline')).readBytes).toBeGreaterThan(tracked.readBytes * 5);
+  await site.server.start();
+  expect(await outlook('offline')).toMatchObject({ method: 'hashes', why: expect.stringContaining('restarted') });
+
+  await site.ok('restore', '--name', 'offline', '--rewind', '--inspect', '--yes');
+  expect(letterOn(1200)).toBe('a');
+  const pinned = async () => (await site.json('list')).backups.flatMap((backup) => (backup.pinned ? backup.id : []));
+  expect(await pinned()).toEqual([id]);
+
+  const postmaster = postmasterOf(site);
+  renameSync(site.repository, `${site.repository}-away`);
+  const said = await fails(site.run('rollback'));
+  renameSync(`${site.repository}-away`, site.repository);
+  expect(said).toContain(`needs backup ${id}`);
+  expect(postmasterOf(site)).toBe(postmaster);
+
+  await site.ok('rollback');
+  expect([letterOn(1200), await site.server.value('select text from big where n = 400'), await pinned()]).toEqual([
+    'X',
+    'b',
+    [],
+  ]);
+});
