@@ -7,16 +7,20 @@ import { type Control, CONTROL_FILE, hintLogging, readControl } from '../postgre
 import { type RelationFile, relationFile } from '../postgres/data-files';
 import { parseLsn, segmentOf } from '../postgres/lsn';
 import { findPostmaster } from '../postgres/server';
+import type { Lineage } from '../postgres/timeline-history';
 import type { PageMap, WrittenRelation } from '../postgres/wal/page-map';
 import { allPages, PAGE, pageCount, pushRun, type Run } from '../repository/backup-format/pages';
 import type { FileEntry } from '../repository/backup-format/part-index';
 import { type FileStatus, hasStamp, mayBeSameFile } from '../repository/backup-format/stamps';
 import type { BackupRecord } from '../repository/backups';
 import type { Store } from '../repository/store';
-import { followWal, lastRecord } from './follow-wal';
+import { mapLimited } from '../system/async';
+import { followWal, lastKnownSegment, lastRecord, nameOn } from './follow-wal';
 import { lineageTo } from './inventory';
 import { loadArchive } from './load';
 import { WalWentAway } from './raw-wal';
+import { summarisedNames } from './summaries';
+import type { WalReader } from './wal-reader';
 
 /** The WAL since a backup began, where it is proved to name every page of a main fork that the server has written. */
 export interface PageTracking {
@@ -32,6 +36,7 @@ export interface PageTracking {
 export type Tracked = { tracking: PageTracking; why?: undefined } | { tracking: null; why: string };
 
 const TRIES = 3;
+const ALWAYS_READ_BYTES = 2 ** 30;
 
 /** What rules the WAL out before any of it is read. Pure. */
 function obstacle(backup: BackupRecord, control: Control): string | null {
@@ -45,6 +50,19 @@ function obstacle(backup: BackupRecord, control: Control): string | null {
   if (control.state !== 'production' && control.state !== 'shut-down') return 'the server is or was in recovery';
   const descends = control.timeline === backup.timeline && control.redo >= parseLsn(backup.startLsn);
   return descends ? null : `the data directory has left the timeline of backup ${backup.id}`;
+}
+
+/** The size of the WAL from segment `first` on that has no summary, and so would have to be read. */
+async function unsummarisedBytes({ store, inventory }: WalReader, lineage: Lineage, first: number): Promise<number> {
+  const length = Math.max(lastKnownSegment(inventory, lineage) - first + 1, 0);
+  const { segmentSize } = store.system;
+  if (length * segmentSize <= ALWAYS_READ_BYTES) return 0;
+  const names = Array.from({ length }, (_, ahead) => nameOn(inventory, lineage, first + ahead));
+  const folders = [...new Set(names.map((name) => name.slice(0, 16)))];
+  const done = new Set(
+    (await mapLimited(folders, 8, async (folder) => [...(await summarisedNames(store, folder))])).flat(),
+  );
+  return names.filter((name) => !done.has(name)).length * segmentSize;
 }
 
 async function track(
@@ -66,9 +84,10 @@ async function track(
   const { inventory } = reader;
   const start = parseLsn(backup.startLsn);
   const first = segmentOf(start, store.system.segmentSize);
-  const { scanned, stop } = await reader.run(
-    followWal(inventory, lineageTo(inventory, control.timeline), first, () => false),
-  );
+  const lineage = lineageTo(inventory, control.timeline);
+  if ((await unsummarisedBytes(reader, lineage, first)) > Math.max(backup.databaseBytes, ALWAYS_READ_BYTES))
+    return untracked('the WAL that "pgtide serve" has not summarised yet is larger than the cluster');
+  const { scanned, stop } = await reader.run(followWal(inventory, lineage, first, () => false));
   if ('name' in stop) return untracked(`WAL segment ${stop.name} ${stop.problem}`);
   if ((lastRecord(scanned)?.lsn ?? 0n) < control.checkpoint)
     return untracked("the WAL ends before the server's last checkpoint");
