@@ -155,21 +155,23 @@ export function* findCoverage(inventory: Inventory, frontier: Frontier | null = 
       const to = Math.min(end, (periods[index + 1]?.since ?? Infinity) - 1);
       if (from <= to) spans.push({ timeline, from: toIso(from), to: toIso(to) });
       const resumesAt = run.resumesAt ?? letGo;
-      if (resumesAt === undefined || isExpired(inventory, lineage, resumesAt - 1)) continue;
+      const next = runs[position + 1];
+      const open = !next && index === periods.length - 1;
+      // A rollback may make a timeline live again whose WAL has expired.
+      if (resumesAt === undefined || (!open && isExpired(inventory, lineage, resumesAt - 1))) continue;
       const firstMissing = nameOn(inventory, lineage, run.lacks);
       if (run.lacks >= (letGo ?? Infinity)) {
         gaps.delete(firstMissing);
         continue;
       }
       const segments = resumesAt - run.lacks;
-      const next = runs[position + 1];
       gaps.set(firstMissing, {
         timeline: timelineOfName(firstMissing),
         firstMissing,
         segments,
         from: toIso(end),
         to: next ? toIso(next.from) : (gaps.get(firstMissing)?.to ?? null),
-        open: !next && index === periods.length - 1,
+        open,
       });
     }
   }

@@ -92,6 +92,8 @@ async function abandonedIn(pgdata: string): Promise<Journal | null> {
   const journal = currentJournal(await readJournals<Journal>(pgdata));
   if (!journal || journal.phase === 'open') return null;
   if (journal.phase === 'undoing') {
+    // It cannot end without its backup, so a plain restore may set aside what it has left.
+    if (journal.rewind?.needsBackup && !journal.rewind.hasReturned) return null;
     throw refused(`A rollback in ${pgdata} was interrupted.`, 'Finish it with "pgtide rollback".');
   }
   if (!isTouched(journal.moves)) return journal;

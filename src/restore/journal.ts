@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { ownFolder } from '../cluster/context';
-import { type JournalHead, reached, readJournals, writeJournals } from '../cluster/journals';
+import { type JournalHead, type Phase, reached, readJournals, writeJournals } from '../cluster/journals';
 import { openStore } from '../cluster/open-store';
 import { isLockedOut } from '../cluster/unfinished-recovery';
 import type { ClusterConfig } from '../config/types';
@@ -76,8 +76,10 @@ export interface Rewind {
   folder: string;
   tablespaceFolders: Record<number, string>;
   outlook?: RewindOutlook;
-  /** Set as a rollback begins, and once it has returned the pages. */
+  /** Set as a rollback begins: whether it reads the backup, and the phase to go back to if that fails. */
   needsBackup?: boolean;
+  undoneFrom?: Phase;
+  /** The rollback has no pages left to write. */
   hasReturned?: boolean;
 }
 

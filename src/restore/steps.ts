@@ -34,8 +34,7 @@ import { checkDatabases, heldLocks, readFork, requirePosition } from './replay/c
 import { finishSequenceHistory } from './replay/sequences';
 import { startLocked, watchReplay } from './replay/watch';
 import { prepareRewind, stagedFolder } from './rewind/prepare';
-import { requireSaved } from './rewind/roll-back';
-import { moveStrays, runsIn, saveOldPages } from './rewind/saved';
+import { moveStrays, requireSaved, runsIn, saveOldPages } from './rewind/saved';
 import {
   installRecoveryAgent,
   lockUsersOut,
@@ -174,6 +173,7 @@ export const restoreData = step('set-aside', 'restored', async (journal, { pool,
     known: saved && {
       pages: new Map(saved.files.map(({ path, toWrite }) => [path, runsIn(toWrite)])),
       staged: stagedFolder(journal),
+      isCleared: true,
     },
     only: request.copy?.scratch,
     untouched: rewind ? (await requireSaved(rewind)).foreign : journal.spared,

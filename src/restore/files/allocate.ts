@@ -19,7 +19,9 @@ export interface KnownChanges {
   /** By path. A file that is not here is left as it is. */
   pages: Map<string, Run[]>;
   /** A folder that may hold some of the backup's pages. See `staged.ts`. */
-  staged: string;
+  staged?: string;
+  /** What the backup lacks is gone already. */
+  isCleared: boolean;
 }
 
 export interface FileDestination {
@@ -94,8 +96,9 @@ export async function allocateFiles(
   const asked = known
     ? files.map((file) => ({ file, runs: known.pages.get(file.path) ?? [] }))
     : files.flatMap((file, row) => (reused[row] ? { file, runs: allPages(file.size) } : []));
-  const where = known ? { pgdata: known.staged, secret, copyTo: pgdata } : { pgdata, secret };
-  const lacking = await differingRuns(asked, where, pool, signal);
+  const where = known?.staged ? { pgdata: known.staged, secret, copyTo: pgdata } : { pgdata, secret };
+  const lacking =
+    known && !known.staged ? asked.map(({ runs }) => runs) : await differingRuns(asked, where, pool, signal);
   return [
     ...fresh.map(whole),
     ...asked.map(({ file }, row) => ({ file, extents: clipExtents(file.extents, lacking[row]!) })),

@@ -6,9 +6,7 @@ import { PgtideError } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import { topName } from '../../postgres/data-files';
 import { checksumOf } from '../../repository/backup-format/objects';
-import type { FileEntry } from '../../repository/backup-format/part-index';
 import { modesOf, tablespaceLink } from '../../repository/backup-format/paths';
-import { hasStamp } from '../../repository/backup-format/stamps';
 import type { BackupRecord } from '../../repository/backups';
 import { fetchBatch, movable, planBatches } from '../../repository/read-backup/batches';
 import { Contents } from '../../repository/read-backup/contents';
@@ -40,9 +38,7 @@ export interface RestoreOptions {
   tablespaces: Record<number, string>;
   /** Keep the pages that are already right, and remove what the backup lacks, `pg_control` first. */
   delta: boolean;
-  /** With `delta`: leave a file unread whose stamp proves it unchanged. */
-  trustStamps?: boolean;
-  /** With `delta`: write just these pages. What the backup lacks is gone already. */
+  /** With `delta`: write just these pages. */
   known?: KnownChanges;
   /** For a partial copy. A file that it leaves out is not made at all, so it cannot pass for an empty table. */
   only?: ScratchContents;
@@ -68,7 +64,7 @@ function isRestored(path: string, { untouched = [] }: RestoreOptions): boolean {
 
 async function layOut(options: RestoreOptions, contents: Contents): Promise<void> {
   const { pgdata, scratch, untouched } = options;
-  const clears = options.delta && !options.known;
+  const clears = options.delta && !options.known?.isCleared;
   const { groupAccess } = contents.manifest;
   const folders = contents.manifest.folders.filter((folder) => isRestored(folder, options));
   const tree: Tree = { pgdata: resolve(pgdata), mode: modesOf(groupAccess).folder, folders, links: linksOf(options) };
@@ -79,12 +75,6 @@ async function layOut(options: RestoreOptions, contents: Contents): Promise<void
   await mkdir(scratch, { recursive: true, mode: 0o700 });
   if (clears)
     await removeStrays(tree, new Set(paths.filter((path) => isRestored(path, options))), [scratch], untouched);
-}
-
-function mayDiffer(file: FileEntry, { pgdata, known, trustStamps }: RestoreOptions): boolean {
-  if (known) return known.pages.has(file.path);
-  const now = trustStamps && lstatSync(`${pgdata}/${file.path}`, { throwIfNoEntry: false });
-  return !now || !hasStamp({ ...now, inode: now.ino }, file);
 }
 
 /** Changes if any of the files is removed, replaced or written to. */
@@ -124,7 +114,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
     // Parts run side by side, since threads that write to one file, or create files in one folder, wait for each other.
     handOver();
     const files = (await contents.index(part)).files.filter(
-      (file) => isRestored(file.path, options) && !isLeftOut(file.path) && mayDiffer(file, options),
+      ({ path }) => isRestored(path, options) && !isLeftOut(path) && (known?.pages.has(path) ?? true),
     );
     const paths = files.map(({ path }) => path);
     const note = join(

@@ -4,7 +4,7 @@ import { clearSpool, installAgent, readAgentSettings } from '../../archive/agent
 import { agentEnvironment, agentSettings } from '../../archive/agent-settings';
 import { salvageWal } from '../../archive/local-wal';
 import { type Context, pgdataOf } from '../../cluster/context';
-import { currentJournal, readJournals, withRecoveryLock } from '../../cluster/journals';
+import { currentJournal, reached, readJournals, withRecoveryLock } from '../../cluster/journals';
 import { openLiveCluster } from '../../cluster/open-store';
 import { startCluster, stopCluster } from '../../cluster/start-stop';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
@@ -25,10 +25,11 @@ import {
   rolledBackFolder,
 } from '../files/set-aside';
 import { walFolderOf } from '../files/unarchived-wal';
-import { type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from '../journal';
+import { type Journal, keptFolders, mayHoldNewData, openStoreOf, type Rewind, saveJournal } from '../journal';
 import { enabledSubscriptions } from '../preflight/running-server';
 import { abandonmentOf } from '../record-timeline';
-import { planReturn, releaseRewind, returnOldData } from '../rewind/roll-back';
+import { type FromBackup, hasOverwritten, needsBackup, provePagesFromBackup, requireOldData } from '../rewind/old-data';
+import { releaseRewind, returnOldData } from '../rewind/roll-back';
 import { removeSocketDir } from '../settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from '../state';
 import { disableSubscriptions, leaveAbandonedTimeline } from './after-rollback';
@@ -48,14 +49,17 @@ export interface Rollback {
  * the one before only if that is unfinished.
  */
 export async function pendingRecovery(
-  { cluster }: Context,
+  context: Context,
   { decision }: { decision: string },
 ): Promise<RecoveryState | null> {
-  const pgdata = pgdataOf(cluster);
+  const pgdata = pgdataOf(context.cluster);
   // A copy that has become the cluster replaced nothing.
   const journals = (await readJournals<Journal>(pgdata)).filter(({ request }) => !request.copy);
   const staysPut = decision === 'rollback' && !(await unfinishedRecovery<Journal>(pgdata));
   const journal = (staysPut ? undefined : currentJournal(journals)) ?? journals.at(-1);
+  // A rollback ends a recovery that is running or held, so one that would be refused is refused here.
+  if (decision === 'rollback' && journal?.rewind && isTouched(journal.moves) && !reached(journal, 'open'))
+    await requireOldData(context, journal, journal.rewind);
   return journal ? stateOf(journal) : null;
 }
 
@@ -74,12 +78,7 @@ async function requireCanRollBack(journal: Journal): Promise<void> {
 }
 
 /** Each move first clears its folder of the recovered data, and then returns; the journal says how far it came. */
-async function putBack(
-  context: Context,
-  journal: Journal,
-  old: SavedConfig,
-  store: () => Promise<Store>,
-): Promise<void> {
+async function putBack(context: Context, journal: Journal, old: SavedConfig, from?: FromBackup): Promise<void> {
   const rewound = isTouched(journal.moves) ? journal.rewind : undefined;
   if (rewound && !rewound.hasReturned) await removeControlFile(journal.pgdata);
   for (const move of journal.moves) {
@@ -93,7 +92,7 @@ async function putBack(
     await removeEmptied(move.to, move.dataAnd ? old : { ...old, files: [] });
     if (!journal.keepUndone) await rm(rolledBackFolder(move), { recursive: true, force: true });
   }
-  if (rewound) await returnOldData(context, journal, rewound, store);
+  if (rewound) await returnOldData(context, journal, rewound, from);
 }
 
 async function describeEarlier(pgdata: string): Promise<string[]> {
@@ -130,7 +129,21 @@ async function stopRecovered(context: Context, journal: Journal, store: () => Pr
   return notes;
 }
 
-/** Puts the old data back, and starts it if it was running. Safe to repeat; it works with the repository down. */
+/** As long as the recovered data is whole, a rollback that cannot succeed leaves things as it found them. */
+async function proveOrCallOff(context: Context, journal: Journal, rewind: Rewind): Promise<FromBackup> {
+  try {
+    return await provePagesFromBackup(context, journal, rewind);
+  } catch (error) {
+    if (context.job.signal.aborted || !(await findControl(journal.pgdata))) throw error;
+    await saveJournal(Object.assign(journal, { phase: rewind.undoneFrom }));
+    const isOpen = journal.phase === 'open';
+    if (isOpen) await startCluster(context, journal.bin, journal.launch);
+    const standing = `The recovered data is as it was, and its server is ${isOpen ? 'running again' : 'stopped'}.`;
+    throw refused(`${messageOf(error)}\n${standing}`, isPgtideError(error) ? error.hint : undefined);
+  }
+}
+
+/** Puts the old data back, and starts it if it was running. Safe to repeat. Only that of a rewind may need the repository. */
 export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollback> {
   const { cluster, job } = context;
   const pgdata = pgdataOf(cluster);
@@ -151,9 +164,18 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       await requireIdle(journal.moves);
       if (journal.phase !== 'undoing') await requireCanRollBack(journal);
       const rewound = isTouched(journal.moves) ? journal.rewind : undefined;
-      if (rewound && journal.phase !== 'undoing') await planReturn(context, journal, rewound, store);
+      if (rewound && journal.phase !== 'undoing') {
+        await requireOldData(context, journal, rewound);
+        Object.assign(rewound, {
+          needsBackup: needsBackup(journal, rewound),
+          hasReturned: !hasOverwritten(journal),
+          undoneFrom: journal.phase,
+        });
+      }
       notes.push(...(await stopRecovered(context, journal, store)));
-      await putBack(context, journal, journal.previous.launch.config, store).catch((error: unknown) => {
+      const from =
+        rewound?.needsBackup && !rewound.hasReturned ? await proveOrCallOff(context, journal, rewound) : undefined;
+      await putBack(context, journal, journal.previous.launch.config, from).catch((error: unknown) => {
         if (isPgtideError(error)) throw error;
         const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
         throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
@@ -170,7 +192,10 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       await succeeds(store().then((open) => releaseLease(open, id)));
       await saveJournal(Object.assign(journal, { phase: 'undone', undoNotes: [...notes] }));
     }
-    if (journal.rewind) await releaseRewind(journal.rewind, store);
+    if (journal.rewind && !(await releaseRewind(journal.rewind, store)))
+      notes.push(
+        `Backup ${journal.rewind.backup.id} may still be pinned, since a repository did not answer. "pgtide accept" lifts that pin.`,
+      );
     const { running, bin, launch } = journal.previous;
     if (running) await startCluster(context, bin, launch);
     notes.push(...(await describeEarlier(pgdata)));

@@ -8,6 +8,7 @@ import { findControl } from '../../postgres/control';
 import { isClusterData, WAL_FOLDERS } from '../../postgres/data-files';
 import { isReserved, tablespaceLink } from '../../repository/backup-format/paths';
 import type { FileStatus } from '../../repository/backup-format/stamps';
+import type { Tablespace } from '../../repository/backups';
 import { isMountPoint, realPlace } from '../../system/disk';
 import { namesIn, unlessAbsent } from '../../system/files';
 import { printable } from '../../text/format';
@@ -38,6 +39,22 @@ export function cannotRewind(pgdata: string, why: string): PgtideError {
   );
 }
 
+/** Whether a tablespace's link and its folder are both in their places, both gone, or neither. */
+export async function standingOf(
+  pgdata: string,
+  { oid, folder }: Tablespace,
+  location: string,
+): Promise<'there' | 'gone' | 'otherwise'> {
+  const link = join(pgdata, tablespaceLink(oid));
+  const [linked, held] = await Promise.all([link, join(location, folder)].map((path) => unlessAbsent(lstat(path))));
+  if (!linked && !held) return 'gone';
+  const isThere =
+    linked?.isSymbolicLink() &&
+    held?.isDirectory() &&
+    (await unlessAbsent(realpath(link))) === (await realPlace(location));
+  return isThere ? 'there' : 'otherwise';
+}
+
 /** Throws unless the data directory holds a whole cluster, laid out as the backup will be. */
 export async function requireRewindable(journal: Journal): Promise<void> {
   const { pgdata, plan, tablespaces } = journal;
@@ -47,14 +64,10 @@ export async function requireRewindable(journal: Journal): Promise<void> {
     throw cannotRewind(pgdata, 'it holds another cluster than the backup');
   if (!(await namesIn(walFolderOf(journal))).some((name) => /^[0-9A-F]{24}$/.test(name)))
     throw cannotRewind(pgdata, 'its WAL is missing');
-  for (const { oid, folder } of plan.backup.tablespaces) {
-    const [link, location] = [join(pgdata, tablespaceLink(oid)), await realPlace(tablespaces[oid] ?? '/')];
-    const [isLinked, isThere] = await Promise.all(
-      [link, join(location, folder)].map((path) => unlessAbsent(lstat(path))),
-    );
-    if (!isLinked && !isThere) continue;
-    if (!isLinked?.isSymbolicLink() || !isThere?.isDirectory() || (await unlessAbsent(realpath(link))) !== location)
-      throw cannotRewind(pgdata, `tablespace ${oid} is not in ${location}`);
+  for (const space of plan.backup.tablespaces) {
+    const location = tablespaces[space.oid] ?? '/';
+    if ((await standingOf(pgdata, space, location)) === 'otherwise')
+      throw cannotRewind(pgdata, `tablespace ${space.oid} is not in ${location}`);
   }
   const real = await realpath(pgdata);
   for (const name of (await namesIn(real)).filter((name) => isClusterData(name) && !WAL_FOLDERS.includes(name))) {
@@ -79,14 +92,15 @@ function namesNow(folder: string): string[] {
   }
 }
 
-/** `wanted` are the backup's folders. The server may be running. */
+/** `wanted` are the backup's folders, and `spaces` those of its tablespaces that are in their places. The server may be running. */
 export async function listPresent(
-  { pgdata, plan }: Journal,
+  pgdata: string,
   wanted: Set<string>,
+  spaces: Tablespace[],
   signal: AbortSignal,
 ): Promise<Present> {
   const present: Present = { folders: new Set(), files: new Map(), others: [], foreign: [] };
-  const roots = new Map(plan.backup.tablespaces.map(({ oid, folder }) => [tablespaceLink(oid), folder]));
+  const roots = new Map(spaces.map(({ oid, folder }) => [tablespaceLink(oid), folder]));
   const user = process.getuid?.();
   const enter = async (folder: string, own: Stats): Promise<void> => {
     if (own.uid !== user) throw notOurs(join(pgdata, folder), 'overwrite');

@@ -3,7 +3,7 @@
 import { lstat, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Context } from '../../cluster/context';
-import { messageOf } from '../../errors';
+import { messageOf, refused } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import type { Run } from '../../repository/backup-format/pages';
 import { tablespaceLink } from '../../repository/backup-format/paths';
@@ -12,7 +12,7 @@ import { decodeRecord, encodeRecord, type Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import { syncPath, unlessAbsent, writeDurably } from '../../system/files';
 import type { Journal, Rewind } from '../journal';
-import { type Chunk, planChunks, saveChunk } from './pack';
+import { type Chunk, planChunks, returnChunk, saveChunk } from './pack';
 import { compared, requireRoomToSave } from './prepare';
 import { requireRewindable } from './present';
 import { pagesToSave, pagesToWrite, Survey } from './survey';
@@ -30,6 +30,8 @@ export interface Saved {
   foreign: string[];
 }
 
+export const TO_GO_ELSEWHERE = 'To go to another moment, such as the one before that recovery, run "pgtide restore".';
+
 function flat(runs: Run[]): number[] {
   return runs.flatMap(({ page, count }) => [page, count]);
 }
@@ -41,19 +43,33 @@ export function runsIn(numbers: number[]): Run[] {
   }));
 }
 
-export function packOf({ folder }: Rewind): string {
+function packOf({ folder }: Rewind): string {
   return join(folder, 'pages');
 }
 
-export function chunksOf({ files }: Pick<Saved, 'files'>): Chunk[] {
+function chunksOf({ files }: Pick<Saved, 'files'>): Chunk[] {
   return planChunks(files.map(({ path, size, saved }) => ({ path, size: size ?? 0, runs: runsIn(saved) })));
 }
 
-/** Null if it is gone. */
-export async function readSaved({ folder }: Rewind): Promise<Saved | null> {
+export async function requireSaved({ folder }: Rewind): Promise<Saved> {
   const path = join(folder, 'saved.json');
   const bytes = await unlessAbsent(readFile(path));
-  return bytes && decodeRecord(bytes, path, (value) => value as Saved, Infinity);
+  if (!bytes) throw refused(`The old data is no longer in ${folder}.`, TO_GO_ELSEWHERE);
+  return decodeRecord(bytes, path, (value) => value as Saved, Infinity);
+}
+
+/** Checks the saved pages and, with `writes`, puts them back. */
+export function readPack(
+  { pool, job }: Context,
+  pgdata: string,
+  rewind: Rewind,
+  saved: Saved,
+  writes: boolean,
+): Promise<unknown> {
+  return mapLimited(chunksOf(saved), pool.size * 2, (chunk, row) => {
+    job.signal.throwIfAborted();
+    return pool.run(returnChunk, { pgdata, pack: packOf(rewind), chunk, checksum: saved.checksums[row]!, writes });
+  });
 }
 
 /** Saves all that the rewind will overwrite, durably. The server is stopped, and its data stays as it is. */

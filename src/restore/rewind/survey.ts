@@ -30,7 +30,7 @@ export interface Candidate {
 }
 
 /** How many leading pages a file has both now and in the backup. */
-function commonPages({ file, size }: Omit<Candidate, 'runs'>): number {
+export function commonPages({ file, size }: Omit<Candidate, 'runs'>): number {
   return size === file.size ? pageCount(size) : Math.floor(Math.min(size ?? 0, file.size) / PAGE);
 }
 
@@ -82,7 +82,12 @@ export class Survey {
     const { pgdata, plan } = journal;
     const contents = await Contents.open(store, plan.backup);
     // The files come first: the WAL then explains all that they show, even while the server runs.
-    const present = await listPresent(journal, new Set(contents.manifest.folders), context.job.signal);
+    const present = await listPresent(
+      pgdata,
+      new Set(contents.manifest.folders),
+      plan.backup.tablespaces,
+      context.job.signal,
+    );
     return new Survey(journal, contents, await trackPages(context, store, plan.backup, pgdata, readOnly), present);
   }
 

@@ -1,4 +1,14 @@
-import { closeSync, openSync, readFileSync, renameSync, rmSync, writeSync } from 'node:fs';
+import {
+  closeSync,
+  openSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+  writeSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { type Site, startSite } from '../../support/pgtide';
 import { fails, postmasterOf } from '../../support/recovery';
@@ -97,4 +107,39 @@ test('a page that was changed while the server was down is put back, and its rol
     'b',
     [],
   ]);
+});
+
+test('a rollback that meets damage in the backup starts the recovered server again', async () => {
+  const { id } = await site.json('backup', '--full');
+  await mark('damage');
+  await update(500);
+  await site.ok('restore', '--name', 'damage', '--rewind', '--yes');
+  await site.server.query(`update big set text = 'c' where n % 10 = 1`);
+  const folder = await site.stored('backups', id);
+  const [part] = readdirSync(folder)
+    .map((name) => join(folder, name))
+    .sort((a, b) => statSync(b).size - statSync(a).size);
+  const sound = readFileSync(part);
+  writeFileSync(part, Buffer.alloc(sound.length));
+  expect(await fails(site.run('rollback'))).toMatch(/needs backup .* does not match its checksum[^]*running again/);
+  expect(await site.server.value('select text from big where n = 11')).toBe('c');
+
+  writeFileSync(part, sound);
+  await site.ok('rollback');
+  expect(await site.server.query('select n from big where length(text) = 1 and n in (11, 500)')).toEqual([{ n: 500 }]);
+});
+
+test('a rollback onto a timeline whose WAL has expired shows as a problem', async () => {
+  await site.ok('backup', '--full');
+  await mark('expired');
+  for (let count = 0; count < 3; count++) await site.write().then(() => site.archive());
+  await site.ok('restore', '--name', 'expired', '--rewind', '--yes');
+  await site.reconfigure({}, { retention: { window: '1s', minimum: 1 }, monitor: { every: '1h' } });
+  await site.ok('backup', '--full');
+  await site.ok('backup', '--full');
+  await site.ok('expire');
+  await site.ok('rollback');
+  await site.archive();
+  const { gaps } = JSON.parse((await site.run('status', '--json')).stdout);
+  expect(gaps.filter(({ open }) => open)).toHaveLength(1);
 });
