@@ -20,7 +20,7 @@ import { type BackupKind, chooseParent, recentReadAll } from './choose-parent';
 import { describeBadPages } from './describe-bad-pages';
 import { type Copied, copyFiles } from './files/copy';
 import { finishBackup } from './files/finish';
-import { describeMissedPages } from './files/missed-pages';
+import { confirmMissedPages, countPages, describeMissedPages } from './files/missed-pages';
 import { retryDuringOutage } from './outage';
 import { saveDraft, segmentsOf } from './publish';
 import { beginBackup, type RunningBackup } from './start-stop';
@@ -168,11 +168,12 @@ export function copyBackup(
     };
     session.copied = await copyFiles(copy, context.pool, job);
     const { readBytes, keptParts, badPageCount, unexpected } = session.copied;
-    session.read = readAll
-      ? { method: 'all', bytes: readBytes }
-      : { method: tracking ? 'wal' : 'hashes', bytes: readBytes, why };
     const since = parent && unexpected.length > 0 ? (await track(parent)).tracking : null;
-    if (since) session.warnings.push(...(await describeMissedPages(pgdata, unexpected, since)));
+    const missed = since ? await confirmMissedPages(pgdata, unexpected, since) : [];
+    session.warnings.push(...describeMissedPages(missed));
+    const method = readAll ? 'all' : tracking ? 'wal' : 'hashes';
+    const doubtfulPages = badPageCount + countPages(missed) || undefined;
+    session.read = { method, bytes: readBytes, why: readAll ? undefined : why, doubtfulPages };
     return { readBytes, keptParts, badPageCount };
   });
 }

@@ -18,7 +18,7 @@ function describeRewind({ method, why, rewriteBytes }: RewindOutlook, databaseBy
       'Found by',
       method === 'wal'
         ? 'the WAL, which names every page written since the backup'
-        : `comparing each file that has changed, since ${why}`,
+        : `comparing each file that has changed, because ${why}`,
     ],
   ];
 }

@@ -26,13 +26,15 @@ import type { WalReader } from './wal-reader';
 export interface PageTracking {
   map: PageMap;
   blocksPerFile: number;
-  /** When the backup ended. In milliseconds, as is the next. */
+  /** When the backup ended. In milliseconds, as are the next. */
   backedUpAt: number;
+  /** The map has every page that was written before this moment, by this host's clock and by that of the file system. */
+  mappedAt: number;
   /** The last moment at which the server is known to have run. A file that changed later was changed by something else. */
   ranUntil: number;
 }
 
-/** `why` says why the WAL proves nothing, and completes "since …". */
+/** `why` says why the WAL proves nothing, and completes "because …". */
 export type Tracked = { tracking: PageTracking; why?: undefined } | { tracking: null; why: string };
 
 const TRIES = 3;
@@ -45,11 +47,12 @@ function obstacle(backup: BackupRecord, control: Control): string | null {
   if (control.pageSize !== PAGE) return "the cluster's pages are not of 8 kB";
   if (logging === 'off') return 'the cluster has neither data checksums nor wal_log_hints';
   if (backup.hintLogging === undefined) return `an earlier release of pgtide took backup ${backup.id}`;
-  if (backup.hintLogging !== logging) return `data checksums or wal_log_hints changed after backup ${backup.id}`;
+  if (backup.hintLogging !== logging)
+    return `${[logging, backup.hintLogging].includes('checksums') ? 'data checksums were' : 'wal_log_hints was'} turned on or off after backup ${backup.id}`;
   if (backup.source !== 'primary') return `backup ${backup.id} is not that of a running primary`;
   if (control.state !== 'production' && control.state !== 'shut-down') return 'the server is or was in recovery';
   const descends = control.timeline === backup.timeline && control.redo >= parseLsn(backup.startLsn);
-  return descends ? null : `the data directory has left the timeline of backup ${backup.id}`;
+  return descends ? null : `the cluster was recovered or promoted after backup ${backup.id}`;
 }
 
 /** The size of the WAL from segment `first` on that has no summary, and so would have to be read. */
@@ -75,6 +78,8 @@ async function track(
   const untracked = (why: string): Tracked => ({ tracking: null, why });
   const isRunning = (await findPostmaster(pgdata)) !== null;
   const control = await readControl(pgdata);
+  const { mtimeMs: controlWrittenAt } = await stat(join(pgdata, CONTROL_FILE));
+  const mappedAt = Math.min(Date.now(), controlWrittenAt);
   const why = obstacle(backup, control);
   if (why) return untracked(why);
 
@@ -98,9 +103,15 @@ async function track(
   const lastStop = !isRunning && control.state === 'shut-down' ? control.checkpoint : null;
   if (map.stops.some((lsn) => lsn >= start && lsn !== lastStop))
     return untracked(`the server was restarted after backup ${backup.id}`);
-  const ranUntil = isRunning ? Infinity : (await stat(join(pgdata, CONTROL_FILE))).mtimeMs;
+  const ranUntil = isRunning ? Infinity : controlWrittenAt;
   return {
-    tracking: { map, blocksPerFile: control.blocksPerFile, backedUpAt: Date.parse(backup.stoppedAt), ranUntil },
+    tracking: {
+      map,
+      blocksPerFile: control.blocksPerFile,
+      backedUpAt: Date.parse(backup.stoppedAt),
+      mappedAt,
+      ranUntil,
+    },
   };
 }
 

@@ -28,6 +28,7 @@ import { identifyServer } from '../restore/in-place/identify-server';
 import { describeNewerCommits } from '../restore/in-place/newer-commits';
 import { pendingRecovery } from '../restore/in-place/rollback';
 import { forgetFailedRehearsal } from '../restore/preflight/failed-rehearsal';
+import { requireNoRewindFrom } from '../restore/rewind/roll-back';
 import { readOutput } from '../restore/scratch/collect';
 import { sweepScratch } from '../restore/scratch/scratch-copy';
 import { runChecks } from '../setup/check';
@@ -105,8 +106,10 @@ export const operations = {
   applyRetention,
   pinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<'pinned' | 'already'> =>
     pin(await openStore(cluster, system), id),
-  unpinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<boolean> =>
-    unpin(await openStore(cluster, system), id),
+  unpinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<boolean> => {
+    if (cluster.pgdata) await requireNoRewindFrom(cluster.pgdata, id);
+    return unpin(await openStore(cluster, system), id);
+  },
   changePassphrase: ({ cluster }: Context, { passphrase }: { passphrase: string }): Promise<void> =>
     changePassphrase(cluster, passphrase),
 } satisfies Record<string, (context: Context, input: never) => unknown>;

@@ -48,7 +48,14 @@ export const backupSchema = z.object({
   /** From `pg_control`. A backup of release 0.1 lacks this, and the two that follow. */
   hintLogging: z.enum(['checksums', 'wal_log_hints', 'off']).optional(),
   /** What it read of the data directory: every page, those that the WAL names, or the files that changed, and why. */
-  read: z.object({ method: z.enum(['all', 'wal', 'hashes']), bytes: count, why: z.string().optional() }).optional(),
+  read: z
+    .object({
+      method: z.enum(['all', 'wal', 'hashes']),
+      bytes: count,
+      why: z.string().optional(),
+      doubtfulPages: count.optional(),
+    })
+    .optional(),
   /** When the last backup of its chain that read every page began. */
   readAllAt: z.iso.datetime().optional(),
 });

@@ -23,6 +23,8 @@ export interface RecoveryState {
   socketDir: string | null;
   /** The folders that hold the old data. */
   keptAt: string[];
+  /** After a rewind: the backup that holds the rest of it. */
+  rewoundFrom?: string;
   copy: boolean;
   standby: boolean;
   canRollBack: boolean;
@@ -43,6 +45,7 @@ export async function stateOf(journal: Journal): Promise<RecoveryState> {
     port: postmaster?.port ?? request.copy?.port ?? null,
     socketDir: postmaster?.socketDir || null,
     keptAt: keptFolders(journal),
+    rewoundFrom: journal.rewind?.backup.id,
     copy: request.copy !== undefined,
     standby: request.copy?.standby ?? false,
     canRollBack: !request.copy && !request.delta && journal.moves[0]?.held === true,

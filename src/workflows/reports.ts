@@ -16,7 +16,7 @@ export function describeBackup({ id, kind, label, databaseBytes, storedBytes, re
   const what = {
     all: 'every page',
     wal: 'the pages that the WAL names',
-    hashes: `all of each file that changed, since ${read.why}`,
+    hashes: `all of each file that changed, because ${read.why}`,
   };
   return `${complete}\nIt read ${formatBytes(read.bytes)}: ${what[read.method]}.`;
 }
@@ -64,7 +64,7 @@ export function describeRecovery(state: RecoveryState, showTime: ShowTime = (tim
     ];
   }
   const old = canRollBack
-    ? `The old data is kept in ${keptAt.join(' and ')}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
+    ? `The old data is kept in ${state.rewoundFrom ? `backup ${state.rewoundFrom}, which is pinned, and in ` : ''}${keptAt.join(' and ')}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
     : `What is left of the old data is kept in ${keptAt.join(' and ')} until "pgtide accept".`;
   return [
     `Recovered to ${target}. The server is open on port ${state.port}, on timeline ${timeline}.`,

@@ -94,7 +94,7 @@ export async function copyFiles(options: CopyFilesOptions, pool: Pool, job: JobC
   const { store, id, pgdata, readAll, checksums, waitForStorage = 0 } = options;
   job.progress({ doing: 'Listing files' });
   const versionFolder = tablespaceFolder(options.version.major, options.catalogVersion);
-  const listing = await listDataDirectory(pgdata, versionFolder, job.signal);
+  const listing = await listDataDirectory(pgdata, versionFolder, job.signal, options.tracking?.mappedAt);
   const { parent, attempt } = await retryDuringOutage(waitForStorage, job, async () => {
     const opened = options.parent && (await Parent.open(store, options.parent));
     const base = opened && { id: opened.id, seed: opened.manifest.seed };

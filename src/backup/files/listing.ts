@@ -54,11 +54,12 @@ class Walk {
     private readonly pgdata: string,
     private readonly versionFolder: string,
     private readonly signal: AbortSignal,
+    mappedAt: number,
   ) {
     const control = unlessGone(() => statSync(this.full(CONTROL_FILE)));
     if (!control) throw missingFolder(pgdata);
     // The checkpoint that began the backup wrote pg_control, which so tells the time by the file system's own clock.
-    this.quietBefore = Math.min(Date.now(), control.ctimeMs) - QUIET_MS;
+    this.quietBefore = Math.min(Date.now(), control.ctimeMs, mappedAt) - QUIET_MS;
     this.root = statSync(pgdata);
     const watchedFolders = [{ path: pgdata, identity: identityOf(this.root) }];
     const groupAccess = (this.root.mode & 0o050) === 0o050;
@@ -167,10 +168,18 @@ class Walk {
   }
 }
 
-/** Lists what a backup holds of a data directory. Call it only once the backup has started. */
-export async function listDataDirectory(pgdata: string, versionFolder: string, signal: AbortSignal): Promise<Listing> {
+/**
+ * Lists what a backup holds of a data directory. Call it only once the backup has started. A file that was written after
+ * `mappedAt` gets no stamp, since the page map may lack what was written.
+ */
+export async function listDataDirectory(
+  pgdata: string,
+  versionFolder: string,
+  signal: AbortSignal,
+  mappedAt = Infinity,
+): Promise<Listing> {
   try {
-    const walk = new Walk(pgdata, versionFolder, signal);
+    const walk = new Walk(pgdata, versionFolder, signal, mappedAt);
     await walk.run();
     await requireFoldersPresent(walk.listing.watchedFolders);
     walk.listing.files.sort((a, b) => (a.path < b.path ? -1 : 1));

@@ -36,23 +36,31 @@ async function isBeingBuilt(pgdata: string, { path, runs }: PagesOfFile): Promis
   return pageLsn(header) <= 1n && header.readUInt16LE(14) !== 0;
 }
 
-/** The alarm, if there is cause for one. `since` was taken after the pages were read, so it names what was written meanwhile. */
-export async function describeMissedPages(
+/** Those that the WAL does not explain. `since` was taken after the pages were read, so it names what was written meanwhile. */
+export async function confirmMissedPages(
   pgdata: string,
   unexpected: PagesOfFile[],
   since: PageTracking,
-): Promise<string[]> {
+): Promise<PagesOfFile[]> {
   const missed: PagesOfFile[] = [];
   for (const { path, runs } of unexpected) {
     const last = runs.at(-1)!;
     const file = { path, runs: withoutRuns(runs, pagesNamed(since, path, last.page + last.count) ?? []) };
     if (file.runs.length > 0 && !(await isBeingBuilt(pgdata, file))) missed.push(file);
   }
+  return missed;
+}
+
+export function countPages(files: PagesOfFile[]): number {
+  return pagesIn(files.flatMap(({ runs }) => runs));
+}
+
+/** The alarm, if there is cause for one. */
+export function describeMissedPages(missed: PagesOfFile[]): string[] {
   if (missed.length === 0) return [];
-  const count = pagesIn(missed.flatMap(({ runs }) => runs));
   const places = missed.map(({ path, runs }) => `page ${runs[0]!.page} of ${printable(path)}`);
   return [
-    `${plural(count, 'page')} changed without a record in the WAL, such as ${listSome(places)}. ` +
+    `${plural(countPages(missed), 'page')} changed without a record in the WAL, such as ${listSome(places)}. ` +
       'Something other than PostgreSQL has written there, or the disk is failing. This backup holds the pages as they are now, and earlier ones hold what was there before. ' +
       'Check those tables and the disk, and do not use "restore --rewind" until you know the cause.',
   ];

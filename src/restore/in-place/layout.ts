@@ -1,9 +1,10 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { reached } from '../../cluster/journals';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
 import { refused } from '../../errors';
 import { findControl } from '../../postgres/control';
+import { isClusterData } from '../../postgres/data-files';
 import { type Launch, readLaunch } from '../../postgres/launch';
 import { findPostmaster } from '../../postgres/server';
 import { versionOf } from '../../postgres/versions';
@@ -73,7 +74,10 @@ export async function planInPlaceLayout(
   const walMove = await planWalMove(pgdata, walLink ?? join(pgdata, walFolder), id);
   // Replay fills a tablespace that the backup lacks, and must not find the files of a later time there.
   const backedUp = await Promise.all(plan.backup.tablespaces.map(({ oid }) => realPlace(tablespaces[oid] ?? '/')));
-  const unknown = [...linked, ...locations].filter((location) => !backedUp.includes(location));
+  const real = await realPlace(pgdata);
+  // To a rewind, one that lies among the cluster's own files is a folder like any other.
+  const isSurveyed = (location: string): boolean => rewind === true && isClusterData(relative(real, location));
+  const unknown = [...linked, ...locations].filter((location) => !backedUp.includes(location) && !isSurveyed(location));
   // Another cluster's configuration and keys go aside with it.
   const dataAnd = (await holdsSameSystem(pgdata, request))
     ? await namesHoldingData(pgdata, [...linked, ...locations])

@@ -77,6 +77,7 @@ async function promote(journal: Journal, { version: { recoveryConf } }: Control)
       archive_cleanup_command: '',
     }),
     hot_standby: 'off',
+    ...(journal.plan.system.major >= 15 && { allow_in_place_tablespaces: 'on' }),
   };
   await renameInitForks(pgdata, '', HIDDEN);
   await writeDurably(join(pgdata, TRIGGERS[Number(recoveryConf)]!), recoveryConf ? settingLines(nothingToFetch) : '');

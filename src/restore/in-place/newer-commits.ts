@@ -16,12 +16,16 @@ import type { Journal } from '../journal';
  */
 export async function describeNewerCommits({ cluster }: Context, { id }: { id: string }): Promise<string | null> {
   const journal = currentJournal(await readJournals<Journal>(pgdataOf(cluster)));
-  if (journal?.id !== id || journal.phase !== 'open' || journal.request.delta) return null;
+  // Until an interrupted rollback has moved the WAL, someone may have started the recovered server again.
+  const mayHaveRun =
+    journal?.phase === 'open' ||
+    (journal?.phase === 'undoing' && journal.openedAt !== undefined && journal.moves[0]?.state === 'done');
+  if (journal?.id !== id || !mayHaveRun || journal.request.delta) return null;
   const { plan, openedAt, newTimeline = 0 } = journal;
   const { system } = plan;
   const ended = openedAt ? `The recovery ended at ${formatMoment(openedAt)}. ` : '';
   const consequence =
-    `A rollback takes them out of the database, and keeps them ${journal.rewind ? 'only in the WAL' : 'in a folder that "pgtide accept" deletes'}. ` +
+    `A rollback takes them out of the database, and keeps them ${journal.rewind ? 'only in the WAL, which lacks rows of unlogged tables and ALTER SYSTEM settings' : 'in a folder that "pgtide accept" deletes'}. ` +
     'Sequences go back with them, so ids that users hold may be given out again. Subscriptions that are running will be disabled.';
   const fork = parseLsn(plan.endLsn);
   const { segments } = await listLocalWal(system, walFolderOf(journal));

@@ -73,7 +73,7 @@ async function requireCanRollBack(journal: Journal): Promise<void> {
     throw refused(`${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`, hint);
   }
   if (journal.freeing || !(await isStillAside(journal.moves))) {
-    throw refused(`The old data is no longer in ${keptFolders(journal).join(' and ')}.`, hint);
+    throw refused(`The old data is no longer in ${keptFolders({ moves: journal.moves }).join(' and ')}.`, hint);
   }
 }
 
@@ -182,7 +182,7 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       });
       if (rewound && journal.abandons !== undefined)
         notes.push(
-          `The recovered data is not kept, but its WAL is. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy of it.`,
+          `Of the recovered data only the WAL is kept. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy, without rows of unlogged tables or later ALTER SYSTEM settings. "pgtide accept" frees the room that this WAL takes in the data directory.`,
         );
       notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
       await removeSocketDir(journal);

@@ -21,7 +21,7 @@ import { differingRuns } from '../files/allocate';
 import { NOT_RESTORED } from '../files/restore';
 import type { Journal, Rewind } from '../journal';
 import { listPresent, standingOf } from './present';
-import { findLostStray, readPack, requireSaved, runsIn, type Saved, TO_GO_ELSEWHERE } from './saved';
+import { findLostFile, readPack, requireSaved, runsIn, type Saved, TO_GO_ELSEWHERE } from './saved';
 import { commonPages } from './survey';
 
 /** The pages that a rollback takes from the backup, by path. Any other file of the backup is right already. */
@@ -42,7 +42,7 @@ export function needsBackup(journal: Journal, rewind: Rewind): boolean {
 
 function unreadable({ backup }: Rewind, error: unknown): PgtideError {
   const message = `The rollback of a rewind needs backup ${backup.id}, which cannot be read. ${messageOf(error)}`;
-  return refused(message, `Once it can be read, run "pgtide rollback" again. ${TO_GO_ELSEWHERE}`);
+  return refused(message, `If it can be made readable, run "pgtide rollback" again. ${TO_GO_ELSEWHERE}`);
 }
 
 /** The first of the two repositories that has all of the backup's objects. */
@@ -66,7 +66,7 @@ async function storeWithBackup({ cluster }: Context, { plan }: Journal, rewind: 
 export async function requireOldData(context: Context, journal: Journal, rewind: Rewind): Promise<void> {
   const saved = await requireSaved(rewind);
   if (!hasOverwritten(journal)) return;
-  const lost = await findLostStray(rewind, saved);
+  const lost = await findLostFile(rewind, saved);
   if (lost) throw refused(`The old data is no longer whole: ${lost} is missing.`, TO_GO_ELSEWHERE);
   await readPack(context, journal.pgdata, rewind, saved, false);
   if (needsBackup(journal, rewind)) await storeWithBackup(context, journal, rewind);

@@ -5,11 +5,12 @@ import { refused } from '../../errors';
 import type { WalReader } from '../../history/wal-reader';
 import { clipExtents } from '../../repository/backup-format/extents';
 import { PAGE, pagesIn, type Run } from '../../repository/backup-format/pages';
+import type { BackupRecord } from '../../repository/backups';
 import { planBatches, type Wanted } from '../../repository/read-backup/batches';
 import type { OpenBackup } from '../../repository/read-backup/read';
 import type { Store } from '../../repository/store';
 import { diskOf } from '../../system/disk';
-import { formatBytes, listSome, printable } from '../../text/format';
+import { formatBytes, listSome, plural, printable } from '../../text/format';
 import { differingRuns } from '../files/allocate';
 import { stagePages } from '../files/staged';
 import { type Journal, recoveryFolder, type Rewind, type RewindOutlook } from '../journal';
@@ -24,6 +25,15 @@ function bytesOf(candidates: Candidate[], runsOf: (candidate: Candidate) => Run[
 
 function wantedOf(candidate: Candidate): Wanted {
   return { file: candidate.file, extents: clipExtents(candidate.file.extents, pagesToWrite(candidate)) };
+}
+
+/** What backups have found of the disk, from the start of the chain that is used. Pure. */
+function doubtsIn(backups: BackupRecord[], { full }: BackupRecord): string[] {
+  const last = backups.findLast(({ id, read }) => id >= full && read?.doubtfulPages);
+  if (!last?.read?.doubtfulPages) return [];
+  return [
+    `Backup ${last.id} found ${plural(last.read.doubtfulPages, 'page')} that the disk or another program may have spoilt. A rewind trusts the pages that it does not read. Unless you know the cause, leave --rewind out.`,
+  ];
 }
 
 /** Refuses old data that is not sound, and a disk that is too full. Gives the journal its outlook, and the plan its sizes. */
@@ -59,6 +69,7 @@ export async function planRewind(
   }
   plan.diskBytes += growth.reduce((sum, { size }) => sum + size, 0);
   journal.rewind.outlook = outlook;
+  plan.warnings.push(...doubtsIn(inventory.backups, plan.backup));
   await requireDiskSpace(journal, backup, growth);
 }
 

@@ -1,13 +1,15 @@
 import { rm, truncate } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import type { Context } from '../../cluster/context';
+import { readJournals } from '../../cluster/journals';
+import { refused } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import { releasePin } from '../../repository/records/pins';
 import type { Store } from '../../repository/store';
 import { mapLimited, succeeds } from '../../system/async';
 import { syncPath, unlessAbsent } from '../../system/files';
 import { restoreFiles } from '../files/restore';
-import { untouchedNames } from '../files/set-aside';
+import { isTouched, untouchedNames } from '../files/set-aside';
 import { Syncer } from '../files/syncer';
 import { type Journal, recoveryFolder, type Rewind, rewindFolders, saveJournal } from '../journal';
 import type { FromBackup } from './old-data';
@@ -71,4 +73,17 @@ export async function returnOldData(
 export async function releaseRewind(rewind: Rewind, open: () => Promise<Store>): Promise<boolean> {
   for (const folder of rewindFolders(rewind)) await rm(folder, { recursive: true, force: true });
   return succeeds(open().then((store) => releasePin(store, rewind.backup.id, rewind.id)));
+}
+
+/** Throws if the rollback of a rewind in this data directory depends on the backup. */
+export async function requireNoRewindFrom(pgdata: string, backup: string): Promise<void> {
+  const journals = await readJournals<Journal>(pgdata).catch(() => []);
+  if (
+    !journals.some(({ rewind, phase, moves }) => rewind?.backup.id === backup && phase !== 'undone' && isTouched(moves))
+  )
+    return;
+  throw refused(
+    `Backup ${backup} stays pinned, because the rollback of a rewind needs it.`,
+    'Run "pgtide accept" or "pgtide rollback" first. Either lifts the pin that the rewind made.',
+  );
 }

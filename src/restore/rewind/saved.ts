@@ -149,9 +149,9 @@ export async function moveStrays(
   }
 }
 
-/** The first stray that is no longer where it was put. */
-export async function findLostStray(rewind: Rewind, { strays }: Saved): Promise<string | undefined> {
-  const places = strays.map((path) => asideOf(rewind, path));
+/** The pack or the first stray, if it is no longer where it was put. */
+export async function findLostFile(rewind: Rewind, { strays }: Saved): Promise<string | undefined> {
+  const places = [packOf(rewind), ...strays.map((path) => asideOf(rewind, path))];
   const found = await mapLimited(places, 8, (place) => unlessAbsent(lstat(place)));
   return places.find((_, row) => !found[row]);
 }

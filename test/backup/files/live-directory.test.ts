@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
-import fs from 'node:fs';
 import { join } from 'node:path';
+import { PageMap } from '../../../src/postgres/wal/page-map';
 import {
   addTablespace,
   backUp,
@@ -12,11 +12,14 @@ import {
   noise,
   objects,
   PAGE,
+  patch,
   restore,
+  settle,
   snapshot,
   VERSION_FOLDER,
   write,
 } from '../../support/backup-files';
+import fs from 'node:fs';
 
 /** Backs up, making `change` after the files are listed and before any is read. */
 async function backUpWhile(pgdata: string, change: () => void) {
@@ -169,4 +172,20 @@ test('a rate limit holds the copy back, and a cancelled copy stops and leaves no
   const progress = ({ doneBytes = 0 }) => void (doneBytes >= MIB && cancel.abort(new Error('cancelled')));
   await expect(backUp(store, pgdata, { id }, { signal: cancel.signal, progress })).rejects.toThrow('cancelled');
   expect(objects(store, id, 'part-')).toEqual([]);
+});
+
+test('a file that is written after the page map was made gets no stamp, so the next backup reads it', async () => {
+  const store = await newStore();
+  const pgdata = fakeCluster({ 'base/5/16384': noise('table', 4 * PAGE) });
+  await settle(pgdata);
+  const first = await backUp(store, pgdata);
+  const map = new PageMap();
+  map.add(Uint32Array.of(0, 0, 0, 5, 16384, 0xffffffff, 1, 1));
+  const tracking = { map, blocksPerFile: 131072, backedUpAt: 0, mappedAt: Date.now(), ranUntil: Infinity };
+  patch(join(pgdata, 'base/5/16384'), 3 * PAGE, noise('late', PAGE));
+  await settle(pgdata);
+  const second = await backUp(store, pgdata, { parent: first, tracking });
+  expect(second.copied.readBytes).toBe(2 * PAGE);
+  const third = await backUp(store, pgdata, { parent: second });
+  expect(snapshot((await restore(store, third)).pgdata)).toEqual(snapshot(pgdata));
 });

@@ -57,6 +57,11 @@ test('a backup reads what the WAL names, and the scheduled full comparison finds
   ]);
 });
 
+test('the plan of a rewind repeats that warning', async () => {
+  const { plan } = await site.json('restore', '--rewind', '--dry-run');
+  expect(plan.warnings).toContainEqual(expect.stringMatching(/found 1 page .* leave --rewind out/));
+});
+
 test('a hole in the WAL is named, and every changed file is compared', async () => {
   await update(300);
   const name = await site.archive();
@@ -92,6 +97,7 @@ test('a page that was changed while the server was down is put back, and its rol
   await site.ok('restore', '--name', 'offline', '--rewind', '--inspect', '--yes');
   expect(letterOn(1200)).toBe('a');
   const pinned = async () => (await site.json('list')).backups.flatMap((backup) => (backup.pinned ? backup.id : []));
+  expect(await fails(site.run('unpin', id))).toContain('the rollback of a rewind needs it');
   expect(await pinned()).toEqual([id]);
 
   const postmaster = postmasterOf(site);

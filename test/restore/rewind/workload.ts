@@ -23,6 +23,14 @@ export class Workload {
     await this.sql('create table slow (id serial, note text); create unlogged table cache (id int)');
     await this.sql('create table still as select n, md5(n::text) from generate_series(1, 100000) n');
     await this.sql('vacuum freeze still');
+    if (this.site.server.major >= 15) {
+      const client = await this.site.server.connect();
+      await client.query('set allow_in_place_tablespaces = on');
+      await client.query(`create tablespace inside location ''`);
+      await client.query('alter system set allow_in_place_tablespaces = on');
+      await client.query('alter table still set tablespace inside');
+      await client.end();
+    }
     for (let count = 0; count < 4; count++) await this.create();
   }
 
