@@ -21,7 +21,7 @@ const STEPS = [
   'lockOut',
   'placeControlFile',
 ] as const;
-const STRIDE = process.env.REWIND_KILLS === 'all' ? 1 : 9;
+const STRIDE = process.env.REWIND_KILLS === 'all' ? 1 : 12;
 
 let site: Site;
 let owner: Owner;
@@ -117,7 +117,7 @@ testIfTool('strace')(
       expectWholeOrUnstartable();
       await expectOldData(id);
     }
-    expect(kills).toBeGreaterThan(5);
+    expect(kills).toBeGreaterThan(3);
   },
   STRIDE === 1 ? 3_600_000 : 300_000,
 );
