@@ -50,6 +50,8 @@ export interface Frontier {
   segment: number;
 }
 
+const SEARCHED_SEGMENTS = 256;
+
 /** Unbroken segments that begin with a backup. */
 interface Run {
   first: number;
@@ -120,8 +122,9 @@ function* runsOn(inventory: Inventory, lineage: Lineage): WalQuery<Run[]> {
   return runs;
 }
 
+/** A run whose last segments all say nothing, as damaged ones do, promises no more than its first backup. */
 function* endOf(inventory: Inventory, lineage: Lineage, run: Run): WalQuery<Moment> {
-  for (let segment = run.last; segment >= run.first; segment--) {
+  for (let segment = run.last; segment >= Math.max(run.first, run.last - SEARCHED_SEGMENTS); segment--) {
     const scan = yield* scanOf(inventory, nameOn(inventory, lineage, segment));
     if (scan && coveredUntil(scan) > 0) return Math.max(coveredUntil(scan), run.to);
   }
