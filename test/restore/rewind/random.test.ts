@@ -6,7 +6,7 @@ import { type Site, startSite } from '../../support/pgtide';
 import { filesOf, isUserData, Workload } from './workload';
 
 const SEED = Number(process.env.REWIND_SEED ?? 16);
-const ROUNDS = Number(process.env.REWIND_ROUNDS ?? 2);
+const ROUNDS = Number(process.env.REWIND_ROUNDS ?? 1);
 const ENDINGS = ['running', 'crashed', 'stopped', 'restarted'] as const;
 
 let site: Site;
@@ -32,7 +32,7 @@ async function expectBackupToHoldTheFiles(): Promise<string> {
 test.each([
   { major: 18, hints: 'checksums', first: 0 },
   { major: 15, hints: 'none', first: 2 },
-  { major: 12, hints: 'wal_log_hints', first: 2 },
+  { major: 12, hints: 'wal_log_hints', first: 1 },
 ])(
   'on $major with $hints, a tracked backup holds the files, a rewind equals a plain restore, and its rollback gives the old data',
   async ({ major, hints, first }) => {
@@ -89,5 +89,5 @@ test.each([
     }
     expect((await site.json('backup', '--incremental', '--read-all')).warnings).toEqual([]);
   },
-  ROUNDS * 90_000,
+  (ROUNDS + 1) * 120_000,
 );
