@@ -60,8 +60,9 @@ interface LoadOptions {
 }
 
 /**
- * Lists a system's backups, and the WAL at the ends of its timelines; it reads no whole segment yet. `walFolders` add what was never archived. They are listed
- * after the server's position is taken and before the repository, so that no segment slips between the three.
+ * Lists a system's backups, and the WAL at the ends of its timelines; it reads no whole segment yet. `walFolders` add
+ * what was never archived. They are listed after the server's position is taken and before the repository,
+ * so that no segment slips between the three.
  */
 export async function loadArchive(
   context: Context,

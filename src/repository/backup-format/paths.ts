@@ -20,6 +20,11 @@ export function tablespaceLink(oid: number): string {
   return `pg_tblspc/${oid}`;
 }
 
+/** The OID of the tablespace that a path lies in; NaN if it lies in none. */
+export function tablespaceOf(path: string): number {
+  return Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1]);
+}
+
 export function modesOf(groupAccess: boolean): { folder: number; file: number } {
   return groupAccess ? { folder: 0o750, file: 0o640 } : { folder: 0o700, file: 0o600 };
 }

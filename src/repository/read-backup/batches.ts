@@ -99,3 +99,13 @@ export async function fetchBatch(
 export function movable({ bytes }: Fetched): ArrayBuffer[] {
   return bytes.byteLength === bytes.buffer.byteLength ? [bytes.buffer as ArrayBuffer] : [];
 }
+
+/** Fetches a batch and gives it to `use`. If either finds damage, both are tried again with the other repository. */
+export function withBatch(
+  store: Store,
+  batch: Batch,
+  secret: Uint8Array,
+  use: (fetched: Fetched) => unknown,
+): Promise<unknown> {
+  return store.orFallback(async (from) => use(await fetchBatch(from, batch, secret)));
+}

@@ -8,7 +8,7 @@ import { type PartIndex, partsOf } from '../backup-format/part-index';
 import type { BackupRecord } from '../backups';
 import { damaged } from '../damaged';
 import { type Store, withoutFallback } from '../store';
-import { fetchBatch, movable, planBatches, whole } from './batches';
+import { fetchBatch, movable, planBatches, whole, withBatch } from './batches';
 import { Contents } from './contents';
 import { checkPieces, unpack } from './unpack';
 
@@ -38,9 +38,9 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
       }
       const bytes = Buffer.alloc(file.size);
       for (const batch of planBatches([whole(file)])) {
-        await store.orFallback(async (from) => {
-          unpack(await fetchBatch(from, batch, contents.secret), ({ position }, data) => data.copy(bytes, position));
-        });
+        await withBatch(store, batch, contents.secret, (fetched) =>
+          unpack(fetched, ({ position }, data) => data.copy(bytes, position)),
+        );
       }
       return bytes;
     }

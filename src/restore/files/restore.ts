@@ -8,7 +8,7 @@ import { topName } from '../../postgres/data-files';
 import { checksumOf } from '../../repository/backup-format/objects';
 import { modesOf, tablespaceLink } from '../../repository/backup-format/paths';
 import type { BackupRecord } from '../../repository/backups';
-import { fetchBatch, movable, planBatches } from '../../repository/read-backup/batches';
+import { movable, planBatches, withBatch } from '../../repository/read-backup/batches';
 import { Contents } from '../../repository/read-backup/contents';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
@@ -127,10 +127,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
     advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
     await mapLimited(batches, pool.size + 2, async (batch) => {
       signal.throwIfAborted();
-      await store.orFallback(async (from) => {
-        const fetched = await fetchBatch(from, batch, secret);
-        await pool.run(writePieces, { pgdata, fetched }, movable(fetched));
-      });
+      await withBatch(store, batch, secret, (fetched) => pool.run(writePieces, { pgdata, fetched }, movable(fetched)));
       for (const { pieces } of batch.needs) for (const { path, length } of pieces) syncer.wrote(path, length);
       writtenBytes += batch.bytes;
       advance(batch.bytes);

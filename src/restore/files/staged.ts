@@ -3,7 +3,7 @@
 import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { folderOf } from '../../postgres/data-files';
-import { fetchBatch, movable, planBatches, type Wanted } from '../../repository/read-backup/batches';
+import { movable, planBatches, type Wanted, withBatch } from '../../repository/read-backup/batches';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
@@ -23,9 +23,8 @@ export async function stagePages(
   await mapLimited(paths, 4, (path) => writeFile(join(folder, path), '', { mode: 0o600 }));
   await mapLimited(planBatches(wanted), pool.size + 2, (batch) => {
     signal.throwIfAborted();
-    return store.orFallback(async (from) => {
-      const fetched = await fetchBatch(from, batch, secret);
-      await pool.run(writePieces, { pgdata: folder, fetched }, movable(fetched));
-    });
+    return withBatch(store, batch, secret, (fetched) =>
+      pool.run(writePieces, { pgdata: folder, fetched }, movable(fetched)),
+    );
   });
 }

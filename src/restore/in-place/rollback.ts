@@ -30,6 +30,7 @@ import { enabledSubscriptions } from '../preflight/running-server';
 import { abandonmentOf } from '../record-timeline';
 import { type FromBackup, hasOverwritten, needsBackup, provePagesFromBackup, requireOldData } from '../rewind/old-data';
 import { releaseRewind, returnOldData } from '../rewind/roll-back';
+import { TO_GO_ELSEWHERE } from '../rewind/saved';
 import { removeSocketDir } from '../settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from '../state';
 import { disableSubscriptions, leaveAbandonedTimeline } from './after-rollback';
@@ -65,15 +66,20 @@ export async function pendingRecovery(
 
 async function requireCanRollBack(journal: Journal): Promise<void> {
   const touched = isTouched(journal.moves);
-  const hint = 'To go to another moment, such as the one before that recovery, run "pgtide restore".';
   if (touched && journal.request.delta) {
-    throw refused(`Recovery ${journal.id} used --delta, which overwrote the old data.`, hint);
+    throw refused(`Recovery ${journal.id} used --delta, which overwrote the old data.`, TO_GO_ELSEWHERE);
   }
   if (touched && !journal.moves[0]?.held) {
-    throw refused(`${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`, hint);
+    throw refused(
+      `${journal.pgdata} was empty before recovery ${journal.id}, so there is nothing to put back.`,
+      TO_GO_ELSEWHERE,
+    );
   }
   if (journal.freeing || !(await isStillAside(journal.moves))) {
-    throw refused(`The old data is no longer in ${keptFolders({ moves: journal.moves }).join(' and ')}.`, hint);
+    throw refused(
+      `The old data is no longer in ${keptFolders({ moves: journal.moves }).join(' and ')}.`,
+      TO_GO_ELSEWHERE,
+    );
   }
 }
 

@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { realpath } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { type PgtideError, refused } from '../../errors';
+import { tablespaceOf } from '../../repository/backup-format/paths';
 import type { OpenBackup } from '../../repository/read-backup/read';
 import { diskOf, mayWriteTo, sizeOf } from '../../system/disk';
 import { namesIn } from '../../system/files';
@@ -88,7 +89,7 @@ export async function requireDiskSpace(
   for (const { path, size } of growth ?? (plan.backup.tablespaces.length > 0 ? await backup.files('pg_tblspc/') : [])) {
     if (isLeftOut(path)) continue;
     add(pgdata, -size);
-    add(tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])] ?? pgdata, size);
+    add(tablespaces[tablespaceOf(path)] ?? pgdata, size);
   }
   const byDevice = new Map<number, number>();
   for (const [folder, bytes] of needs) {

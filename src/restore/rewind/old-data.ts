@@ -7,9 +7,10 @@ import { folderOf, isClusterData } from '../../postgres/data-files';
 import { clipExtents } from '../../repository/backup-format/extents';
 import { type Run, withoutRuns } from '../../repository/backup-format/pages';
 import type { FileEntry } from '../../repository/backup-format/part-index';
+import { tablespaceOf } from '../../repository/backup-format/paths';
 import { hasStamp } from '../../repository/backup-format/stamps';
 import { readBackup, type Tablespace } from '../../repository/backups';
-import { fetchBatch, movable, planBatches } from '../../repository/read-backup/batches';
+import { movable, planBatches, withBatch } from '../../repository/read-backup/batches';
 import { Contents } from '../../repository/read-backup/contents';
 import { checkBackup } from '../../repository/read-backup/read';
 import { checkPieces } from '../../repository/read-backup/unpack';
@@ -114,7 +115,7 @@ export async function provePagesFromBackup(context: Context, journal: Journal, r
   const wasMade = (path: string): boolean => path !== '' && (made.has(path) || wasMade(folderOf(path)));
   const gains = new Map<string, number>();
   const gain = (path: string, bytes: number): void => {
-    const folder = rewind.tablespaces[Number(/^pg_tblspc\/(\d+)\//.exec(path)?.[1])] ?? pgdata;
+    const folder = rewind.tablespaces[tablespaceOf(path)] ?? pgdata;
     gains.set(folder, (gains.get(folder) ?? 0) + bytes);
   };
   for (const [path, { size }] of present) gain(path, -size);
@@ -140,11 +141,9 @@ export async function provePagesFromBackup(context: Context, journal: Journal, r
     const wanted = asked.map(({ file }) => ({ file, extents: clipExtents(file.extents, pages.get(file.path)!) }));
     await mapLimited(planBatches(wanted), pool.size + 2, (batch) => {
       job.signal.throwIfAborted();
-      const check = async (from: Store): Promise<void> => {
-        const fetched = await fetchBatch(from, batch, secret);
-        await pool.run(checkPieces, fetched, movable(fetched));
-      };
-      return store.orFallback(check).catch((error: unknown) => Promise.reject(unreadable(rewind, error)));
+      return withBatch(store, batch, secret, (fetched) => pool.run(checkPieces, fetched, movable(fetched))).catch(
+        (error: unknown) => Promise.reject(unreadable(rewind, error)),
+      );
     });
   }
   await requireRoom(gains);

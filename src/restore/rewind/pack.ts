@@ -1,7 +1,7 @@
 // The old content of what a rewind overwrites lies in one file, the pack, in chunks that each have a checksum.
 import { constants } from 'node:fs';
-import { xxh3 } from '@node-rs/xxhash';
 import { refused } from '../../errors';
+import { hashOf } from '../../history/scan-task';
 import { PAGE, type Run } from '../../repository/backup-format/pages';
 import type { Task } from '../../system/pool';
 import { readFully } from '../../system/read-fully';
@@ -42,10 +42,6 @@ interface Input {
   chunk: Chunk;
 }
 
-function checksumOf(bytes: Buffer): string {
-  return xxh3.xxh64(bytes).toString(16);
-}
-
 function eachPiece(
   { pgdata, chunk }: Input,
   flags: number,
@@ -65,7 +61,7 @@ export const saveChunk: Task<Input, string> = {
     });
     const bytes = buffer.subarray(0, input.chunk.length);
     withFile(input.pack, constants.O_WRONLY, (fd) => writeFully(fd, bytes, input.chunk.at));
-    return checksumOf(bytes);
+    return hashOf(bytes);
   },
 };
 
@@ -75,7 +71,7 @@ export const returnChunk: Task<Input & { checksum: string; writes: boolean }, vo
   run(input) {
     const { pack, chunk, checksum, writes } = input;
     const read = withFile(pack, constants.O_RDONLY, (fd) => readFully(fd, buffer.subarray(0, chunk.length), chunk.at));
-    if (checksumOf(buffer.subarray(0, read)) !== checksum) {
+    if (hashOf(buffer.subarray(0, read)) !== checksum) {
       const hint = 'To go to the moment before that recovery, run "pgtide restore".';
       throw refused(`The saved pages in ${pack} are damaged, so the old data cannot be put back.`, hint);
     }

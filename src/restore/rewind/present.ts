@@ -6,6 +6,7 @@ import { setImmediate as breathe } from 'node:timers/promises';
 import { hasCode, type PgtideError, refused } from '../../errors';
 import { findControl } from '../../postgres/control';
 import { isClusterData, WAL_FOLDERS } from '../../postgres/data-files';
+import { isSegmentName } from '../../postgres/lsn';
 import { isReserved, tablespaceLink } from '../../repository/backup-format/paths';
 import type { FileStatus } from '../../repository/backup-format/stamps';
 import type { Tablespace } from '../../repository/backups';
@@ -62,8 +63,7 @@ export async function requireRewindable(journal: Journal): Promise<void> {
   if (!control) throw cannotRewind(pgdata, 'its PG_VERSION or pg_control is missing or damaged');
   if (control.system.systemId !== plan.system.systemId)
     throw cannotRewind(pgdata, 'it holds another cluster than the backup');
-  if (!(await namesIn(walFolderOf(journal))).some((name) => /^[0-9A-F]{24}$/.test(name)))
-    throw cannotRewind(pgdata, 'its WAL is missing');
+  if (!(await namesIn(walFolderOf(journal))).some(isSegmentName)) throw cannotRewind(pgdata, 'its WAL is missing');
   for (const space of plan.backup.tablespaces) {
     const location = tablespaces[space.oid] ?? '/';
     if ((await standingOf(pgdata, space, location)) === 'otherwise')

@@ -6,7 +6,7 @@ import type { Context } from '../../cluster/context';
 import { messageOf, refused } from '../../errors';
 import { CONTROL_FILE } from '../../postgres/control';
 import type { Run } from '../../repository/backup-format/pages';
-import { tablespaceLink } from '../../repository/backup-format/paths';
+import { tablespaceOf } from '../../repository/backup-format/paths';
 import { pin } from '../../repository/records/pins';
 import { decodeRecord, encodeRecord, type Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
@@ -115,8 +115,7 @@ export async function saveOldPages(context: Context, store: Store, journal: Jour
 
 /** A stray stays on its own disk. */
 function asideOf({ folder, tablespaceFolders }: Rewind, path: string): string {
-  const own = Object.entries(tablespaceFolders).find(([oid]) => path.startsWith(`${tablespaceLink(Number(oid))}/`));
-  return join(own?.[1] ?? folder, 'files', path);
+  return join(tablespaceFolders[tablespaceOf(path)] ?? folder, 'files', path);
 }
 
 /** Safe to repeat. A crash leaves each in one place or the other. */
