@@ -1,4 +1,4 @@
-import { packFrame } from '../backup/files/pack';
+import { packFrames } from '../backup/files/pack';
 import { digestTask } from '../changes/digest';
 import { scanTask } from '../history/scan-task';
 import { checkPieces } from '../repository/read-backup/unpack';
@@ -12,7 +12,7 @@ import { traceTask } from '../undo/past/trace-task';
 loadZstd();
 serveTasks([
   scanTask,
-  packFrame,
+  packFrames,
   digestTask,
   makeFiles,
   comparePages,

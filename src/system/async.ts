@@ -43,6 +43,10 @@ export async function mapLimited<T, R>(
   return results;
 }
 
+export function chunks<T>(items: T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, row) => items.slice(row * size, (row + 1) * size));
+}
+
 /** Gives a function that starts each piece of work only once the one before has ended, well or badly. */
 export function oneAtATime(): <T>(work: () => Promise<T>) => Promise<T> {
   let last: Promise<unknown> = Promise.resolve();

@@ -11,6 +11,10 @@ export interface Spool {
   receipts: string;
   /** Whole, checked and synced segments, and a `.coming` file for each that is on its way. */
   fetched: string;
+  /** Copies of history files, which PostgreSQL asks for more than once. */
+  histories: string;
+  /** If this file is there, a recovery's few segments were all fetched ahead, and it needs no prefetcher. */
+  primed: string;
   /** Holds the prefetcher's process id. */
   prefetcher: string;
 }
@@ -18,7 +22,14 @@ export interface Spool {
 /** Each version of the settings has its own spool, so that work done for one repository never counts for another. */
 export function spoolOf(settingsId: string): Spool {
   const folder = `${SPOOL}/${settingsId}`;
-  return { folder, receipts: `${folder}/receipts`, fetched: `${folder}/fetched`, prefetcher: `${folder}/prefetcher` };
+  return {
+    folder,
+    receipts: `${folder}/receipts`,
+    fetched: `${folder}/fetched`,
+    histories: `${folder}/histories`,
+    primed: `${folder}/primed`,
+    prefetcher: `${folder}/prefetcher`,
+  };
 }
 
 /** How agent.js ends. Node never gives these codes itself, whereas a broken Node or agent.js may give 0 or 1. */

@@ -61,7 +61,7 @@ exit 0
 }
 
 export function fetchScript(options: ScriptOptions): string {
-  const { fetched, prefetcher } = options.spool;
+  const { fetched, histories, primed, prefetcher } = options.spool;
   const enterDataDirectory = `case $2 in /*) ;; *) set -- "$1" "$PWD/$2" ;; esac
 [ "$0" = ${AGENT_FOLDER}/wal-fetch ] || CDPATH= cd -P -- "\${0%${AGENT_FOLDER}/wal-fetch}." || exit 126
 `;
@@ -70,6 +70,9 @@ prefetching() {
   read -r pid <${prefetcher} && kill -0 "$pid" &&
     ! { read -r _ _ state _ <"/proc/$pid/stat" && [ "$state" = Z ]; }
 } 2>/dev/null
+
+history=${histories}/$1
+[ \${#1} = 16 ] && [ -f "$history" ] && cp -f "$history" "$2" 2>/dev/null && exit 0
 
 file=${fetched}/$1
 waits=0
@@ -89,7 +92,7 @@ if ! { [ \${#1} = 24 ] && [ -f "$file" ] && mv -f "$file" "$2" 2>/dev/null; }; t
   esac
 fi
 
-if [ \${#1} = 24 ] && echo "$1" 1<>${LAST_FETCHED} && ! prefetching; then
+if [ \${#1} = 24 ] && echo "$1" 1<>${LAST_FETCHED} && [ ! -e ${primed} ] && ! prefetching; then
   ${AGENT} prefetch </dev/null >/dev/null 2>&1 &
   echo $! >${prefetcher}
 fi 2>/dev/null

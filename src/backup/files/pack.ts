@@ -1,7 +1,7 @@
 import { closeSync, constants, fstatSync, openSync } from 'node:fs';
 import { hasCode, PgtideError } from '../../errors';
 import { relationFile } from '../../postgres/data-files';
-import { FRAME_TARGET, MAX_FRAME, sealFrame } from '../../repository/backup-format/frames';
+import { MAX_FRAME, sealFrame } from '../../repository/backup-format/frames';
 import { differingPages, HASH, hashPages, PAGE, pageCount, type Run } from '../../repository/backup-format/pages';
 import { fileModeOf, modesOf } from '../../repository/backup-format/paths';
 import { padTarEntry, TAR_END, writeTarHeader } from '../../repository/backup-format/tar';
@@ -11,6 +11,7 @@ import type { Task } from '../../system/pool';
 import { readFully } from '../../system/read-fully';
 import { printable } from '../../text/format';
 import { type ChecksumRules, findSuspects, type Suspect } from './bad-pages';
+import { MAX_RANGE } from './plan';
 import { unreadable } from './unreadable';
 
 /** How much a frame's small files may together have grown since they were listed. */
@@ -40,13 +41,17 @@ export interface PackSettings {
   checksums: ChecksumRules | null;
 }
 
-interface PackInput extends PackSettings {
-  key: RepositoryKey;
+export interface FrameToPack {
   place: Place;
   slices: Slice[];
   /** This frame ends its tar. */
   last: boolean;
-  /** Takes the sealed frame, if it fits. */
+}
+
+interface PackInput extends PackSettings {
+  key: RepositoryKey;
+  frames: FrameToPack[];
+  /** Takes the sealed frames, one after another, as far as they fit. */
   slot: SharedArrayBuffer;
 }
 
@@ -69,7 +74,7 @@ export interface Packed {
 }
 
 const tar = Buffer.allocUnsafeSlow(MAX_FRAME);
-const compared = Buffer.allocUnsafeSlow(FRAME_TARGET + GROWTH);
+const compared = Buffer.allocUnsafeSlow(MAX_RANGE + GROWTH);
 const hashes = Buffer.allocUnsafeSlow((MAX_FRAME / 512) * HASH);
 
 const inTurn = oneAtATime();
@@ -162,22 +167,28 @@ class Packer {
   }
 }
 
-function copyInto(slot: SharedArrayBuffer, bytes: Buffer): Uint8Array {
-  if (bytes.length > slot.byteLength) return new Uint8Array(bytes);
+function copyInto(slot: SharedArrayBuffer, at: number, bytes: Buffer): Uint8Array {
+  if (at + bytes.length > slot.byteLength) return new Uint8Array(bytes);
   // Unlike `set`, `fill` copies to shared memory in one piece.
-  return Buffer.from(slot, 0, bytes.length).fill(bytes);
+  return Buffer.from(slot, at, bytes.length).fill(bytes);
 }
 
-async function pack(input: PackInput): Promise<Packed> {
-  const packer = new Packer(input);
-  const slices: PackedSlice[] = [];
-  for (const slice of input.slices) slices.push(await packer.add(slice));
-  const end = packer.end + (input.last ? TAR_END : 0);
-  tar.fill(0, packer.end, end);
-  const sealed = end > 0 ? sealFrame(input.key, input.place, tar.subarray(0, end)) : null;
-  const frame = sealed && { ...sealed, bytes: copyInto(input.slot, sealed.bytes) };
-  return { frame, slices, hashes: new Uint8Array(hashes.subarray(0, packer.hashesEnd)) };
+async function pack(input: PackInput): Promise<Packed[]> {
+  const packed: Packed[] = [];
+  let filled = 0;
+  for (const { place, slices: wanted, last } of input.frames) {
+    const packer = new Packer(input);
+    const slices: PackedSlice[] = [];
+    for (const slice of wanted) slices.push(await packer.add(slice));
+    const end = packer.end + (last ? TAR_END : 0);
+    tar.fill(0, packer.end, end);
+    const sealed = end > 0 ? sealFrame(input.key, place, tar.subarray(0, end)) : null;
+    const frame = sealed && { ...sealed, bytes: copyInto(input.slot, filled, sealed.bytes) };
+    filled += frame?.bytes.length ?? 0;
+    packed.push({ frame, slices, hashes: new Uint8Array(hashes.subarray(0, packer.hashesEnd)) });
+  }
+  return packed;
 }
 
-/** Reads, checks, hashes, compresses and seals one frame. Frames take turns, since they share the thread's buffers. */
-export const packFrame: Task<PackInput, Packed> = { name: 'packFrame', run: (input) => inTurn(() => pack(input)) };
+/** Reads, checks, hashes, compresses and seals frames. Calls take turns, since they share the thread's buffers. */
+export const packFrames: Task<PackInput, Packed[]> = { name: 'packFrames', run: (input) => inTurn(() => pack(input)) };

@@ -7,13 +7,15 @@ import { copyHashes, HASH, PAGE, pageCount, type Run } from '../../repository/ba
 import { encodeIndex, type FileEntry, type PartIndex, partsOf } from '../../repository/backup-format/part-index';
 import { DOUBTED } from '../../repository/backup-format/stamps';
 import type { Store } from '../../repository/store';
+import { chunks } from '../../system/async';
 import type { Pool } from '../../system/pool';
 import type { Suspect } from './bad-pages';
-import { type Packed, packFrame, type PackSettings, type Slice } from './pack';
+import { type Packed, packFrames, type PackSettings, type Slice } from './pack';
 import { type EntryRange, planFrames } from './plan';
 
+const FRAMES_PER_CALL = 8;
 // Frames come back through shared memory that is used again and again, which spares the garbage collector.
-const SLOT = FRAME_TARGET + 2 ** 16;
+const SLOT = FRAMES_PER_CALL * FRAME_TARGET + 2 ** 16;
 const freeSlots: SharedArrayBuffer[] = [];
 
 /** A file or folder to store. */
@@ -148,32 +150,47 @@ class IndexBuilder {
   }
 }
 
+/** Views that lie side by side become one, which takes one write. */
+function joined(views: Uint8Array[]): Uint8Array[] {
+  const all: Uint8Array[] = [];
+  for (const view of views) {
+    const last = all.at(-1);
+    if (last?.buffer !== view.buffer || last.byteOffset + last.length !== view.byteOffset) all.push(view);
+    else all[all.length - 1] = new Uint8Array(view.buffer, last.byteOffset, last.length + view.length);
+  }
+  return all;
+}
+
 async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder): Promise<void> {
   const { store, settings } = input;
   const object = store.path(partKey({ backup: input.id, name: input.name }));
   const plan = planFrames(input.sources);
-  const running: Promise<Packed>[] = [];
+  const calls = chunks([...plan.keys()], FRAMES_PER_CALL);
+  const running: Promise<Packed[]>[] = [];
   const slots = Array.from({ length: pool.size * 4 }, () => freeSlots.pop() ?? new SharedArrayBuffer(SLOT));
   let started = 0;
   let ended = false;
 
+  async function startCall(): Promise<void> {
+    const frames = calls[started]!.map((index) => ({
+      place: { object, index },
+      slices: plan[index]!.map(sliceOf),
+      last: index === plan.length - 1,
+    }));
+    await input.beforeRead?.(frames.flatMap(({ slices }) => slices).reduce((sum, { length }) => sum + length, 0));
+    const call = pool.run(packFrames, { ...settings, key: store.key, frames, slot: slots[started++ % slots.length]! });
+    call.catch(() => undefined);
+    running.push(call);
+    if (started === calls.length) input.allStarted?.();
+  }
+
   async function* frames(): AsyncGenerator<Uint8Array> {
-    for (const [number, cuts] of plan.entries()) {
-      while (started < plan.length && running.length < slots.length) {
-        const slices = plan[started]!.map(sliceOf);
-        await input.beforeRead?.(slices.reduce((sum, { length }) => sum + length, 0));
-        const slot = slots[started % slots.length]!;
-        const place = { object, index: started++ };
-        const last = started === plan.length;
-        const call = pool.run(packFrame, { ...settings, key: store.key, place, slices, last, slot });
-        call.catch(() => undefined);
-        running.push(call);
-        if (last) input.allStarted?.();
-      }
+    for (const numbers of calls) {
+      while (started < calls.length && running.length < slots.length) await startCall();
       const packed = await running.shift()!;
-      if (packed.slices.some(({ gone }) => gone)) await input.onGone?.();
-      builder.add(number, cuts, packed);
-      if (packed.frame) yield packed.frame.bytes;
+      if (packed.some(({ slices }) => slices.some(({ gone }) => gone))) await input.onGone?.();
+      packed.forEach((frame, row) => builder.add(numbers[row]!, plan[numbers[row]!]!, frame));
+      yield* joined(packed.flatMap(({ frame }) => frame?.bytes ?? []));
     }
     ended = true;
   }

@@ -6,6 +6,8 @@ import type { ListedFile } from './listing';
 const PART_BYTES = 256 * 2 ** 20;
 const PART_FILES = 2048;
 const AIM_FOR_PARTS = 10_000;
+/** A file up to this size is read in one piece, and so is whole even if it is replaced meanwhile. */
+export const MAX_RANGE = 2 ** 20;
 
 /** Groups neighbouring files into parts. A file is never split, so that each part is a tar by itself. */
 export function planParts(files: ListedFile[]): ListedFile[][] {
@@ -34,12 +36,12 @@ export interface EntryRange<T> {
   pages?: Run[];
 }
 
-/** An entry's ranges, of at most a frame's target each. */
 function rangesOf<T extends { size: number; only?: Run[] }>(entry: T): EntryRange<T>[] {
+  const most = entry.size > MAX_RANGE ? FRAME_TARGET : MAX_RANGE;
   const ranges: EntryRange<T>[] = [];
   const isWhole = !entry.only || pagesIn(entry.only) === pageCount(entry.size);
-  for (let start = 0; isWhole && (start === 0 || start < entry.size); start += FRAME_TARGET)
-    ranges.push({ entry, start, length: Math.min(entry.size - start, FRAME_TARGET) });
+  for (let start = 0; isWhole && (start === 0 || start < entry.size); start += most)
+    ranges.push({ entry, start, length: Math.min(entry.size - start, most) });
   for (const run of isWhole ? [] : (entry.only ?? [])) {
     for (let { page } = run; page < run.page + run.count; page++) {
       let range = ranges.at(-1);
@@ -52,7 +54,7 @@ function rangesOf<T extends { size: number; only?: Run[] }>(entry: T): EntryRang
   return ranges;
 }
 
-/** Cuts a part's entries into frames. Only an entry larger than a frame's target is split. Of one with `only`, just those pages. */
+/** Cuts a part's entries into frames. Only an entry larger than `MAX_RANGE` is split. Of one with `only`, just those pages. */
 export function planFrames<T extends { path: string; size: number; only?: Run[] }>(entries: T[]): EntryRange<T>[][] {
   const frames: EntryRange<T>[][] = [];
   let filled = FRAME_TARGET;

@@ -4,8 +4,8 @@ import { damaged } from '../damaged';
 import { compressBound, decompress, decompressStart } from '../zstd';
 import { compressPages } from './compress-pages';
 
-/** A frame is closed once it holds this much. */
-export const FRAME_TARGET = 2 ** 20;
+/** A frame is closed once it holds this much. To get one page, its frame is fetched, and unpacked up to that page. */
+export const FRAME_TARGET = 2 ** 18;
 export const MAX_FRAME = 8 * 2 ** 20;
 export const MAX_STORED_FRAME = compressBound(MAX_FRAME) + 64;
 

@@ -8,7 +8,7 @@ import type { Fetched, Piece } from './unpack';
 
 // One read fetches at most this much, and reads across a gap rather than make another request.
 const BATCH_STORED = 4 * 2 ** 20;
-const BATCH_FRAMES = 16;
+const BATCH_FRAMES = 64;
 const GAP = 256 * 1024;
 
 export interface Wanted {

@@ -3,7 +3,7 @@ import { allPages, copyHashes, pushRun, type Run } from '../../repository/backup
 import type { FileEntry } from '../../repository/backup-format/part-index';
 import { fileModeOf } from '../../repository/backup-format/paths';
 import { type Wanted, whole } from '../../repository/read-backup/batches';
-import { mapLimited } from '../../system/async';
+import { chunks, mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
 import { COMPARE_PAGES, comparePages, makeFiles } from './tasks';
 
@@ -30,10 +30,6 @@ export interface FileDestination {
   groupAccess: boolean;
   delta: boolean;
   known?: KnownChanges;
-}
-
-function chunks<T>(items: T[], size: number): T[][] {
-  return Array.from({ length: Math.ceil(items.length / size) }, (_, row) => items.slice(row * size, (row + 1) * size));
 }
 
 /** Among these pages of each file, those that the folder holds otherwise than the backup. See `comparePages`. */

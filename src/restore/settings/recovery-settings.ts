@@ -1,17 +1,21 @@
 import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { agentSettings } from '../../archive/agent-settings';
 import { clearSpool, installAgent, readAgentSettings, RESTORE_COMMAND } from '../../archive/agent/install';
+import { primeSpool } from '../../archive/agent/prime';
+import { agentSettings } from '../../archive/agent-settings';
 import { type Context, ownFolder } from '../../cluster/context';
+import { historyName } from '../../postgres/lsn';
 import { selfContained } from '../../postgres/settings/flatten';
 import { restrictHba } from '../../postgres/settings/hba';
 import type { Settings } from '../../postgres/settings/values';
 import { versionOf } from '../../postgres/versions';
 import type { Store } from '../../repository/store';
 import { listHistories } from '../../repository/wal';
+import { succeeds } from '../../system/async';
 import { writeDurably } from '../../system/files';
 import { isPartial } from '../files/left-out';
 import { type Journal, recoveryFolder } from '../journal';
+import { archivedNames } from '../plan/build';
 import type { RecoveryRequest } from '../request';
 import { AUTO_CONF, settingLines, writeConfigFiles } from './config-files';
 import { locksToHold, requestedSettings, unmetLimits } from './overrides';
@@ -111,13 +115,17 @@ export async function installRecoveryAgent(
   const alongside = request.copy ? undefined : (await readAgentSettings(pgdata).catch(() => null))?.alongside;
   const expected = replaying ? plan.wal.archived : undefined;
   const onlyExpected = replaying && !request.copy?.standby ? true : undefined;
-  await installAgent(pgdata, {
+  const settings = {
     ...agentSettings(context.cluster, store, !request.copy, replaying || request.copy?.standby ? process.env : {}),
     alongside,
     expected,
     onlyExpected,
-  });
+  };
+  await installAgent(pgdata, settings);
   await clearSpool(pgdata);
+  if (!replaying || request.copy?.noStart || isPartial(request.copy?.scratch)) return;
+  const histories = plan.timeline > 1 ? [historyName(plan.timeline)] : [];
+  await succeeds(primeSpool(pgdata, store, settings, { histories, segments: archivedNames(plan) }));
 }
 
 export async function writeRecoverySettings(context: Context, store: Store, journal: Journal): Promise<void> {

@@ -24,6 +24,8 @@ const DYNAMIC_CONFIG = {
   // With one worker to a queue, more partitions only make tasks wait to be forwarded.
   'matching.numTaskqueueReadPartitions': 1,
   'matching.numTaskqueueWritePartitions': 1,
+  // A workflow's next step goes straight back to its worker.
+  'system.enableActivityEagerExecution': true,
 };
 
 /** What one run of the server leaves for the next. */
