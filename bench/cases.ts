@@ -1,4 +1,4 @@
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { freePort, waitFor } from '../test/support/postgres';
 import { RESCUE, UNDO } from './accidents';
@@ -124,13 +124,22 @@ export const CASES: Record<string, Case> = {
     title: 'Recovery through 1 GB of WAL, until writable',
     async prepare(stage) {
       await backUpWithBoth(stage);
+      const first = await stage.site.archive();
       await stage.writeWal(60);
       await waitFor('the WAL to be archived', () => stage.waiting() === 0, 600_000);
       await stage.site.server.query('checkpoint');
       const name = await stage.site.archive();
-      const summary = await stage.site.stored('summaries', name.slice(0, 16), `${name}.json`);
+      const stored = readdirSync(await stage.site.stored('wal'), { recursive: true, encoding: 'utf8' });
+      const folder = await stage.site.stored('summaries');
+      const summaries = stored
+        .filter((path) => path.length === 45 && path.slice(17, 41) >= first && path.slice(17, 41) <= name)
+        .map((path) => join(folder, path.replace('.zst', '.json')));
       await stage.site.reconfigure({}, { monitor: { every: '59m' } });
-      await waitFor('serve to summarise the new WAL, as it does at each check', () => existsSync(summary), 600_000);
+      await waitFor(
+        'serve to summarise the new WAL, as it does at each check',
+        () => summaries.every(existsSync),
+        600_000,
+      );
     },
     tools: {
       pgtide: (stage) => recover(stage, (to, port) => stage.site.ok('restore', '--to', to, '--port', String(port))),

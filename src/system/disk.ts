@@ -1,4 +1,6 @@
+import { statfsSync } from 'node:fs';
 import { access, constants, lstat, readFile, realpath, stat, statfs } from 'node:fs/promises';
+import { release } from 'node:os';
 import { dirname, join } from 'node:path';
 import { mapLimited, succeeds } from './async';
 import { namesIn, unlessAbsent } from './files';
@@ -42,4 +44,14 @@ export async function sizeOf(path: string): Promise<number> {
   if (!status?.isDirectory()) return status?.size ?? 0;
   const sizes = await mapLimited(await namesIn(path), 8, (name) => sizeOf(join(path, name)));
   return sizes.reduce((sum, size) => sum + size, 0);
+}
+
+/** ext4, XFS and Btrfs. Others, FUSE among them, may take `syncfs` for less than `fsync`. */
+const SYNCFS_TYPES = [0xef53, 0x58465342, 0x9123683e];
+
+/** True if one `syncfs` is as good as an `fsync` for each file. Before Linux 5.8, it kept write errors to itself. */
+export function canSyncWhole(folder: string): boolean {
+  const [major = 0, minor = 0] = release().split('.').map(parseFloat);
+  const reportsErrors = process.platform === 'linux' && (major > 5 || (major === 5 && minor >= 8));
+  return reportsErrors && SYNCFS_TYPES.includes(statfsSync(folder).type);
 }

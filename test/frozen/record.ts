@@ -46,6 +46,8 @@ async function runEveryWorkflow(site: Site): Promise<void> {
   await site.ok('rollback');
   await site.ok('restore', '--yes', '--inspect');
   await site.ok('rollback');
+  await site.ok('restore', '--yes', '--rewind');
+  await site.ok('rollback');
   await site.ok('accept');
   await site.run('restore', '--name', 'no such mark', '--yes');
   await site.ok('drill');

@@ -2,7 +2,7 @@ import { clipExtents } from '../../repository/backup-format/extents';
 import { allPages, copyHashes, pushRun, type Run } from '../../repository/backup-format/pages';
 import type { FileEntry } from '../../repository/backup-format/part-index';
 import { fileModeOf } from '../../repository/backup-format/paths';
-import { type Wanted, whole } from '../../repository/read-backup/batches';
+import type { Wanted } from '../../repository/read-backup/batches';
 import { chunks, mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
 import { COMPARE_PAGES, comparePages, makeFiles } from './tasks';
@@ -78,6 +78,8 @@ export async function allocateFiles(
   signal: AbortSignal,
 ): Promise<Wanted[]> {
   const { pgdata, secret, groupAccess, delta, known } = target;
+  const wanted = (lacking: Run[][]): Wanted[] =>
+    files.map((file, row) => ({ file, extents: clipExtents(file.extents, lacking[row]!) }));
   const toMake = files.map(({ path, size }) => ({
     path,
     size: path === READ_BY_OTHERS ? 0 : size,
@@ -88,15 +90,12 @@ export async function allocateFiles(
   const reused = (
     await mapLimited(chunks(toMake, FILES_PER_CALL), 1, (some) => pool.run(makeFiles, { pgdata, files: some }))
   ).flat();
-  const fresh = known ? [] : files.filter((_, row) => !reused[row]);
-  const asked = known
-    ? files.map((file) => ({ file, runs: known.pages.get(file.path) ?? [] }))
-    : files.flatMap((file, row) => (reused[row] ? { file, runs: allPages(file.size) } : []));
-  const where = known?.staged ? { pgdata: known.staged, secret, copyTo: pgdata } : { pgdata, secret };
-  const lacking =
-    known && !known.staged ? asked.map(({ runs }) => runs) : await differingRuns(asked, where, pool, signal);
-  return [
-    ...fresh.map(whole),
-    ...asked.map(({ file }, row) => ({ file, extents: clipExtents(file.extents, lacking[row]!) })),
-  ];
+  if (!known) {
+    const held = files.map((file, row) => ({ file, runs: reused[row] ? allPages(file.size) : [] }));
+    const differing = await differingRuns(held, { pgdata, secret }, pool, signal);
+    return wanted(files.map((file, row) => (reused[row] ? differing[row]! : allPages(file.size))));
+  }
+  const changed = files.map((file) => ({ file, runs: known.pages.get(file.path) ?? [] }));
+  if (!known.staged) return wanted(changed.map(({ runs }) => runs));
+  return wanted(await differingRuns(changed, { pgdata: known.staged, secret, copyTo: pgdata }, pool, signal));
 }

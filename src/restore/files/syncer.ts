@@ -1,9 +1,9 @@
-import { closeSync, existsSync, fsync, openSync, statfsSync, statSync } from 'node:fs';
-import { release } from 'node:os';
+import { closeSync, existsSync, fsync, openSync, statSync } from 'node:fs';
 import { promisify } from 'node:util';
 import { messageOf, PgtideError } from '../../errors';
 import { folderOf } from '../../postgres/data-files';
 import { mapLimited } from '../../system/async';
+import { canSyncWhole } from '../../system/disk';
 import { run } from '../../system/run';
 import { printable } from '../../text/format';
 import { unwritable } from './unwritable';
@@ -14,8 +14,6 @@ const FLUSHES_AT_ONCE = 2;
 /** From this many files on, one `syncfs` is far quicker than an `fsync` for each. */
 const MANY_FILES = 256;
 const SYNC = '/bin/sync';
-/** ext4, XFS and Btrfs. Others, FUSE among them, may take `syncfs` for less than `fsync`. */
-const SYNCFS_TYPES = [0xef53, 0x58465342, 0x9123683e];
 
 const syncDescriptor = promisify(fsync);
 
@@ -27,13 +25,6 @@ async function syncFile(path: string): Promise<void> {
   } catch (error) {
     throw unwritable(error, path);
   }
-}
-
-/** Before Linux 5.8, `syncfs` kept write errors to itself. */
-function canSyncWhole(folder: string): boolean {
-  const [major = 0, minor = 0] = release().split('.').map(parseFloat);
-  const reportsErrors = process.platform === 'linux' && (major > 5 || (major === 5 && minor >= 8));
-  return reportsErrors && existsSync(SYNC) && SYNCFS_TYPES.includes(statfsSync(folder).type);
 }
 
 async function syncFileSystems(folders: string[]): Promise<void> {
@@ -74,7 +65,7 @@ export class Syncer {
     const full = (path: string): string => `${this.pgdata}/${path}`;
     const folders = [...new Set(paths.map(folderOf))].map(full);
     return (this.queue = this.queue.then(async () => {
-      if (paths.length >= MANY_FILES && folders.every(canSyncWhole)) await syncFileSystems(folders);
+      if (paths.length >= MANY_FILES && existsSync(SYNC) && folders.every(canSyncWhole)) await syncFileSystems(folders);
       else await mapLimited([...paths.map(full), ...folders], 3, syncFile);
       await Promise.all(this.flushes.values());
     }));

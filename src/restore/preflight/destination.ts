@@ -6,8 +6,9 @@ import { tablespaceOf } from '../../repository/backup-format/paths';
 import type { OpenBackup } from '../../repository/read-backup/read';
 import { diskOf, mayWriteTo, sizeOf } from '../../system/disk';
 import { namesIn } from '../../system/files';
-import { formatBytes, shellQuote } from '../../text/format';
+import { shellQuote } from '../../text/format';
 import { isPartial, pathsLeftOutOf } from '../files/left-out';
+import { requireRoom } from '../files/room';
 import type { Journal } from '../journal';
 import type { Plan } from '../plan/types';
 import type { RecoveryRequest } from '../request';
@@ -91,18 +92,12 @@ export async function requireDiskSpace(
     add(pgdata, -size);
     add(tablespaces[tablespaceOf(path)] ?? pgdata, size);
   }
-  const byDevice = new Map<number, number>();
-  for (const [folder, bytes] of needs) {
-    const { device, freeBytes } = await diskOf(folder);
-    const needed = (byDevice.get(device) ?? 0) + bytes - (reuses && bytes > freeBytes ? await sizeOf(folder) : 0);
-    byDevice.set(device, needed);
-    if (needed <= freeBytes) continue;
-    throw refused(
-      `The recovery needs ${formatBytes(needed)} on the disk of ${folder}, which has ${formatBytes(freeBytes)} free.`,
-      'Free some space ("pgtide accept" removes the old data of earlier recoveries), or use --to with another disk. ' +
-        (request.rewind
-          ? 'In place, --delta needs less, but cannot be rolled back.'
-          : 'In place, --rewind needs room only for what has changed since the backup.'),
-    );
-  }
+  for (const [folder, bytes] of reuses ? needs : [])
+    if (bytes > (await diskOf(folder)).freeBytes) add(folder, -(await sizeOf(folder)));
+  const hint =
+    'Free some space ("pgtide accept" removes the old data of earlier recoveries), or use --to with another disk. ' +
+    (request.rewind
+      ? 'In place, --delta needs less, but cannot be rolled back.'
+      : 'In place, --rewind needs room only for what has changed since the backup.');
+  await requireRoom('recovery', needs, hint);
 }

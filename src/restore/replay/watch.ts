@@ -9,7 +9,9 @@ import { parseLsn, parseSegmentName, segmentOf } from '../../postgres/lsn';
 import { findPostmaster, spawnPostgres, stopPostgres } from '../../postgres/server';
 import { versionOf } from '../../postgres/versions';
 import { pollUntil } from '../../system/async';
+import { canSyncWhole } from '../../system/disk';
 import type { JobControl } from '../../system/job-control';
+import { walFolderOf } from '../files/unarchived-wal';
 import { type Journal, recoveryFolder } from '../journal';
 import { lockoutSettings } from '../settings/recovery-settings';
 import { connectLocked } from './connect';
@@ -19,6 +21,12 @@ const RESTARTS = 2;
 
 export function recoveryLog(journal: Journal): string {
   return recoveryFolder(journal, 'server.log');
+}
+
+/** A server that starts from a backup first syncs every file of it, one by one unless it is told otherwise. */
+function maySyncWhole(journal: Journal): boolean {
+  const folders = [journal.pgdata, walFolderOf(journal), ...Object.values(journal.tablespaces)];
+  return journal.plan.system.major >= 14 && folders.filter((folder) => existsSync(folder)).every(canSyncWhole);
 }
 
 /** Starts the server with users locked out, and not through its service manager. Safe to repeat. */
@@ -33,6 +41,7 @@ export async function startLocked(journal: Journal, job: JobControl): Promise<vo
     logging_collector: 'off',
     log_destination: 'stderr',
     lc_messages: 'C',
+    ...(maySyncWhole(journal) && { recovery_init_sync_method: 'syncfs' }),
   };
   const options = Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);
   await spawnPostgres(bin, pgdata, [...launch.options, ...options], recoveryLog(journal));

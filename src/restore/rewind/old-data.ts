@@ -16,10 +16,10 @@ import { checkBackup } from '../../repository/read-backup/read';
 import { checkPieces } from '../../repository/read-backup/unpack';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
-import { diskOf, realPlace } from '../../system/disk';
-import { formatBytes } from '../../text/format';
+import { realPlace } from '../../system/disk';
 import { differingRuns } from '../files/allocate';
 import { NOT_RESTORED } from '../files/restore';
+import { requireRoom } from '../files/room';
 import type { Journal, Rewind } from '../journal';
 import { listPresent, standingOf } from './present';
 import { findLostFile, readPack, requireSaved, runsIn, type Saved, TO_GO_ELSEWHERE } from './saved';
@@ -84,19 +84,6 @@ async function spacesInPlace({ pgdata, moves }: Journal, { backup, tablespaces }
   return spaces;
 }
 
-/** How many bytes the files below each folder will gain. */
-async function requireRoom(gains: Map<string, number>): Promise<void> {
-  const byDevice = new Map<number, number>();
-  for (const [folder, bytes] of [...gains].sort(([, a], [, b]) => a - b)) {
-    const { device, freeBytes } = await diskOf(folder);
-    const needed = (byDevice.get(device) ?? 0) + bytes;
-    byDevice.set(device, needed);
-    if (needed <= freeBytes) continue;
-    const message = `The rollback needs ${formatBytes(needed)} on the disk of ${folder}, which has ${formatBytes(freeBytes)} free.`;
-    throw refused(message, 'Free some space, and run "pgtide rollback" again.');
-  }
-}
-
 /** Finds the pages that must come from the backup, reads each once, and checks the disks for room. The server is stopped. */
 export async function provePagesFromBackup(context: Context, journal: Journal, rewind: Rewind): Promise<FromBackup> {
   const { pool, job } = context;
@@ -146,7 +133,7 @@ export async function provePagesFromBackup(context: Context, journal: Journal, r
       );
     });
   }
-  await requireRoom(gains);
+  await requireRoom('rollback', gains, 'Free some space, and run "pgtide rollback" again.');
   return { store, pages };
 }
 

@@ -1,7 +1,6 @@
 // All that a rewind does while the server still runs. None of it changes the cluster.
 import { rm } from 'node:fs/promises';
 import type { Context } from '../../cluster/context';
-import { refused } from '../../errors';
 import type { WalReader } from '../../history/wal-reader';
 import { clipExtents } from '../../repository/backup-format/extents';
 import { PAGE, pagesIn, type Run } from '../../repository/backup-format/pages';
@@ -10,8 +9,9 @@ import { planBatches, type Wanted } from '../../repository/read-backup/batches';
 import type { OpenBackup } from '../../repository/read-backup/read';
 import type { Store } from '../../repository/store';
 import { diskOf } from '../../system/disk';
-import { formatBytes, listSome, plural, printable } from '../../text/format';
+import { listSome, plural, printable } from '../../text/format';
 import { differingRuns } from '../files/allocate';
+import { requireRoom } from '../files/room';
 import { stagePages } from '../files/staged';
 import { type Journal, recoveryFolder, type Rewind, type RewindOutlook } from '../journal';
 import { replayedNames } from '../plan/build';
@@ -90,13 +90,9 @@ export function stagedFolder(journal: Journal): string {
   return recoveryFolder(journal, 'pages');
 }
 
-export async function requireRoomToSave(pgdata: string, bytes: number): Promise<void> {
-  const { freeBytes } = await diskOf(pgdata);
-  if (bytes <= freeBytes) return;
-  throw refused(
-    `The rewind needs ${formatBytes(bytes)} on the disk of ${pgdata}, which has ${formatBytes(freeBytes)} free.`,
-    'Free some space, or use --delta, which saves nothing and so cannot be rolled back.',
-  );
+export function requireRoomToSave(pgdata: string, bytes: number): Promise<void> {
+  const hint = 'Free some space, or use --delta, which saves nothing and so cannot be rolled back.';
+  return requireRoom('rewind', [[pgdata, bytes]], hint);
 }
 
 /** Fetches the pages that will likely be needed, as far as the disk has room for them beside all else. */

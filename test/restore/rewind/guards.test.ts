@@ -1,5 +1,6 @@
 import {
   closeSync,
+  existsSync,
   openSync,
   readdirSync,
   readFileSync,
@@ -11,7 +12,8 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { type Site, startSite } from '../../support/pgtide';
-import { fails, postmasterOf } from '../../support/recovery';
+import { waitFor } from '../../support/postgres';
+import { fails, folderIn, mount, postmasterOf, testIfMount } from '../../support/recovery';
 
 // Without checksums, so that a page can be changed behind the server's back and still be read.
 let site: Site;
@@ -135,6 +137,42 @@ test('a rollback that meets damage in the backup starts the recovered server aga
   expect(await site.server.query('select n from big where length(text) = 1 and n in (11, 500)')).toEqual([{ n: 500 }]);
 });
 
+testIfMount('a rollback that would fill a disk is refused, and the recovered server runs again', async () => {
+  const disk = folderIn(site, 'small');
+  const unmount = mount(disk, '8m')!;
+  try {
+    await site.server.query(`create tablespace small location '${disk}'`);
+    await site.server.query('create table parked tablespace small as select * from big where n <= 8000');
+    await site.ok('backup');
+    await mark('room');
+    await site.ok('restore', '--name', 'room', '--rewind', '--yes');
+    await site.server.query('truncate parked');
+    await site.server.query('checkpoint');
+    writeFileSync(join(disk, 'filler'), Buffer.alloc(6 * 2 ** 20));
+    expect(await fails(site.run('rollback'))).toMatch(/The rollback needs .* on the disk of .*small[^]*running again/);
+    expect(await site.server.value('select count(*)::int from parked')).toBe(0);
+
+    rmSync(join(disk, 'filler'));
+    await site.ok('rollback');
+    expect(await site.server.value('select count(*)::int from parked')).toBe(8000);
+    await site.server.query('drop table parked');
+    await site.server.query('drop tablespace small');
+  } finally {
+    unmount();
+  }
+});
+
+test('WAL that has no summaries is not read if it is larger than the cluster', async () => {
+  await site.reconfigure({}, { monitor: { every: '1h' } });
+  await site.ok('backup', '--full');
+  for (let count = 0; count < 66; count++) await site.write().then(() => site.server.switchWal());
+  await site.archive();
+  expect((await site.json('backup')).read).toMatchObject({
+    method: 'hashes',
+    why: expect.stringContaining('larger than the cluster'),
+  });
+});
+
 test('a rollback onto a timeline whose WAL has expired shows as a problem', async () => {
   await site.ok('backup', '--full');
   await mark('expired');
@@ -148,4 +186,22 @@ test('a rollback onto a timeline whose WAL has expired shows as a problem', asyn
   await site.archive();
   const { gaps } = JSON.parse((await site.run('status', '--json')).stdout);
   expect(gaps.filter(({ open }) => open)).toHaveLength(1);
+});
+
+test('a rollback takes the backup from the second repository if the first has lost it', async () => {
+  const mirror = join(site.server.root, 'mirror');
+  await site.reconfigure({}, { mirror });
+  await site.ok('init');
+  const { id } = await site.json('backup', '--full');
+  const folder = await site.stored('backups', id);
+  await waitFor('the second copy', () => existsSync(join(folder.replace(site.repository, mirror), 'backup.json')));
+  await mark('mirrored');
+  await update(600);
+  await site.ok('restore', '--name', 'mirrored', '--rewind', '--yes');
+  await site.server.query(`update big set text = 'd' where n = 20000`);
+  rmSync(folder, { recursive: true });
+  await site.ok('rollback');
+  expect(await site.server.query('select n from big where length(text) = 1 and n in (600, 20000)')).toEqual([
+    { n: 600 },
+  ]);
 });

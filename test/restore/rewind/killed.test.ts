@@ -129,3 +129,12 @@ test('a recovery that takes the place of an unfinished rewind reaches its target
   await site.ok('rollback');
   expect(files()).toEqual(old);
 });
+
+testIfTool('strace')('a plain restore gets past a rollback that was killed while it needed the backup', async () => {
+  const id = await begin();
+  await run(id);
+  for (let sync = 1; existsSync(join(site.server.pgdata, 'global/pg_control')); sync++)
+    expect(await killedAt(sync, () => owner.call('rollBack', { id }))).toBe(true);
+  await site.ok('restore', '--name', 'before', '--yes');
+  expect(await site.rows()).toEqual(kept);
+});
