@@ -1,6 +1,7 @@
 import {
   closeSync,
   existsSync,
+  mkdirSync,
   openSync,
   readdirSync,
   readFileSync,
@@ -163,14 +164,16 @@ testIfMount('a rollback that would fill a disk is refused, and the recovered ser
 });
 
 test('WAL that has no summaries is not read if it is larger than the cluster', async () => {
-  await site.reconfigure({}, { monitor: { every: '1h' } });
-  await site.ok('backup', '--full');
-  for (let count = 0; count < 66; count++) await site.write().then(() => site.server.switchWal());
-  await site.archive();
-  expect((await site.json('backup')).read).toMatchObject({
-    method: 'hashes',
-    why: expect.stringContaining('larger than the cluster'),
-  });
+  await site.ok('backup');
+  // An empty object stands for the end of 4 GB of WAL.
+  const name = await site.archive();
+  const far = name.slice(0, 15) + (parseInt(name[15], 16) + 1).toString(16) + name.slice(16);
+  const folder = await site.stored('wal', far.slice(0, 16));
+  mkdirSync(folder);
+  writeFileSync(join(folder, `${far}.zst`), '');
+  const { read } = await site.json('backup');
+  rmSync(folder, { recursive: true });
+  expect(read).toMatchObject({ method: 'hashes', why: expect.stringContaining('larger than the cluster') });
 });
 
 test('a rollback onto a timeline whose WAL has expired shows as a problem', async () => {
