@@ -2,6 +2,7 @@ import type { BackupOptions } from '../backup/session';
 import { PgtideError } from '../errors';
 import type { Output } from '../owner/operations';
 import { runStep } from './run-step';
+import { Turns } from './turns';
 import type { WorkerState } from './worker-state';
 
 type SessionOperation = 'copyBackup' | 'stopBackup' | 'closeBackup';
@@ -17,6 +18,7 @@ export interface BackupActivities {
 }
 
 export function backupActivities(worker: WorkerState): BackupActivities {
+  const turns = new Turns();
   const inSession =
     <Name extends SessionOperation>(name: Name): SessionStep<Name> =>
     (id) =>
@@ -24,7 +26,9 @@ export function backupActivities(worker: WorkerState): BackupActivities {
         const session = worker.sessions.get(id);
         if (!session) throw new PgtideError('session-lost', `This worker no longer holds backup ${id} open.`);
         worker.sessions.delete(id);
-        const output = await session.owner.call(name, { id } as never, job);
+        const output = await turns.during(id, name !== 'copyBackup', () =>
+          session.owner.call(name, { id } as never, job),
+        );
         if (name === 'copyBackup') worker.sessions.set(id, { ...session, at: Date.now() });
         return output;
       });
@@ -36,8 +40,11 @@ export function backupActivities(worker: WorkerState): BackupActivities {
       })),
     startBackup: (cluster, id, { kind, label, readAll }) =>
       runStep(worker, async (job) => {
+        if (worker.owner(cluster).cluster.remote) await turns.take(id, worker.config.backupsAtOnce, job);
         const owner = worker.owner(cluster);
-        const started = await owner.call('startBackup', { id, kind, label, readAll }, job);
+        const started = await turns.during(id, false, () =>
+          owner.call('startBackup', { id, kind, label, readAll }, job),
+        );
         worker.sessions.set(id, { owner, at: Date.now() });
         return started;
       }),

@@ -1,4 +1,4 @@
-import type { LiveCluster } from '../cluster/open-store';
+import type { LocalCluster } from '../cluster/open-store';
 import { variablesOf } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { storageVariables } from '../postgres/environment';
@@ -29,7 +29,7 @@ export function agentSettings(
 }
 
 /** Brings the WAL agent up to date with this pgtide and its configuration. A copy's agent stays a copy's. */
-export async function refreshAgent(cluster: ClusterConfig, { pgdata, store }: LiveCluster): Promise<void> {
+export async function refreshAgent(cluster: ClusterConfig, { pgdata, store }: LocalCluster): Promise<void> {
   const installed = await readAgentSettings(pgdata).catch(() => null);
   const { push = true, alongside, expected, onlyExpected, environment } = installed ?? {};
   await installAgent(pgdata, {

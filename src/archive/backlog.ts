@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { LiveCluster } from '../cluster/open-store';
+import type { LocalCluster } from '../cluster/open-store';
 import { PgtideError } from '../errors';
 import { AFTER_OUTAGE, StorageOutage } from '../repository/storage/errors';
 import { listWal } from '../repository/wal';
@@ -27,7 +27,7 @@ export async function waitingSince(walFolder: string, name: string): Promise<num
  * progress, and at once if PostgreSQL takes the segment for archived and it is not.
  */
 export async function awaitArchived(
-  live: LiveCluster,
+  live: LocalCluster,
   name: string,
   timeoutMs: number,
   job: JobControl,

@@ -1,9 +1,10 @@
 import { refreshAgent } from '../archive/agent-settings';
 import { findOtherHistory, listLocalWal, storeHistories } from '../archive/local-wal';
+import { awaitStreamed } from '../archive/remote/await-streamed';
 import { requireArchiving } from '../archive/settings';
 import { connectLive } from '../cluster/connect';
 import type { Context } from '../cluster/context';
-import { openLiveCluster } from '../cluster/open-store';
+import { openLocalCluster, openRemoteCluster } from '../cluster/open-store';
 import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { refused } from '../errors';
 import { findPostmaster } from '../postgres/server';
@@ -14,8 +15,12 @@ import { requireCleanStop } from './start-stop';
 /** Fails early where a backup could not be completed, and gives the new backup's id. */
 export async function checkArchiving(context: Context): Promise<{ id: string }> {
   const { cluster, job } = context;
+  if (cluster.remote) {
+    await awaitStreamed(context, await openRemoteCluster(context, cluster.remote), cluster.monitor.stalledAfter);
+    return { id: newBackupId() };
+  }
   await requireNoRecovery(context);
-  const live = await openLiveCluster(cluster);
+  const live = await openLocalCluster(cluster);
   const { pgdata, walFolder, store } = live;
   await refreshAgent(cluster, live);
   if (await findPostmaster(pgdata)) {

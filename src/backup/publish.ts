@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { awaitArchived } from '../archive/backlog';
+import { awaitStreamed } from '../archive/remote/await-streamed';
 import type { Context } from '../cluster/context';
 import { type LiveCluster, openLiveCluster, openStore } from '../cluster/open-store';
 import { PgtideError } from '../errors';
@@ -23,7 +24,7 @@ import { releaseLease, withLease } from '../repository/records/leases';
 import { readHistory } from '../repository/records/timelines';
 import { type Flaw, saveVerdict } from '../repository/records/verdicts';
 import { type Store, withoutFallback } from '../repository/store';
-import { listWalAround, OTHER_HISTORY_HINT } from '../repository/wal';
+import { getWal, listWalAround, OTHER_HISTORY_HINT } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
 import { type BackupInfo, infoOf } from './list';
@@ -51,9 +52,12 @@ async function readDraft(store: Store, name: DraftName): Promise<BackupRecord> {
 }
 
 /** The segments without which a backup is not consistent. A standby may change timeline on the way. */
-export async function segmentsOf({ store, walFolder }: LiveCluster, backup: BackupRecord): Promise<string[]> {
+export async function segmentsOf(live: LiveCluster, backup: BackupRecord): Promise<string[]> {
+  const { store } = live;
   const name = historyName(backup.timeline);
-  const history = await unlessAbsent(readFile(join(walFolder, name)));
+  const history = live.remote
+    ? (await getWal(store, name))?.bytes
+    : await unlessAbsent(readFile(join(live.walFolder, name)));
   const lineage = lineageOf(backup.timeline, history ? readHistory(name, history) : []);
   const [first, last] = segmentsOfBackup(backup, store.system);
   return Array.from({ length: last - first + 1 }, (_, index) => nameOn(store, lineage, first + index));
@@ -81,17 +85,19 @@ function lacksWal(id: string, name: string): PgtideError {
 }
 
 /** Waits until every segment from the backup's start to its end is in the repository. */
-export async function awaitBackupWal({ cluster, job }: Context, name: DraftName): Promise<void> {
-  const live = await openLiveCluster(cluster);
+export async function awaitBackupWal(context: Context, name: DraftName): Promise<void> {
+  const { cluster, job } = context;
+  const live = await openLiveCluster(context);
   const backup = await readDraft(live.store, name);
   const { id, startLsn: fromLsn, needs } = backup;
   const timeoutMs = cluster.monitor.stalledAfter;
   await withLease(live.store, { id, kind: 'backup', backups: [id, ...needs], fromLsn }, async () => {
-    if (backup.source === 'primary') {
+    if (live.remote) await awaitStreamed(context, live, timeoutMs);
+    else if (backup.source === 'primary') {
       for (const segment of await missingSegments(live, backup)) await awaitArchived(live, segment, timeoutMs, job);
     }
     const missing = async (): Promise<string | undefined> => (await missingSegments(live, backup))[0];
-    await pollUntil(async () => !(await missing()), { timeoutMs, signal: job.signal });
+    await pollUntil(async () => !(await missing()), { timeoutMs: live.remote ? 0 : timeoutMs, signal: job.signal });
     const lacking = await missing();
     if (lacking) throw lacksWal(id, lacking);
   });
@@ -108,8 +114,9 @@ const REMEDIES: Record<Flaw['cause'], string> = {
  * Writes `backup.json`, having seen that every part is there and proved the backup from its WAL. Safe to repeat.
  * `spoilt` means that starting again may cure it.
  */
-export async function publishDraft({ cluster, job }: Context, name: DraftName): Promise<BackupInfo> {
-  const live = await openLiveCluster(cluster);
+export async function publishDraft(context: Context, name: DraftName): Promise<BackupInfo> {
+  const { job } = context;
+  const live = await openLiveCluster(context);
   const { store } = live;
   let backup = await readBackup(store, name.id);
   if (backup) await verdictsOf(store, [backup], { job });

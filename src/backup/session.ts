@@ -3,10 +3,8 @@ import { storeTail } from '../archive/local-wal';
 import { type Context, ownFolder } from '../cluster/context';
 import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
 import { PgtideError, refused } from '../errors';
-import { type Tracked, trackPages } from '../history/page-tracking';
 import { verdictsOf } from '../history/prove-backup';
 import { hintLogging } from '../postgres/control';
-import { readLaunch } from '../postgres/launch';
 import { formatLsn } from '../postgres/lsn';
 import { type BackupRecord, listBackups } from '../repository/backups';
 import { damageIn } from '../repository/damaged';
@@ -18,12 +16,13 @@ import { type Lock, tryLock } from '../system/lock';
 import { toIso } from '../text/moment';
 import { type BackupKind, chooseParent, recentReadAll } from './choose-parent';
 import { describeBadPages } from './describe-bad-pages';
-import { type Copied, copyFiles } from './files/copy';
+import type { Copied } from './files/copy';
 import { finishBackup } from './files/finish';
-import { confirmMissedPages, countPages, describeMissedPages } from './files/missed-pages';
+import { beginLocalBackup } from './local';
 import { retryDuringOutage } from './outage';
 import { saveDraft, segmentsOf } from './publish';
-import { beginBackup, type RunningBackup } from './start-stop';
+import { beginRemoteBackup } from './remote/begin';
+import type { RunningBackup } from './source';
 
 export interface BackupOptions {
   /** Without it, `fullEvery` decides. */
@@ -42,12 +41,11 @@ interface Session {
   parent: BackupRecord | null;
   /** When every page was last read; null if this backup is to do so. */
   readAllAt: string | null;
-  read?: BackupRecord['read'];
   superuser: string | null;
   warnings: string[];
   lease: Lease;
   lock: Lock;
-  copied?: Copied;
+  copied?: Awaited<ReturnType<RunningBackup['copy']>>;
   /** Set between steps. A workflow that was terminated sends no next step. */
   idle?: NodeJS.Timeout;
 }
@@ -102,8 +100,8 @@ export async function startBackup(
 ): Promise<{ kind: BackupKind; source: RunningBackup['kind'] }> {
   const { cluster } = context;
   if (current?.idle) await closeSession(current.id);
-  const live = await openLiveCluster(cluster);
-  const lock = await tryLock(ownFolder(live.pgdata, 'locks', 'backup'));
+  const live = await openLiveCluster(context);
+  const lock = await tryLock(ownFolder(live.home, 'locks', 'backup'));
   if (!lock)
     throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
   try {
@@ -121,12 +119,14 @@ export async function startBackup(
       parent = null;
     }
     const backups = parent ? [id, parent.id] : [id];
-    const lease: Lease = { id, kind: 'backup', backups, fromLsn: formatLsn(live.control.redo) };
+    const lease: Lease = { id, kind: 'backup', backups, fromLsn: formatLsn(live.redo) };
     await holdLease(live.store, lease);
-    const source = await beginBackup(context, live, id);
+    const source = await (live.remote ? beginRemoteBackup(context, live, id) : beginLocalBackup(context, live, id));
     const superuser = source.superuser ?? complete.at(-1)?.superuser ?? null;
     const readAllAt =
-      parent && !options.readAll ? recentReadAll(complete, parent, cluster.backup.readAllEvery, Date.now()) : null;
+      parent && !options.readAll && !live.remote
+        ? recentReadAll(complete, parent, cluster.backup.readAllEvery, Date.now())
+        : null;
     current = { id, options, live, source, parent, readAllAt, superuser, warnings, lease, lock };
     startIdleTimer(current);
     return { kind: parent ? 'incremental' : 'full', source: source.kind };
@@ -141,39 +141,11 @@ export function copyBackup(
   { id }: { id: string },
 ): Promise<Pick<Copied, 'readBytes' | 'keptParts' | 'badPageCount'>> {
   return inSession(context, id, async (session) => {
-    const { live, source, parent } = session;
-    const { store, pgdata } = live;
-    const { version, catalogVersion, pageSize, blocksPerFile } = live.control;
-    const checksums = live.control.checksums ? { startLsn: source.startLsn, pageSize, blocksPerFile } : null;
-    const { maxRate, waitForStorage } = context.cluster.backup;
+    const { source, parent, readAllAt, options } = session;
     const job = { ...context.job, signal: AbortSignal.any([context.job.signal, source.lost]) };
-    const track = (since: BackupRecord): Promise<Tracked> =>
-      retryDuringOutage(waitForStorage, job, () => trackPages({ ...context, job }, store, since, pgdata));
-    const { tracking = null, why } = parent ? await track(parent) : {};
-    const readAll = session.readAllAt === null;
-    const keepsParts = !session.options.readAll;
-    const copy = {
-      store,
-      id,
-      pgdata,
-      version,
-      catalogVersion,
-      parent,
-      readAll,
-      keepsParts,
-      tracking,
-      maxRate,
-      waitForStorage,
-      checksums,
-    };
-    session.copied = await copyFiles(copy, context.pool, job);
-    const { readBytes, keptParts, badPageCount, unexpected } = session.copied;
-    const since = parent && unexpected.length > 0 ? (await track(parent)).tracking : null;
-    const missed = since ? await confirmMissedPages(pgdata, unexpected, since) : [];
-    session.warnings.push(...describeMissedPages(missed));
-    const method = readAll ? 'all' : tracking ? 'wal' : 'hashes';
-    const doubtfulPages = badPageCount + countPages(missed) || undefined;
-    session.read = { method, bytes: readBytes, why: readAll ? undefined : why, doubtfulPages };
+    const request = { id, parent, readAll: readAllAt === null, keepsParts: !options.readAll };
+    session.copied = await source.copy({ ...context, job }, request);
+    const { readBytes, keptParts, badPageCount } = session.copied;
     return { readBytes, keptParts, badPageCount };
   });
 }
@@ -183,9 +155,9 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
   const draft = await inSession(context, id, async (session) => {
     const { live, source, parent, copied, options, superuser, warnings } = session;
     if (!copied) throw sessionLost(id);
-    const { store, pgdata } = live;
-    const launch = await readLaunch(pgdata);
+    const { store } = live;
     const ending = await source.end();
+    const { launch } = ending;
     const retried = <T>(work: () => Promise<T>): Promise<T> =>
       retryDuringOutage(context.cluster.backup.waitForStorage, context.job, work);
     const stored = await retried(() =>
@@ -205,10 +177,10 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
       stopLsn: formatLsn(ending.stopLsn),
       limits: ending.control.limits,
       superuser,
-      pgdata,
+      pgdata: live.remote ? launch.config.pgdata : live.pgdata,
       ...stored,
       hintLogging: hintLogging(ending.control),
-      read: session.read,
+      read: copied.read,
       readAllAt: session.readAllAt ?? toIso(source.startedAt),
       warnings: [
         ...warnings,
@@ -220,9 +192,9 @@ export async function stopBackup(context: Context, { id }: { id: string }): Prom
       ],
     };
     // Only a primary can close its last segment. For the others, the backup brings along the WAL that is not archived.
-    for (const name of source.kind === 'primary' ? [] : await segmentsOf(live, record)) {
-      await retried(() => storeTail(store, name, join(live.walFolder, name)));
-    }
+    if (!live.remote && source.kind !== 'primary')
+      for (const name of await segmentsOf(live, record))
+        await retried(() => storeTail(store, name, join(live.walFolder, name)));
     return retried(() => saveDraft(store, record));
   });
   await closeSession(id);

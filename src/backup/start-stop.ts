@@ -2,42 +2,22 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { connectLive } from '../cluster/connect';
 import type { Context } from '../cluster/context';
-import type { LiveCluster } from '../cluster/open-store';
+import type { LocalCluster } from '../cluster/open-store';
 import { PgtideError, refused } from '../errors';
 import { LABEL_FILE } from '../postgres/backup-label';
 import { type Connection, SERVER_NOW } from '../postgres/connection';
-import { type Control, CONTROL_FILE, readControl } from '../postgres/control';
+import { CONTROL_FILE, readControl } from '../postgres/control';
 import { type Lsn, parseLsn, segmentName, segmentOf } from '../postgres/lsn';
 import { findPostmaster } from '../postgres/server';
 import { scanSegment } from '../postgres/wal/scan';
-import type { BackupRecord } from '../repository/backups';
 import { unlessAbsent } from '../system/files';
 import { type Moment, now } from '../text/moment';
+import { askBeforeBackup, type BackupEnd, type RunningBackup } from './source';
 
-export interface BackupEnd {
-  stopLsn: Lsn;
-  timeline: number;
-  at: Moment;
-  control: Control;
-  /** `pg_control`, and the label and the tablespace map where there are any. */
-  files: { path: string; data: Buffer }[];
-}
+type Ended = Omit<BackupEnd, 'launch'>;
+export type Begun = Omit<RunningBackup, 'copy' | 'end'> & { end: () => Promise<Ended> };
 
-/** A cluster that is being backed up, between the start of the backup and its end. */
-export interface RunningBackup {
-  kind: BackupRecord['source'];
-  startLsn: Lsn;
-  startedAt: Moment;
-  superuser: string | null;
-  /** Aborted if the backup can no longer be ended. */
-  lost: AbortSignal;
-  end: () => Promise<BackupEnd>;
-  close: () => Promise<void>;
-}
-
-const A_SUPERUSER = '(SELECT rolname FROM pg_roles WHERE rolsuper AND rolcanlogin ORDER BY oid LIMIT 1)';
-
-async function endOnline(connection: Connection, pgdata: string, standby: boolean): Promise<BackupEnd> {
+async function endOnline(connection: Connection, pgdata: string, standby: boolean): Promise<Ended> {
   // For a standby, this copy says where the backup ends, so it is read after every other file and before the stop.
   const control = await readControl(pgdata);
   const stop = await connection.row<{ lsn: string; labelfile: string; map: Buffer | null; at: Moment }>(
@@ -56,24 +36,18 @@ async function endOnline(connection: Connection, pgdata: string, standby: boolea
   return { ...end, at: stop.at, control, files };
 }
 
-async function beginOnline(
-  { cluster, job }: Context,
-  { pgdata, control }: LiveCluster,
-  id: string,
-): Promise<RunningBackup> {
+async function beginOnline({ cluster, job }: Context, { pgdata, control }: LocalCluster, id: string): Promise<Begun> {
   const connection = await connectLive(cluster);
   const close = (): Promise<void> => connection.close();
   const abandon = (): void => void close();
   job.signal.addEventListener('abort', abandon);
   try {
-    const before = await connection.row<{ at: Moment; standby: boolean; superuser: string | null }>(
-      `SELECT ${SERVER_NOW} AS at, pg_is_in_recovery() AS standby, ${A_SUPERUSER} AS superuser`,
-    );
+    const before = await askBeforeBackup(connection);
     job.progress({ doing: 'Waiting for a checkpoint' });
     const startLsn = parseLsn(
       await connection.value<string>(`${control.version.sql.startBackup}::text`, [`pgtide ${id}`]),
     );
-    const end = (): Promise<BackupEnd> => endOnline(connection, pgdata, before.standby);
+    const end = (): Promise<Ended> => endOnline(connection, pgdata, before.standby);
     const kind = before.standby ? 'standby' : 'primary';
     return { kind, startLsn, startedAt: before.at, superuser: before.superuser, lost: connection.lost, end, close };
   } catch (error) {
@@ -85,7 +59,7 @@ async function beginOnline(
 }
 
 /** A stopped cluster is consistent at the end of its shutdown checkpoint, which may lie in the next segment. */
-async function endOfCheckpoint({ control, walFolder }: LiveCluster): Promise<Lsn> {
+async function endOfCheckpoint({ control, walFolder }: LocalCluster): Promise<Lsn> {
   const { system, timeline, checkpoint } = control;
   const read = (segment: number): Promise<Buffer | null> =>
     unlessAbsent(readFile(join(walFolder, segmentName(timeline, segment, system.segmentSize))));
@@ -98,7 +72,7 @@ async function endOfCheckpoint({ control, walFolder }: LiveCluster): Promise<Lsn
   throw refused(`${walFolder} lacks the shutdown checkpoint.`, 'Start the server, then back it up.');
 }
 
-export function requireCleanStop({ pgdata, control }: LiveCluster): void {
+export function requireCleanStop({ pgdata, control }: LocalCluster): void {
   if (control.state === 'shut-down') return;
   throw refused(
     `No server is running in ${pgdata}, and it did not shut down cleanly as a primary, so its files are not consistent.`,
@@ -106,11 +80,11 @@ export function requireCleanStop({ pgdata, control }: LiveCluster): void {
   );
 }
 
-async function beginStopped(live: LiveCluster): Promise<RunningBackup> {
+async function beginStopped(live: LocalCluster): Promise<Begun> {
   const { pgdata, control } = live;
   requireCleanStop(live);
   const stopLsn = await endOfCheckpoint(live);
-  const end = async (): Promise<BackupEnd> => {
+  const end = async (): Promise<Ended> => {
     const at = now();
     if ((await findPostmaster(pgdata)) || !(await readControl(pgdata)).bytes.equals(control.bytes)) {
       throw new PgtideError('session-lost', `The server in ${pgdata} was started while its files were being copied.`);
@@ -129,6 +103,6 @@ async function beginStopped(live: LiveCluster): Promise<RunningBackup> {
   };
 }
 
-export async function beginBackup(context: Context, live: LiveCluster, id: string): Promise<RunningBackup> {
+export async function beginBackup(context: Context, live: LocalCluster, id: string): Promise<Begun> {
   return (await findPostmaster(live.pgdata)) ? beginOnline(context, live, id) : beginStopped(live);
 }

@@ -1,4 +1,4 @@
-import type { Context } from '../cluster/context';
+import { type Context, hasServer, homeOf } from '../cluster/context';
 import { walFoldersOf } from '../cluster/journals';
 import { openStore } from '../cluster/open-store';
 import { readUndoRecords, undosOn } from '../cluster/undo-records';
@@ -168,7 +168,7 @@ async function readArchive(context: Context, query: ChangeQuery): Promise<Change
   const filter = { table, database, minRows, since, until };
   const store = await openStore(context.cluster, query.system);
   const walFolders = await walFoldersOf(context.cluster.pgdata, store);
-  const { reader } = await loadArchive(context, store, { walFolders, withMirror: true });
+  const { reader, unreached } = await loadArchive(context, store, { walFolders, withMirror: true });
   const { inventory } = reader;
   if (inventory.backups.length === 0) {
     return {
@@ -182,10 +182,10 @@ async function readArchive(context: Context, query: ChangeQuery): Promise<Change
   const periods = await reader.run(findLivePeriods(inventory));
   const live = lineageTo(inventory, timelineAt(periods, Infinity));
   const timelines = timelinesToRead(inventory, periods, filter, query.timeline);
-  const { pgdata } = context.cluster;
-  const undos = pgdata ? undosOn(live, await readUndoRecords(pgdata).catch(() => [])) : [];
+  const home = hasServer(context.cluster) && homeOf(context.cluster);
+  const undos = home ? undosOn(live, await readUndoRecords(home).catch(() => [])) : [];
   const [found, earlier] = [new Map<string, ListedChange>(), new Map<string, ListedChange>()];
-  const incomplete = new Set<string>();
+  const incomplete = new Set(unreached ? [`The server's newest WAL cannot be had. ${unreached}`] : []);
   const lookBacks: (() => Promise<void>)[] = [];
   for (const [index, tip] of timelines.entries()) {
     const lineage = lineageTo(inventory, tip);
@@ -199,7 +199,7 @@ async function readArchive(context: Context, query: ChangeQuery): Promise<Change
     addTo(earlier, read.earlier);
     lookBacks.push(async () => addTo(earlier, await read.lookBack()));
   }
-  const remembered = pgdata ? (await readMemory(pgdata)).occasions : [];
+  const remembered = home ? (await readMemory(home)).occasions : [];
   const judge = (): ListedChange[] => markRoutine([...found.values()], [...earlier.values()], remembered).changes;
   // The days before matter only if something stands out without them.
   if (judge().some(isUnusual)) await lookBacks[0]?.();

@@ -14,17 +14,17 @@ export interface Memory {
   toldUntil: Moment | null;
 }
 
-export async function readMemory(pgdata: string): Promise<Memory> {
+export async function readMemory(home: string): Promise<Memory> {
   return (
-    (await readRecordFile<Memory>(ownFolder(pgdata, 'routine.json'))) ?? {
+    (await readRecordFile<Memory>(ownFolder(home, 'routine.json'))) ?? {
       occasions: [],
       toldUntil: null,
     }
   );
 }
 
-export function saveMemory(pgdata: string, memory: Memory): Promise<void> {
-  return writeRecordFile(ownFolder(pgdata, 'routine.json'), memory);
+export function saveMemory(home: string, memory: Memory): Promise<void> {
+  return writeRecordFile(ownFolder(home, 'routine.json'), memory);
 }
 
 /** The newest of each habit. Pure. */

@@ -1,6 +1,6 @@
 // The watch for accidents. It lives in the owner process, and reads each piece of WAL once as the server writes it.
-import type { Context } from '../cluster/context';
-import { openLiveCluster } from '../cluster/open-store';
+import { type Context, homeOf } from '../cluster/context';
+import { openLiveCluster, ownWalFolders } from '../cluster/open-store';
 import { readUndoRecords, undosOn } from '../cluster/undo-records';
 import { PgtideError } from '../errors';
 import { backupsOn, lastKnownSegment } from '../history/follow-wal';
@@ -42,9 +42,10 @@ function isGrave({ sum }: Incident): boolean {
 
 /** Reads the WAL since the last call, and gives the grave incidents that nobody has been told of. One call at a time. */
 export async function watchChanges(context: Context): Promise<Watched> {
-  const { pgdata, store, walFolder } = await openLiveCluster(context.cluster);
-  const [memory, at] = [await readMemory(pgdata), now()];
-  const { reader } = await loadArchive(context, store, { walFolders: [walFolder], readOnly: true });
+  const live = await openLiveCluster(context);
+  const { home, store } = live;
+  const [memory, at] = [await readMemory(home), now()];
+  const { reader } = await loadArchive(context, store, { walFolders: ownWalFolders(live), readOnly: true });
   const { inventory } = reader;
   const lineage = inventory.local?.running ? lineageTo(inventory, inventory.local.timeline) : [];
   const backups = backupsOn(inventory, lineage);
@@ -71,11 +72,11 @@ export async function watchChanges(context: Context): Promise<Watched> {
   noteTooEarly(found, backup);
   for (const change of found) current.recent.set(`${change.lsn} ${change.databaseOid}`, change);
 
-  const undos = undosOn(lineage, await readUndoRecords(pgdata));
+  const undos = undosOn(lineage, await readUndoRecords(home));
   const placed = placeChanges([...current.recent.values()], lineage, lineage, undos);
   const { changes, occasions } = markRoutine(placed, [], memory.occasions);
   for (const [id, { lastTime }] of current.recent) if (at - fromIso(lastTime) > KEPT) current.recent.delete(id);
-  await saveMemory(pgdata, { toldUntil, occasions: worthKeeping(occasions, at) });
+  await saveMemory(home, { toldUntil, occasions: worthKeeping(occasions, at) });
 
   const untold = findIncidents(changes).filter(
     (incident) => fromIso(incident.sum.time) > toldUntil && isGrave(incident),
@@ -93,6 +94,6 @@ export async function watchChanges(context: Context): Promise<Watched> {
 }
 
 export async function noteTold({ cluster }: Context, { until }: { until: Moment }): Promise<void> {
-  const { pgdata } = await openLiveCluster(cluster);
-  await saveMemory(pgdata, { ...(await readMemory(pgdata)), toldUntil: until });
+  const home = homeOf(cluster);
+  await saveMemory(home, { ...(await readMemory(home)), toldUntil: until });
 }

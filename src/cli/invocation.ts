@@ -69,6 +69,10 @@ export class Invocation<Flags = object> {
     await succeeds((this.owner ??= new Owner(cluster)).start());
   }
 
+  async close(): Promise<void> {
+    await this.owner?.close();
+  }
+
   /** The result: as JSON with `--json`, else as lines. */
   report(value: unknown, lines: string[]): void {
     if (this.flags.json) printJson(value);

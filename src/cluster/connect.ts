@@ -3,10 +3,13 @@ import { readSecret } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
 import { Connection, SERVER_NOW } from '../postgres/connection';
-import type { Control } from '../postgres/control';
+import { attemptsFor, firstToConnect, type Login, parseLogin } from '../postgres/libpq';
 import { type Lsn, parseLsn, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
+import { Replication } from '../postgres/replication/connection';
 import { findPostmaster, type Postmaster } from '../postgres/server';
+import { versionOf } from '../postgres/versions';
 import { withoutPageHeader } from '../postgres/wal/header';
+import type { WalFormat } from '../postgres/wal/types';
 import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
 import type { Moment } from '../text/moment';
@@ -34,8 +37,21 @@ function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?:
   return { connectionString: `${url}?${parameters.toString()}` };
 }
 
-/** Connects, and proves that the server that answers is the one in the data directory, not its standby or a copy. */
+export function remoteLogin({ url = '', password }: ClusterConfig): Login {
+  return { ...parseLogin(readSecret(url)), ...(password !== undefined && { password: readSecret(password) }) };
+}
+
+/** The server knows the connection by `name`. */
+export function connectReplication(cluster: ClusterConfig, name: string): Promise<Replication> {
+  return firstToConnect(attemptsFor(remoteLogin(cluster), true), (config) => Replication.open(config, name));
+}
+
+/** Connects. On this host, it proves that the server that answers is the one in the data directory, not its standby or a copy. */
 export async function connectLive(cluster: ClusterConfig, database?: string): Promise<Connection> {
+  if (cluster.remote) {
+    const login = { ...remoteLogin(cluster), ...(database !== undefined && { dbname: database }) };
+    return firstToConnect(attemptsFor(login, false), (config) => Connection.open(config));
+  }
   const pgdata = pgdataOf(cluster);
   const postmaster = await findPostmaster(pgdata);
   if (!postmaster) throw new PgtideError('unavailable', `No server is running in ${pgdata}.`, 'Start PostgreSQL.');
@@ -61,8 +77,9 @@ export async function connectLive(cluster: ClusterConfig, database?: string): Pr
 /** Where a primary stands. `at` is read first, so every synchronous commit by then lies before `flushed`. */
 export async function primaryPosition(
   connection: Connection,
-  { version }: Control,
+  { major }: WalFormat,
 ): Promise<{ at: Moment; flushed: Lsn; timeline: number } | null> {
+  const version = versionOf(major);
   const { at, standby } = await connection.row<{ at: Moment; standby: boolean }>(
     `SELECT ${SERVER_NOW} AS at, pg_is_in_recovery() AS standby`,
   );
@@ -74,23 +91,24 @@ export async function primaryPosition(
 }
 
 /** As `primaryPosition`, for asynchronous commits too. The WAL writer flushes those within three of its rounds. */
-export async function flushedPosition(connection: Connection, control: Control): ReturnType<typeof primaryPosition> {
-  const position = await primaryPosition(connection, control);
+export async function flushedPosition(connection: Connection, system: WalFormat): ReturnType<typeof primaryPosition> {
+  const position = await primaryPosition(connection, system);
   if (!position) return null;
-  const { sql } = control.version;
+  const { sql } = versionOf(system.major);
   const { inserted, delay } = await connection.row<{ inserted: string; delay: number }>(
     `SELECT ${sql.insertLsn}::text AS inserted, setting::int AS delay FROM pg_settings WHERE name = 'wal_writer_delay'`,
   );
   const isFlushed = async (): Promise<boolean> => {
     position.flushed = parseLsn(await connection.value<string>(`${sql.flushLsn}::text`));
-    return position.flushed >= withoutPageHeader(parseLsn(inserted), control.system.segmentSize);
+    return position.flushed >= withoutPageHeader(parseLsn(inserted), system.segmentSize);
   };
   await pollUntil(isFlushed, { timeoutMs: 3 * delay });
   return position;
 }
 
 /** Has a primary close its open segment, and names the last closed one. An empty segment stays open. */
-export async function switchSegment(connection: Connection, { version, system }: Control): Promise<string> {
+export async function switchSegment(connection: Connection, system: WalFormat): Promise<string> {
+  const version = versionOf(system.major);
   const end = parseLsn(await connection.value<string>(`${version.sql.switchWal}::text`));
   const timeline = timelineOfName(await connection.value<string>(version.sql.walFile));
   return segmentName(timeline, segmentOf(end - 1n, system.segmentSize), system.segmentSize);

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import type { ClusterConfig } from '../config/types';
-import { PgtideError } from '../errors';
+import { PgtideError, refused } from '../errors';
 import type { JobControl } from '../system/job-control';
 import type { Pool } from '../system/pool';
 
@@ -20,9 +20,25 @@ export function ownFolder(pgdata: string, ...names: string[]): string {
 
 export function pgdataOf(cluster: ClusterConfig): string {
   if (cluster.pgdata) return cluster.pgdata;
+  if (cluster.remote) {
+    throw refused(
+      `Cluster ${cluster.name} is remote, so this host cannot replace or change its data directory.`,
+      'Recover a copy with "pgtide restore --to DIR", here or on the database\'s host, and let it take the place of the old server. docs/guide/backup-host.md has the steps. "pgtide undo" mends a running server.',
+    );
+  }
   throw new PgtideError(
     'usage',
     `This needs the data directory of cluster ${cluster.name}, and none is configured.`,
     'To recover from a repository alone, use "pgtide restore --to DIR".',
   );
+}
+
+/** The folder that holds `ownFolder`: the data directory or, for a remote cluster, one on this host. */
+export function homeOf(cluster: ClusterConfig): string {
+  return cluster.remote?.folder ?? pgdataOf(cluster);
+}
+
+/** False where only a repository was named. */
+export function hasServer({ pgdata, remote }: ClusterConfig): boolean {
+  return pgdata !== undefined || remote !== undefined;
 }

@@ -1,10 +1,14 @@
 import { join } from 'node:path';
-import type { ClusterConfig } from '../config/types';
+import type { ClusterConfig, RemoteConfig } from '../config/types';
 import { refused } from '../errors';
+import { withConnection } from '../postgres/connection';
 import { type Control, findControl, readControl } from '../postgres/control';
+import type { Lsn } from '../postgres/lsn';
 import { openRepository } from '../repository/repository';
 import type { Store } from '../repository/store';
-import { pgdataOf } from './context';
+import { connectLive } from './connect';
+import { type Context, pgdataOf } from './context';
+import { describeServer, type RemoteServer } from './remote-server';
 
 /** The database system asked for; else the one in the data directory, if it is registered; else the newest. */
 export async function openStore(cluster: ClusterConfig, systemId?: string): Promise<Store> {
@@ -22,23 +26,66 @@ export async function openStore(cluster: ClusterConfig, systemId?: string): Prom
   );
 }
 
-/** A sound data directory, and its own place in the repository. */
-export interface LiveCluster {
+interface Registered {
+  /** The cluster's own place in the repository. */
+  store: Store;
+  /** See `homeOf`. */
+  home: string;
+  /** Where the WAL of its last checkpoint begins. */
+  redo: Lsn;
+}
+
+/** A sound data directory on this host. */
+export interface LocalCluster extends Registered {
+  remote?: undefined;
   pgdata: string;
   control: Control;
-  store: Store;
   walFolder: string;
 }
 
-export async function openLiveCluster(cluster: ClusterConfig): Promise<LiveCluster> {
+/** A server on another host, which has just answered. */
+export interface RemoteCluster extends Registered, Pick<RemoteServer, 'catalogVersion' | 'isStandby'> {
+  remote: RemoteConfig;
+}
+
+export type LiveCluster = LocalCluster | RemoteCluster;
+
+function requireSameSystem(holder: string, systemId: string, { system, storage }: Store): void {
+  if (system.systemId === systemId) return;
+  throw refused(
+    `${holder} holds database system ${systemId}, but ${storage.place} belongs to ${system.systemId}.`,
+    'If the cluster was upgraded or made anew, run "pgtide init" again. The older backups stay.',
+  );
+}
+
+export async function openLocalCluster(cluster: ClusterConfig): Promise<LocalCluster> {
   const pgdata = pgdataOf(cluster);
   const control = await readControl(pgdata);
   const store = await openStore(cluster);
-  if (store.system.systemId === control.system.systemId) {
-    return { pgdata, control, store, walFolder: join(pgdata, control.version.walFolder) };
-  }
-  throw refused(
-    `${pgdata} holds database system ${control.system.systemId}, but ${store.storage.place} belongs to ${store.system.systemId}.`,
-    'If the cluster was upgraded or made anew, run "pgtide init" again. The older backups stay.',
-  );
+  requireSameSystem(pgdata, control.system.systemId, store);
+  return {
+    pgdata,
+    home: pgdata,
+    redo: control.redo,
+    control,
+    store,
+    walFolder: join(pgdata, control.version.walFolder),
+  };
+}
+
+export async function openRemoteCluster({ cluster, job }: Context, remote: RemoteConfig): Promise<RemoteCluster> {
+  const { system, ...server } = await withConnection(connectLive(cluster), describeServer, job.signal);
+  const store = await openStore(cluster);
+  requireSameSystem(`The server of cluster ${cluster.name}`, system.systemId, store);
+  return { ...server, remote, home: remote.folder, store };
+}
+
+export function openLiveCluster(context: Context): Promise<LiveCluster> {
+  const { cluster } = context;
+  return cluster.remote ? openRemoteCluster(context, cluster.remote) : openLocalCluster(cluster);
+}
+
+/** Where the WAL lies that the repository may lack, as far as this host can read it. */
+export function ownWalFolders(live: LiveCluster): string[] {
+  return live.remote ? [] : [live.walFolder];
 }

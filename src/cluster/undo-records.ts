@@ -25,10 +25,10 @@ export interface UndoRecord {
 
 const FOLDER = 'undone';
 
-export async function readUndoRecords(pgdata: string): Promise<UndoRecord[]> {
+export async function readUndoRecords(home: string): Promise<UndoRecord[]> {
   const records: UndoRecord[] = [];
-  for (const name of (await namesIn(ownFolder(pgdata, FOLDER))).filter((other) => other.endsWith('.json')).sort()) {
-    const path = ownFolder(pgdata, FOLDER, name);
+  for (const name of (await namesIn(ownFolder(home, FOLDER))).filter((other) => other.endsWith('.json')).sort()) {
+    const path = ownFolder(home, FOLDER, name);
     try {
       records.push(JSON.parse(await readFile(path, 'utf8')) as UndoRecord);
     } catch (error) {
@@ -39,14 +39,14 @@ export async function readUndoRecords(pgdata: string): Promise<UndoRecord[]> {
   return records;
 }
 
-export async function saveUndoRecord(pgdata: string, record: UndoRecord): Promise<void> {
-  await mkdir(ownFolder(pgdata, FOLDER), { recursive: true, mode: 0o700 });
-  await writeDurably(ownFolder(pgdata, FOLDER, `${record.id}.json`), JSON.stringify(record));
-  await syncPath(ownFolder(pgdata));
+export async function saveUndoRecord(home: string, record: UndoRecord): Promise<void> {
+  await mkdir(ownFolder(home, FOLDER), { recursive: true, mode: 0o700 });
+  await writeDurably(ownFolder(home, FOLDER, `${record.id}.json`), JSON.stringify(record));
+  await syncPath(ownFolder(home));
 }
 
-export async function removeUndoRecord(pgdata: string, { id }: UndoRecord): Promise<void> {
-  await rm(ownFolder(pgdata, FOLDER, `${id}.json`), { force: true });
+export async function removeUndoRecord(home: string, { id }: UndoRecord): Promise<void> {
+  await rm(ownFolder(home, FOLDER, `${id}.json`), { force: true });
 }
 
 /** The committed undos that are part of a history. Pure. */

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { PgtideError } from '../errors';
 import { findControl } from '../postgres/control';
 import { unlessAbsent } from '../system/files';
-import { type Context, pgdataOf } from './context';
+import { type Context, homeOf } from './context';
 import { currentJournal, type JournalHead, reached, readJournals } from './journals';
 
 /** True if the settings that lock users out are in this file of the data directory. They name the recovery's folder. */
@@ -33,7 +33,7 @@ export async function unfinishedRecovery<Whole extends JournalHead>(pgdata: stri
 }
 
 export async function requireNoRecovery({ cluster }: Context): Promise<void> {
-  const journal = await unfinishedRecovery(pgdataOf(cluster));
+  const journal = await unfinishedRecovery(homeOf(cluster));
   if (!journal) return;
   const hint =
     journal.phase === 'undoing'

@@ -3,7 +3,7 @@ import { safeHostName } from './host-defaults';
 import { type ClusterValues, hasS3Options, type RepositoryValues } from './schema/cluster';
 import type { ConfigValues } from './schema/top-level';
 import { pausesOf } from './timing';
-import type { ClusterConfig, Config, RepositoryConfig } from './types';
+import type { ClusterConfig, Config, RemoteConfig, RepositoryConfig } from './types';
 import { HOUR, isMapping } from './values';
 
 /** A bare `m` means minutes, and is valid, but whoever writes it in these keys most likely means months. */
@@ -21,13 +21,27 @@ function repositoryOf(values: RepositoryValues): RepositoryConfig {
   return { place: values.repository, ...(hasS3Options(values) && { s3: values.s3 }) };
 }
 
-function completeCluster(name: string, values: ClusterValues, warnings: string[]): ClusterConfig {
-  const { repository, s3, mirror, monitor, ...rest } = values;
+/** The state folder may be root's alone, so a remote cluster's notes lie beside it. */
+function remoteOf(
+  name: string,
+  { slot, folder, holdAtMost }: NonNullable<ClusterValues['remote']>,
+  state: string,
+): RemoteConfig {
+  return {
+    slot: slot ?? `pgtide_${name.toLowerCase().replace(/\W/g, '_')}`.slice(0, 63),
+    folder: folder ?? join(`${state}-remote`, name),
+    holdAtMost,
+  };
+}
+
+function completeCluster(name: string, values: ClusterValues, state: string, warnings: string[]): ClusterConfig {
+  const { repository, s3, mirror, monitor, remote, ...rest } = values;
   const mirrorsOwn = Object.entries(mirror?.retention ?? {}).filter(([, value]) => value !== undefined);
   const backupOverdueAfter = monitor.backupOverdueAfter ?? Math.max(...pausesOf(rest.backup.at)) + 2 * HOUR;
   return {
     name,
     ...rest,
+    ...(remote && { remote: remoteOf(name, remote, state) }),
     repository: repositoryOf({ repository, s3 }),
     mirror: mirror && {
       repository: repositoryOf(mirror),
@@ -42,7 +56,9 @@ function completeCluster(name: string, values: ClusterValues, warnings: string[]
 
 /** Adds the defaults that depend on other keys, and the warnings. `written` is what `values` were before the check. */
 export function completeConfig(values: ConfigValues, written: unknown, file: string | null): Config {
-  const clusters = [...values.clusters].map(([name, own]) => completeCluster(name, own, minuteWarnings(written, name)));
+  const clusters = [...values.clusters].map(([name, own]) =>
+    completeCluster(name, own, values.state, minuteWarnings(written, name)),
+  );
   return {
     file,
     ...values,

@@ -16,9 +16,10 @@ export interface Config extends Omit<ConfigValues, 'clusters'> {
   clusters: Record<string, ClusterConfig>;
 }
 
-/** `pgdata` is absent only when flags stand in for a file. */
-export interface ClusterConfig extends Omit<ClusterValues, 'repository' | 's3' | 'mirror' | 'monitor'> {
+/** It has `pgdata` or `remote`, unless flags stand in for a file. */
+export interface ClusterConfig extends Omit<ClusterValues, 'repository' | 's3' | 'mirror' | 'monitor' | 'remote'> {
   name: string;
+  remote?: RemoteConfig;
   repository: RepositoryConfig;
   /** The two repositories have changed places, for `--mirror`. */
   swapped?: boolean;
@@ -33,6 +34,7 @@ export interface RepositoryConfig extends Pick<RepositoryValues, 's3'> {
   place: string;
 }
 
+export type RemoteConfig = NonNullable<ClusterValues['remote']> & { slot: string; folder: string };
 export type RetentionConfig = ClusterValues['retention'];
 export type TemporalConfig = ConfigValues['temporal'];
 export type EmailConfig = NonNullable<ConfigValues['email']>;

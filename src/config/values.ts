@@ -102,13 +102,20 @@ export const interval: ValueKind<number> = {
   parse: (value) => duration.parse(value) || undefined,
 };
 
+function parseBytes(value: string): number | undefined {
+  const [, count, prefix = '', binary] = /^(\d+(?:\.\d+)?) ?(?:([kKMGT])(i)?)?B$/.exec(value) ?? [];
+  const power = ['', 'K', 'M', 'G', 'T'].indexOf(prefix.toUpperCase());
+  return Math.round(Number(count) * (binary ? 1024 : 1000) ** power) || undefined;
+}
+
+export const bytes: ValueKind<number> = {
+  expected: 'a size with a unit, such as 500MB, 20GB or 1TiB',
+  parse: parseBytes,
+};
+
 export const byteRate: ValueKind<number> = {
   expected: 'bytes per second with a unit, such as 500kB/s, 50MB/s or 1GiB/s',
-  parse: (value) => {
-    const [, count, prefix = '', binary] = /^(\d+(?:\.\d+)?) ?(?:([kKMG])(i)?)?B(?:\/s)?$/.exec(value) ?? [];
-    const power = ['', 'K', 'M', 'G'].indexOf(prefix.toUpperCase());
-    return Math.round(Number(count) * (binary ? 1024 : 1000) ** power) || undefined;
-  },
+  parse: (value) => parseBytes(value.replace(/\/s$/, '')),
 };
 
 export const timeZone: ValueKind<string> = {

@@ -1,7 +1,12 @@
 import { readFile } from 'node:fs/promises';
 import { findOtherHistory, listLocalWal } from '../archive/local-wal';
+import { awaitStreamed } from '../archive/remote/await-streamed';
 import { connectLive, flushedPosition, primaryPosition } from '../cluster/connect';
 import type { Context } from '../cluster/context';
+import { openRemoteCluster } from '../cluster/open-store';
+import type { RemoteConfig } from '../config/types';
+import { messageOf } from '../errors';
+import { withConnection } from '../postgres/connection';
 import { findControl } from '../postgres/control';
 import { findPostmaster } from '../postgres/server';
 import { isStandby } from '../postgres/signal-files';
@@ -17,18 +22,45 @@ import type { Inventory, WalSource } from './inventory';
 import { WalReader } from './wal-reader';
 import { chooseSources, listFolders, sortFolders } from './wal-sources';
 
+const STREAM_TIMEOUT_MS = 20_000;
+
+type ServerFacts = Pick<Inventory, 'local' | 'replaying'> & Pick<Archive, 'unreached'>;
+
+/** Where a remote server stands, with its WAL in the repository up to there. A recovery must do without either. */
+async function reachRemoteServer(context: Context, remote: RemoteConfig, store: Store): Promise<ServerFacts> {
+  const { cluster, job } = context;
+  if (cluster.swapped) return { local: null };
+  try {
+    const live = await openRemoteCluster(context, remote);
+    if (live.store.system.systemId !== store.system.systemId) return { local: null };
+    const position = await withConnection(
+      connectLive(cluster),
+      (open) => flushedPosition(open, store.system),
+      job.signal,
+    );
+    await awaitStreamed(context, live, STREAM_TIMEOUT_MS, position?.flushed);
+    return {
+      local: position && {
+        timeline: position.timeline,
+        reached: position.flushed,
+        running: true,
+        idleUntil: position.at,
+      },
+    };
+  } catch (error) {
+    job.signal.throwIfAborted();
+    return { local: null, unreached: messageOf(error) };
+  }
+}
+
 /** What the data directory says, if it holds this system. `exact` waits until asynchronous commits are in its WAL files. */
-async function findLocalServer(
-  { cluster, job }: Context,
-  store: Store,
-  exact: boolean,
-): Promise<Pick<Inventory, 'local' | 'replaying'>> {
+async function findLocalServer({ cluster, job }: Context, store: Store, exact: boolean): Promise<ServerFacts> {
   const control = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
   if (!cluster.pgdata || control?.system.systemId !== store.system.systemId) return { local: null };
   if (await findPostmaster(cluster.pgdata)) {
     const connection = await connectLive(cluster).catch(() => null);
     const position = await connection
-      ?.use((open) => (exact ? flushedPosition : primaryPosition)(open, control), job.signal)
+      ?.use((open) => (exact ? flushedPosition : primaryPosition)(open, control.system), job.signal)
       .catch(() => null);
     if (position)
       return {
@@ -50,9 +82,12 @@ export interface Archive {
   localHistories: { name: string; path: string }[];
   /** A segment that the first WAL folder has with other content than the repository. That folder is then left out. */
   otherHistory: string | null;
+  /** Why the newest WAL of a remote server could not be had. */
+  unreached?: string;
 }
 
 interface LoadOptions {
+  /** Given if the server's newest WAL is wanted too. That of a remote server is streamed first. */
   walFolders?: string[];
   withMirror?: boolean;
   /** Leave the repository as it is: keep no summary of what is read. */
@@ -67,9 +102,17 @@ interface LoadOptions {
 export async function loadArchive(
   context: Context,
   store: Store,
-  { walFolders = [], withMirror = false, readOnly = false }: LoadOptions = {},
+  { withMirror = false, readOnly = false, ...wanted }: LoadOptions = {},
 ): Promise<Archive> {
-  const { local: server, replaying } = await findLocalServer(context, store, walFolders.length > 0);
+  const { walFolders = [] } = wanted;
+  const remote = wanted.walFolders && context.cluster.remote;
+  const {
+    local: server,
+    replaying,
+    unreached,
+  } = await (remote
+    ? reachRemoteServer(context, remote, store)
+    : findLocalServer(context, store, walFolders.length > 0));
   const listed = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
   // The WAL of another history must not be taken to continue the repository's.
   const differing = await Promise.all(listed.map((local) => findOtherHistory(store, local)));
@@ -114,11 +157,17 @@ export async function loadArchive(
     wal: await chooseSources(store, stored, local, true),
     unlisted: { folders: others, full: new Set(), withMirror },
     // Without the server's own WAL, how far it has come says nothing of gaps.
-    local: otherHistory ? null : server && (walFolders.length > 0 ? server : { ...server, reached: 0n }),
+    local: otherHistory ? null : server && (remote || walFolders.length > 0 ? server : { ...server, reached: 0n }),
     replaying,
     scans: new Map(),
     transactions: new Map(),
     indexes: new Map(),
   };
-  return { reader: new WalReader(store, inventory, context, readOnly), listing, localHistories, otherHistory };
+  return {
+    reader: new WalReader(store, inventory, context, readOnly),
+    listing,
+    localHistories,
+    otherHistory,
+    unreached,
+  };
 }

@@ -1,9 +1,9 @@
 import { readFile } from 'node:fs/promises';
-import * as z from 'zod';
-import { type Context, ownFolder, pgdataOf } from '../cluster/context';
+import { type Context, hasServer, homeOf, ownFolder } from '../cluster/context';
 import type { ClusterConfig } from '../config/types';
 import { writeDurably } from '../system/files';
 import { formatDuration } from '../text/format';
+import * as z from 'zod';
 
 const schema = z.object({
   place: z.string(),
@@ -18,7 +18,7 @@ type MirrorState = z.infer<typeof schema>;
 
 /** It lies on the host, since an outage cannot be noted in the mirror. */
 function stateFile(cluster: ClusterConfig): string {
-  return ownFolder(pgdataOf(cluster), 'mirror.json');
+  return ownFolder(homeOf(cluster), 'mirror.json');
 }
 
 async function readState(cluster: ClusterConfig): Promise<MirrorState | null> {
@@ -37,7 +37,7 @@ export async function noteMirror(cluster: ClusterConfig, news: Partial<MirrorSta
 
 /** What is wrong with the second repository. It reads one local file, and forgives an outage for `stalledAfter`. */
 export async function mirrorProblem({ cluster }: Pick<Context, 'cluster'>): Promise<string | null> {
-  if (!cluster.mirror || !cluster.pgdata) return null;
+  if (!cluster.mirror || !hasServer(cluster)) return null;
   const state = (await readState(cluster)) ?? (await noteMirror(cluster, {}).catch(() => null));
   if (!state) return null;
   const { place, currentAt, outage, problems } = state;

@@ -1,8 +1,9 @@
 // The process that does a cluster's work. It loads all of its code, and then becomes the data directory's owner.
+import { mkdir } from 'node:fs/promises';
 import { userInfo } from 'node:os';
 import { version } from '../../package.json';
 import { openProgramFiles } from '../archive/agent/install';
-import type { Context } from '../cluster/context';
+import { type Context, ownFolder } from '../cluster/context';
 import { variablesOf } from '../config/secrets';
 import { type ErrorData, fromErrorData, hasCode, messageOf, PgtideError, toErrorData } from '../errors';
 import { configureEnvironment } from '../postgres/environment';
@@ -52,6 +53,7 @@ async function start(message: Extract<ToOwner, { type: 'start' }>): Promise<Pick
     await pool.ready;
     become(account);
   }
+  if (cluster.remote) await mkdir(ownFolder(cluster.remote.folder), { recursive: true, mode: 0o700 });
   return { cluster, pool };
 }
 

@@ -1,5 +1,7 @@
 import { fetchWal, pushWal } from '../archive/by-hand';
 import { createMark } from '../archive/mark';
+import { boundSlot } from '../archive/remote/health';
+import { keepStreaming } from '../archive/remote/stream';
 import { clearStream, streamWal } from '../archive/streaming/stream';
 import { describeBackups } from '../backup/list';
 import { waitingForStorage } from '../backup/outage';
@@ -7,7 +9,7 @@ import { checkArchiving } from '../backup/preflight';
 import { closeSession, copyBackup, startBackup, stopBackup } from '../backup/session';
 import { listChanges } from '../changes/list';
 import { noteTold, watchChanges } from '../changes/watch';
-import { type Context, pgdataOf } from '../cluster/context';
+import { type Context, homeOf, pgdataOf } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { unfinishedRecovery } from '../cluster/unfinished-recovery';
 import { recoverDrill } from '../drill/drill';
@@ -33,6 +35,7 @@ import { readOutput } from '../restore/scratch/collect';
 import { sweepScratch } from '../restore/scratch/scratch-copy';
 import { runChecks } from '../setup/check';
 import { applyArchiving, prepareArchiving, requireRepositoryKept } from '../setup/init';
+import { prepareRemote } from '../setup/remote';
 import { findShellSettings } from '../setup/shell-settings';
 import { readUndoReport } from '../undo/apply';
 import { readPast } from '../undo/read';
@@ -61,6 +64,7 @@ export const operations = {
   requireRepositoryKept,
   prepareArchiving,
   applyArchiving,
+  prepareRemote,
   runChecks,
   listClusters: ({ cluster }: Context): Promise<string[]> => listClusters(cluster.repository),
   isRunning: async (_: Context, { pgdata }: { pgdata: string }): Promise<boolean> =>
@@ -69,8 +73,12 @@ export const operations = {
   createMark,
   pushWal,
   fetchWal,
-  streamWal: async (context: Context): Promise<void> =>
-    void ((await isInService(context)) && (await streamWal(context))),
+  streamWal: async (context: Context): Promise<void> => {
+    const { remote } = context.cluster;
+    if (remote) await keepStreaming(context, remote);
+    else if (await isInService(context)) await streamWal(context);
+  },
+  boundSlot,
   clearStream: async (context: Context): Promise<boolean> => (await isInService(context)) && clearStream(context),
 
   describeBackups,
@@ -101,7 +109,7 @@ export const operations = {
     assess(await observe(context, undefined, false), context.cluster.monitor),
   refreshAgentAndSummaries,
   acknowledgeGap,
-  forgetFailedRehearsal: ({ cluster }: Context): Promise<boolean> => forgetFailedRehearsal(pgdataOf(cluster)),
+  forgetFailedRehearsal: ({ cluster }: Context): Promise<boolean> => forgetFailedRehearsal(homeOf(cluster)),
 
   applyRetention,
   pinBackup: async ({ cluster }: Context, { id, system }: BackupName): Promise<'pinned' | 'already'> =>

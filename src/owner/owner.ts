@@ -7,7 +7,7 @@ import { fromErrorData, PgtideError, toErrorData } from '../errors';
 import { serviceEnvironment } from '../postgres/environment';
 import { type JobControl, UNWATCHED } from '../system/job-control';
 import { bundlePath } from '../system/paths';
-import { accountOf } from './account';
+import { accountOf, giveFolder } from './account';
 import type { Input, OperationName, Output } from './operations';
 import type { FromOwner, ToOwner } from './protocol';
 
@@ -93,6 +93,7 @@ export class Owner {
   private async spawn(): Promise<ChildProcess> {
     const cluster = withSecretsRead(this.cluster);
     const account = await accountOf(cluster);
+    if (cluster.remote) await giveFolder(cluster, cluster.remote.folder);
     const child = fork(bundlePath('owner-start'), [], {
       cwd: '/',
       // Without these, the process grows to several times what a long file list or a stream of buffers needs.

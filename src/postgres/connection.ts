@@ -35,6 +35,19 @@ export function byRawName(bytes: Buffer): Pick<ClientConfig, 'database' | 'strea
   return { database, stream };
 }
 
+export function connectionFailure(client: Client, error: unknown): PgtideError & { sqlState: string } {
+  const { code: sqlState = '', detail } = error as { code?: string; detail?: string };
+  const denied = /^(28|3D|42)/.test(sqlState) || /password|certificate|SSL/i.test(messageOf(error));
+  const failure = new PgtideError(
+    denied ? 'refused' : 'unavailable',
+    `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}${detail ? `. ${detail}` : ''}`,
+    denied
+      ? 'Check "url" and "password" in the configuration, and pg_hba.conf. For TLS, add ?sslmode=require to the URL.'
+      : 'Check that the server is running, and "url" in the configuration.',
+  );
+  return Object.assign(failure, { sqlState });
+}
+
 /** One connection to a server. A connection error keeps the server's SQLSTATE as `sqlState`. */
 export class Connection {
   private readonly ended = new AbortController();
@@ -64,16 +77,7 @@ export class Connection {
       return connection;
     } catch (error) {
       await connection.close();
-      const { code: sqlState = '', detail } = error as { code?: string; detail?: string };
-      const denied = /^(28|3D|42)/.test(sqlState) || /password|certificate|SSL/i.test(messageOf(error));
-      const failure = new PgtideError(
-        denied ? 'refused' : 'unavailable',
-        `Could not connect to PostgreSQL at ${client.host}:${client.port} as ${client.user}: ${messageOf(error)}${detail ? `. ${detail}` : ''}`,
-        denied
-          ? 'Check "url" and "password" in the configuration, and pg_hba.conf. For TLS, add ?sslmode=require to the URL.'
-          : 'Check that the server is running, and "url" in the configuration.',
-      );
-      throw Object.assign(failure, { sqlState });
+      throw connectionFailure(client, error);
     }
   }
 

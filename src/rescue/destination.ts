@@ -1,6 +1,6 @@
 // Where a dump can be loaded, and how that server is reached.
 import { dirname } from 'node:path';
-import { connectLive } from '../cluster/connect';
+import { connectLive, remoteLogin } from '../cluster/connect';
 import type { ClusterConfig } from '../config/types';
 import { withConnection } from '../postgres/connection';
 import { findPostmaster } from '../postgres/server';
@@ -54,9 +54,12 @@ export async function findDestination(
     copy.row<{ options: string; role: string }>(OPTIONS),
   );
   const postmaster = cluster.pgdata ? await findPostmaster(cluster.pgdata) : null;
+  const login = cluster.remote
+    ? remoteLogin(cluster)
+    : postmaster && { host: postmaster.socketDir || 'localhost', port: String(postmaster.port), user: role };
   return {
-    state: postmaster ? await stateOf(cluster, contents).catch(() => 'unknown' as const) : 'unknown',
-    flags: postmaster ? ['-h', postmaster.socketDir || 'localhost', '-p', String(postmaster.port), '-U', role] : [],
+    state: login ? await stateOf(cluster, contents).catch(() => 'unknown' as const) : 'unknown',
+    flags: login ? ['-h', login.host, '-p', login.port, '-U', login.user] : [],
     user: postmaster ? (ownUserName() ?? null) : null,
     bin: dirname(program),
     options,

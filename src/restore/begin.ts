@@ -5,7 +5,7 @@ import { listLocalWal } from '../archive/local-wal';
 import { connectLive, switchSegment } from '../cluster/connect';
 import { type Context, pgdataOf } from '../cluster/context';
 import { currentJournal, readJournals, withRecoveryLock, writeJournals } from '../cluster/journals';
-import { openLiveCluster, openStore } from '../cluster/open-store';
+import { openLocalCluster, openStore } from '../cluster/open-store';
 import { isPgtideError, PgtideError, refused } from '../errors';
 import type { Archive } from '../history/load';
 import { chooseBinaries } from '../postgres/binaries';
@@ -227,9 +227,9 @@ export async function previewRecovery(
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
 async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
-  const live = await openLiveCluster(cluster);
+  const live = await openLocalCluster(cluster);
   const connection = await connectLive(cluster);
-  const name = await connection.use(() => switchSegment(connection, live.control), job.signal);
+  const name = await connection.use(() => switchSegment(connection, live.store.system), job.signal);
   await awaitArchived(live, name, ARCHIVE_TIMEOUT_MS, job);
 }
 

@@ -1,25 +1,26 @@
 import { stat } from 'node:fs/promises';
-import { escapeIdentifier } from 'pg';
 import { refreshAgent } from '../archive/agent-settings';
 import { describeLostVariables } from '../archive/lost-variables';
 import { requireArchiving } from '../archive/settings';
 import { connectLive } from '../cluster/connect';
 import type { Context } from '../cluster/context';
 import { readJournals } from '../cluster/journals';
-import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
+import { type LocalCluster, openLiveCluster } from '../cluster/open-store';
+import { describeServer } from '../cluster/remote-server';
 import { requireNoRecovery } from '../cluster/unfinished-recovery';
-import { explain, PgtideError } from '../errors';
-import type { Connection } from '../postgres/connection';
+import { explain } from '../errors';
+import { type Connection, withConnection } from '../postgres/connection';
 import { readLaunch } from '../postgres/launch';
 import { effectiveSettings } from '../postgres/settings/flatten';
 import { alterSystemSql } from '../postgres/settings/values';
-import type { Version } from '../postgres/versions';
+import { versionOf } from '../postgres/versions';
 import { openRepository, probeConditionalWrites } from '../repository/repository';
 import type { Storage } from '../repository/storage/storage';
 import { COPY_SOCKETS } from '../restore/copy/settings';
 import type { Journal } from '../restore/journal';
-import { printable } from '../text/format';
 import { withGuard } from './plan-settings';
+import { addressOf, remoteWarnings, requireReplication, streamedRoundTrip } from './remote';
+import { checkRights } from './rights';
 import { roundTrip } from './round-trip';
 
 export interface Check {
@@ -32,30 +33,8 @@ function warned(name: string, detail: string): Check {
   return { name, result: 'warning', detail };
 }
 
-function neededFunctions({ major, sql }: Version): string[] {
-  const backup =
-    major >= 15
-      ? ['pg_backup_start(text,boolean)', 'pg_backup_stop(boolean)']
-      : ['pg_start_backup(text,boolean,boolean)', `pg_stop_backup(boolean${major >= 10 ? ',boolean' : ''})`];
-  return [...backup, sql.switchWal, 'pg_create_restore_point(text)'];
-}
-
-async function checkRights(connection: Connection, version: Version): Promise<string> {
-  const { role, database } = await connection.row<{ role: string; database: string }>(
-    'SELECT current_user AS role, current_database() AS database',
-  );
-  const lacking = await connection.rows<{ name: string }>(
-    `SELECT name FROM unnest($1::text[]) name WHERE NOT has_function_privilege(name, 'EXECUTE')`,
-    [neededFunctions(version)],
-  );
-  if (lacking.length === 0) return `the role ${printable(role)} may take backups`;
-  const grants = lacking.map(({ name }) => `  GRANT EXECUTE ON FUNCTION ${name} TO ${escapeIdentifier(role)};`);
-  const hint = `As a superuser, in database ${printable(database)}, run:\n${grants.join('\n')}`;
-  throw new PgtideError('refused', `The role ${printable(role)} may not take backups.`, hint);
-}
-
 /** A copy that has become the cluster still has the settings that kept it out of its source's way. */
-async function leftByCopy({ pgdata, store }: LiveCluster, connection: Connection): Promise<Check[]> {
+async function leftByCopy({ pgdata, store }: LocalCluster, connection: Connection): Promise<Check[]> {
   const copy = (await readJournals<Journal>(pgdata)).find(({ request }) => request.copy);
   if (!copy) return [];
   const source = effectiveSettings(copy.launch.config);
@@ -105,10 +84,12 @@ export async function runChecks(context: Context): Promise<Check[]> {
   };
   try {
     await requireNoRecovery(context);
+    name = cluster.remote ? 'connection' : 'repository';
+    if (cluster.remote) await withConnection(connectLive(cluster), describeServer, job.signal);
     name = 'repository';
-    const live = await openLiveCluster(cluster);
+    const live = await openLiveCluster(context);
     const { storage, key, system } = live.store;
-    await refreshAgent(cluster, live);
+    if (!live.remote) await refreshAgent(cluster, live);
     passed(`${storage.place}${key ? ', encrypted' : ''}`, 'connection');
     checks.push(...(await openToOthers(storage)));
     if (!(await probeConditionalWrites(storage))) {
@@ -119,8 +100,16 @@ export async function runChecks(context: Context): Promise<Check[]> {
     const connection = await connectLive(cluster);
     await connection.use(async () => {
       const standby = await connection.value<boolean>('pg_is_in_recovery()');
-      passed(`PostgreSQL ${system.major}${standby ? ', a standby,' : ''} in ${live.pgdata}`, 'rights');
-      passed(await checkRights(connection, live.control.version), 'settings');
+      const place = live.remote ? `at ${addressOf(cluster)}` : `in ${live.pgdata}`;
+      passed(`PostgreSQL ${system.major}${standby ? ', a standby,' : ''} ${place}`, 'rights');
+      passed(await checkRights(connection, versionOf(system.major), !!live.remote), 'settings');
+      if (live.remote) {
+        await requireReplication(cluster, connection, live.remote);
+        passed(`the server streams through the slot ${live.remote.slot}`, 'round trip');
+        for (const [topic, detail] of await remoteWarnings(cluster, connection, live))
+          checks.push(warned(topic, detail));
+        return passed(await streamedRoundTrip(context, live, connection), '');
+      }
       await requireArchiving(connection, cluster.name);
       passed('the server archives to pgtide', 'round trip');
       checks.push(...(await unguardedCommand(connection)), ...(await leftByCopy(live, connection)));

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { escapeLiteral } from 'pg';
-import { agentSettings } from '../archive/agent-settings';
 import { installAgent, readAgentSettings } from '../archive/agent/install';
+import { agentSettings } from '../archive/agent-settings';
 import { listLocalWal, storeHistories } from '../archive/local-wal';
 import { describeLostVariables } from '../archive/lost-variables';
 import { ARCHIVE_SETTINGS, type ArchiveSettings } from '../archive/settings';
@@ -18,8 +18,10 @@ import { readControl } from '../postgres/control';
 import { environmentOf } from '../postgres/environment';
 import { debianCluster, type Launch, readLaunch } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
+import type { WalFormat } from '../postgres/wal/types';
 import { createRepository } from '../repository/repository';
 import { openStorage } from '../repository/storage/open';
+import type { Store } from '../repository/store';
 import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
 import { type Coexistence, planSettings } from './plan-settings';
@@ -29,7 +31,8 @@ import { discoverService } from './service-commands';
 export interface Discovery {
   major: number;
   systemId: string;
-  bin: string;
+  /** A backup host may lack them. */
+  bin?: string;
   user?: string;
   service: ClusterConfig['service'];
   /** Its version and name in Debian's tools. */
@@ -68,9 +71,23 @@ export async function requireRepositoryKept({ cluster }: Context, { formerly }: 
   );
 }
 
+/** Makes the repository, unless it is there. `successor` says that the backups of another system in it are this cluster's own past. */
+export async function registerSystem(cluster: ClusterConfig, system: WalFormat, successor: boolean): Promise<Store> {
+  const repository = await createRepository(cluster);
+  const systems = await repository.systems();
+  if (!successor && systems.length > 0 && !systems.some(({ systemId }) => systemId === system.systemId)) {
+    throw new PgtideError(
+      'refused',
+      `${repository.storage.place} holds the backups of another cluster (system ${systems.at(-1)?.systemId}).`,
+      'Give this one a name of its own with --cluster. If it replaces that one, as after pg_upgrade, pass --take-over.',
+    );
+  }
+  return repository.register(system);
+}
+
 /**
  * Refuses what `init` should not do, then makes the repository and installs the agent. The server's settings are not
- * touched yet. `successor` says that the backups of another system under this name are this cluster's own past.
+ * touched yet.
  */
 export async function prepareArchiving(
   context: Context,
@@ -85,16 +102,7 @@ export async function prepareArchiving(
   const launch = await readLaunch(pgdata);
   const bin = await chooseBinaries(system.major, cluster.bin, [launch.bin]);
 
-  const repository = await createRepository(cluster);
-  const systems = await repository.systems();
-  if (!options.successor && systems.length > 0 && !systems.some(({ systemId }) => systemId === system.systemId)) {
-    throw new PgtideError(
-      'refused',
-      `${repository.storage.place} holds the backups of another cluster (system ${systems.at(-1)?.systemId}).`,
-      'Give this one a name of its own with --cluster. If it replaces that one, as after pg_upgrade, pass --take-over.',
-    );
-  }
-  const store = await repository.register(system);
+  const store = await registerSystem(cluster, system, options.successor);
   await storeHistories(store, await listLocalWal(system, join(pgdata, version.walFolder)));
   await installAgent(pgdata, agentSettings(cluster, store, true));
   const service = cluster.service ?? (await discoverService((await findPostmaster(pgdata))?.pid ?? 0, launch));

@@ -1,11 +1,11 @@
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
-import { usesS3 } from '../archive/agent-settings';
 import { fetchCommand } from '../archive/agent/install';
+import { usesS3 } from '../archive/agent-settings';
 import { awaitArchived } from '../archive/backlog';
 import { switchSegment } from '../cluster/connect';
 import type { Context } from '../cluster/context';
-import type { LiveCluster } from '../cluster/open-store';
+import type { LocalCluster } from '../cluster/open-store';
 import { PgtideError } from '../errors';
 import type { Connection } from '../postgres/connection';
 import { bareEnvironment, environmentOf, storageVariables } from '../postgres/environment';
@@ -25,10 +25,14 @@ async function afterReboot(pgdata: string): Promise<{ env: NodeJS.ProcessEnv; lo
 }
 
 /** PostgreSQL itself archives a segment. The very `restore_command` brings it back, with what is left after a reboot. */
-export async function roundTrip({ cluster, job }: Context, live: LiveCluster, connection: Connection): Promise<string> {
+export async function roundTrip(
+  { cluster, job }: Context,
+  live: LocalCluster,
+  connection: Connection,
+): Promise<string> {
   const { pgdata, walFolder, control } = live;
   await connection.value('txid_current()');
-  const name = await switchSegment(connection, control);
+  const name = await switchSegment(connection, control.system);
   const original = await unlessAbsent(readFile(join(walFolder, name)));
   await awaitArchived(live, name, TIMEOUT_MS, job);
   const copy = `${control.version.walFolder}/pgtide-check-${process.pid}`;

@@ -34,3 +34,8 @@ export function noteDropped(bytes: number): void {
   globalThis.gc?.();
   globalThis.gc?.({ type: 'minor' });
 }
+
+/** Copies to the start of `into`, and gives that part. Unlike `set`, `fill` copies shared memory in one piece. */
+export function copyBytes(bytes: Uint8Array, into: Buffer): Buffer {
+  return bytes.length === 0 ? into.subarray(0, 0) : into.subarray(0, bytes.length).fill(bytes);
+}

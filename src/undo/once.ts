@@ -1,7 +1,7 @@
 // Makes sure that an undo is applied once: its record is written before the commit, and the WAL settles any doubt.
 import { connectLive, primaryPosition } from '../cluster/connect';
 import type { Context } from '../cluster/context';
-import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
+import { type LiveCluster, openLiveCluster, ownWalFolders } from '../cluster/open-store';
 import {
   inForce,
   readUndoRecords,
@@ -43,12 +43,12 @@ async function awaitEnd({ cluster, job }: Context, { xid }: UndoRecord): Promise
 
 /** The running server's history, with every undo whose outcome was unknown settled. */
 export async function openLiveHistory(context: Context): Promise<LiveHistory> {
-  const live = await openLiveCluster(context.cluster);
-  const records = await readUndoRecords(live.pgdata);
+  const live = await openLiveCluster(context);
+  const records = await readUndoRecords(live.home);
   const doubtful = records.filter(({ committed }) => !committed);
   for (const record of doubtful) await awaitEnd(context, record);
-  const { reader, otherHistory } = await loadArchive(context, live.store, {
-    walFolders: [live.walFolder],
+  const { reader, otherHistory, unreached } = await loadArchive(context, live.store, {
+    walFolders: ownWalFolders(live),
     withMirror: true,
   });
   const { inventory } = reader;
@@ -58,7 +58,11 @@ export async function openLiveHistory(context: Context): Promise<LiveHistory> {
       '"pgtide status" says what to do.',
     );
   if (!inventory.local?.running)
-    throw new PgtideError('unavailable', `The server in ${live.pgdata} does not answer.`, 'Start PostgreSQL.');
+    throw new PgtideError(
+      'unavailable',
+      unreached ?? `Cluster ${context.cluster.name} has no primary that answers.`,
+      unreached ? '"pgtide check" says what to do.' : 'Start PostgreSQL.',
+    );
   const lineage = lineageTo(inventory, inventory.local.timeline);
 
   for (const record of doubtful) {
@@ -67,10 +71,10 @@ export async function openLiveHistory(context: Context): Promise<LiveHistory> {
       findCommits(inventory, lineageTo(inventory, timeline), parseLsn(lsn), { xids: [[xid, xid]] }),
     );
     if (commits.length > 0)
-      await saveUndoRecord(live.pgdata, Object.assign(record, { committed: true, lsn: formatLsn(commits[0]!.lsn) }));
-    else if (!broken) await removeUndoRecord(live.pgdata, record);
+      await saveUndoRecord(live.home, Object.assign(record, { committed: true, lsn: formatLsn(commits[0]!.lsn) }));
+    else if (!broken) await removeUndoRecord(live.home, record);
     else if (lineageHolds(lineage, timeline, parseLsn(lsn))) {
-      const hint = `See whether its rows are there. If not, remove pgtide/undone/${record.id}.json from the data directory. If so, set "committed" to true in it.`;
+      const hint = `See whether its rows are there. If not, remove ${live.home}/pgtide/undone/${record.id}.json. If so, set "committed" to true in it.`;
       throw refused(`It is not known whether an earlier undo, transaction ${xid}, has committed: ${broken}.`, hint);
     }
   }
@@ -102,18 +106,18 @@ export function requireNotUndone(undos: UndoRecord[], wanted: Pick<UndoRecord, '
  * this one's id out again. `beforeCommit` is for what must be found after a crash.
  */
 export async function commitOnce(
-  { pgdata, control }: LiveCluster,
+  { home, store }: LiveCluster,
   { session, other }: { session: Connection; other: Connection },
   fields: Omit<UndoRecord, 'xid' | 'timeline' | 'lsn' | 'committed'>,
   beforeCommit: (xid: number) => Promise<void>,
 ): Promise<number> {
   const xid = await session.value<number>('(txid_current() % 4294967296)::float8');
   await other.rows(`SELECT pg_logical_emit_message(true, 'pgtide', '')`);
-  const { timeline, flushed } = (await primaryPosition(other, control))!;
+  const { timeline, flushed } = (await primaryPosition(other, store.system))!;
   const record = { ...fields, xid, timeline, lsn: formatLsn(flushed - 1n), committed: false };
   await beforeCommit(xid);
-  await saveUndoRecord(pgdata, record);
+  await saveUndoRecord(home, record);
   await session.rows('COMMIT');
-  await saveUndoRecord(pgdata, { ...record, committed: true });
+  await saveUndoRecord(home, { ...record, committed: true });
   return xid;
 }

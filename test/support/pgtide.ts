@@ -126,9 +126,12 @@ export class Site {
     return ['init', '--pgdata', pgdata, '--url', url, '--repository', this.repository, '--state', this.state, ...more];
   }
 
-  /** Merges values into the configuration: into its top level, and into the cluster. */
-  configure(top: object, cluster: object = {}): void {
-    const values = merge(parse(readFileSync(this.config, 'utf8')), { ...top, clusters: { main: cluster } });
+  /** Merges values into the configuration: into its top level, and into the cluster `main` unless that is null. */
+  configure(top: object, cluster: object | null = {}): void {
+    const values = merge(
+      parse(readFileSync(this.config, 'utf8')),
+      cluster ? { ...top, clusters: { main: cluster } } : top,
+    );
     writeFileSync(this.config, stringify(values));
   }
 

@@ -5,6 +5,9 @@ export const PUSH_ERROR = `${AGENT_FOLDER}/push-error`;
 export const SPOOL = `${AGENT_FOLDER}/spool`;
 export const LAST_FETCHED = `${SPOOL}/last-fetched`;
 
+/** The most segments that are fetched ahead. */
+export const MAX_WINDOW = 16;
+
 export interface Spool {
   folder: string;
   /** For each segment archived ahead, two empty files whose modification times enclose the segment's. */

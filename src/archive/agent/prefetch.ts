@@ -7,13 +7,12 @@ import { isRecovering } from '../../postgres/signal-files';
 import { pollUntil } from '../../system/async';
 import { processStamp } from '../../system/lock';
 import { Pool } from '../../system/pool';
-import { LAST_FETCHED, type Spool } from './layout';
+import { LAST_FETCHED, MAX_WINDOW, type Spool } from './layout';
 import { isExpected, namesAfter } from './planned-segments';
 import type { AgentSettings } from './settings';
 import { prefetchTask, threadsFor } from './tasks';
 
 const WINDOW_BYTES = 128 * 2 ** 20;
-const MAX_WINDOW = 16;
 const TICK_MS = 20;
 const IDLE_MS = 30_000;
 

@@ -5,7 +5,7 @@ import type { Store } from '../../repository/store';
 import { getWal } from '../../repository/wal';
 import { mapLimited } from '../../system/async';
 import { writeDurably } from '../../system/files';
-import { spoolOf } from './layout';
+import { MAX_WINDOW, spoolOf } from './layout';
 import { type AgentSettings, settingsId } from './settings';
 
 const MOST_BYTES = 48 * 2 ** 20;
@@ -21,7 +21,7 @@ export async function primeSpool(
   { histories, segments }: { histories: string[]; segments: string[] },
 ): Promise<void> {
   const spool = spoolOf(settingsId(settings));
-  const first = segments.slice(0, Math.floor(MOST_BYTES / store.system.segmentSize));
+  const first = segments.slice(0, Math.min(Math.floor(MOST_BYTES / store.system.segmentSize), MAX_WINDOW));
   for (const folder of [spool.fetched, spool.histories])
     await mkdir(join(pgdata, folder), { recursive: true, mode: 0o700 });
   await mapLimited([...first, ...histories], 4, async (name) => {

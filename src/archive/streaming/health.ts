@@ -5,7 +5,8 @@ import { isPgtideError } from '../../errors';
 import { readControl } from '../../postgres/control';
 import { pollUntil } from '../../system/async';
 import { formatBytes } from '../../text/format';
-import { findSlot, SLOT, type Slot } from './slot';
+import { dropByHand, findSlot, type Slot } from '../slots';
+import { SLOT } from './slot';
 import { workingMark } from './stream';
 
 export interface StreamingProblem {
@@ -16,7 +17,7 @@ export interface StreamingProblem {
 
 /** The receiver takes a moment to reconnect and to report its position, and `serve` to drop a slot. */
 const SETTLES_WITHIN_MS = 4000;
-const DROP_BY_HAND = `SELECT pg_drop_replication_slot('${SLOT}')`;
+const DROP_BY_HAND = dropByHand(SLOT);
 
 /** What is wrong with streaming and its slot. A server that cannot be asked is for others to report. */
 export async function streamingProblems({ cluster, job }: Context): Promise<StreamingProblem[]> {
@@ -31,11 +32,11 @@ export async function streamingProblems({ cluster, job }: Context): Promise<Stre
     const { version } = await readControl(pgdata);
     const limit = await connection.value<number>(`pg_size_bytes(current_setting('max_wal_size'))::float8`);
     const isSettled = async (): Promise<boolean> => {
-      const slot = await findSlot(connection, version);
+      const slot = await findSlot(connection, version, SLOT);
       return cluster.streaming ? isWorking(slot) && (slot?.heldBytes ?? 0) <= limit : slot === null;
     };
     await pollUntil(isSettled, { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal });
-    const slot = await findSlot(connection, version);
+    const slot = await findSlot(connection, version, SLOT);
     const holds = `The replication slot ${SLOT} holds ${formatBytes(slot?.heldBytes ?? 0)} of WAL on the server's disk`;
     if (!cluster.streaming) {
       const hint = `"pgtide serve" drops it. Or run: ${DROP_BY_HAND}`;

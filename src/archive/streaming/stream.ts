@@ -2,11 +2,11 @@ import { mkdir, rm, writeFile } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { connectLive } from '../../cluster/connect';
 import { type Context, ownFolder, pgdataOf } from '../../cluster/context';
-import { type LiveCluster, openLiveCluster } from '../../cluster/open-store';
+import { type LocalCluster, openLocalCluster } from '../../cluster/open-store';
 import { redact } from '../../config/secrets';
 import { PgtideError, refused } from '../../errors';
 import { findClient } from '../../postgres/client-programs';
-import { withConnection } from '../../postgres/connection';
+import { type Connection, withConnection } from '../../postgres/connection';
 import { readLaunch } from '../../postgres/launch';
 import { findPostmaster, type Postmaster } from '../../postgres/server';
 import { runDependent } from '../../system/dependent-process';
@@ -14,14 +14,13 @@ import { namesIn } from '../../system/files';
 import { tryLock } from '../../system/lock';
 import { formatBytes } from '../../text/format';
 import { readAgentSettings } from '../agent/settings';
+import { createSlot, requireMayStream } from '../slots';
+import { pauseAfterTail } from '../tails';
 import { loginFor } from './login';
-import { createSlot, dropSlot, SLOT } from './slot';
+import { dropSlot, SLOT } from './slot';
 import { Uploader } from './uploader';
 
 const EVERY_MS = 1000;
-/** Each tail repeats the one before, so storing them may take at most this share of the time, up to the longest pause. */
-const MOST_SHARE = 0.5;
-const LONGEST_PAUSE_MS = 10_000;
 const MOST_LOCAL_BYTES = 256 * 2 ** 20;
 const FEWEST_LOCAL_SEGMENTS = 3;
 
@@ -36,7 +35,7 @@ export function workingMark(pgdata: string): string {
 }
 
 /** Throws once the folder holds too much, which it does only while the repository is slower than the server. */
-async function watchFolder({ pgdata, store }: LiveCluster, signal: AbortSignal): Promise<void> {
+async function watchFolder({ pgdata, store }: LocalCluster, signal: AbortSignal): Promise<void> {
   const { segmentSize } = store.system;
   const limit = Math.max(MOST_LOCAL_BYTES, FEWEST_LOCAL_SEGMENTS * segmentSize);
   while (!signal.aborted) {
@@ -55,14 +54,14 @@ async function keepStoring(uploader: Uploader, signal: AbortSignal, onWorking: (
     await uploader.keep();
     if (!isWorking && !signal.aborted) await onWorking();
     isWorking = true;
-    pause = Math.min(Math.max(EVERY_MS, (performance.now() - began) * (1 / MOST_SHARE - 1)), LONGEST_PAUSE_MS);
+    pause = pauseAfterTail(performance.now() - began);
   }
 }
 
 /** Runs the receiver, the uploader and the watch on the disk. When one of them ends, all do. */
 async function receive(
   { cluster, job }: Context,
-  live: LiveCluster,
+  live: LocalCluster,
   postmaster: Postmaster,
   program: string,
 ): Promise<void> {
@@ -116,11 +115,13 @@ export async function streamWal(context: Context): Promise<void> {
   if (!lock) throw new PgtideError('busy', `Another pgtide streams the WAL of ${pgdata}.`);
   try {
     await clearStream(context);
-    const live = await openLiveCluster(cluster);
+    const live = await openLocalCluster(cluster);
     const hints = [cluster.bin, (await readLaunch(pgdata)).bin];
     const { major } = live.store.system;
     const program = await findClient(['pg_receivewal', ...(major < 10 ? ['pg_receivexlog'] : [])], major, hints);
-    await withConnection(connectLive(cluster), createSlot, job.signal);
+    const prepare = (open: Connection): Promise<void> =>
+      requireMayStream(open, SLOT).then(() => createSlot(open, SLOT, false));
+    await withConnection(connectLive(cluster), prepare, job.signal);
     await receive(context, live, postmaster, program);
   } finally {
     await clearStream(context).catch(() => undefined);

@@ -1,34 +1,32 @@
 import { readFile, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { LiveCluster } from '../../cluster/open-store';
-import { parseSegmentName } from '../../postgres/lsn';
-import { validLength } from '../../postgres/wal/scan';
-import { listWal, putTail, tailName, walKey, walKind } from '../../repository/wal';
+import type { LocalCluster } from '../../cluster/open-store';
+import { listWal, walKey, walKind } from '../../repository/wal';
 import { pollUntil } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
 import { waitingFiles, waitingSince } from '../backlog';
 import { listLocalWal, storeTail } from '../local-wal';
 import { pushFile } from '../push';
+import { Tails } from '../tails';
 
 /** How long PostgreSQL's archiver is given to store a finished file itself. */
 const HEAD_START_MS = 1500;
-/** A restore that has listed a tail may want to read it for this long. */
-const KEEP_SUPERSEDED_MS = 120_000;
 
 /** Moves what the receiver writes into the repository. Earlier WAL always goes first, since a tail is no use without it. */
 export class Uploader {
-  private tail: { name: string; length: number } | null = null;
-  private readonly superseded: { key: string; at: number }[] = [];
+  private readonly tails: Tails;
   /** Of the files that wait for the archiver, those that are in the repository. */
   private safe = new Set<string>();
   /** A write sets a file's time before its bytes, so a file is idle only once it was read twice with the same time. */
   private stamps: string[] = [];
 
   constructor(
-    private readonly live: Pick<LiveCluster, 'store' | 'walFolder'>,
+    private readonly live: Pick<LocalCluster, 'store' | 'walFolder'>,
     private readonly folder: string,
-    private readonly keepMs = KEEP_SUPERSEDED_MS,
-  ) {}
+    keepMs?: number,
+  ) {
+    this.tails = new Tails(live.store, keepMs);
+  }
 
   /** Asks nothing of the repository while nothing is written. `isLast` says that the receiver has ended. */
   async keep(isLast = false): Promise<void> {
@@ -43,7 +41,7 @@ export class Uploader {
         await rm(path, { force: true });
       }
     }
-    await this.removeSuperseded();
+    await this.tails.removeSuperseded();
   }
 
   /** From the server's own files, so that the archiver later finds its very bytes. */
@@ -66,25 +64,11 @@ export class Uploader {
   }
 
   private async storeOpen(name: string, path: string): Promise<void> {
-    const { store } = this.live;
     const stamp = `${name} ${(await unlessAbsent(stat(path)))?.mtimeMs}`;
     const isIdle = this.stamps[0] === stamp && this.stamps[1] === stamp;
     const bytes = isIdle ? null : await unlessAbsent(readFile(path));
     if (!bytes) return;
     this.stamps = [stamp, ...this.stamps.slice(0, 1)];
-    const length = validLength(store.system, parseSegmentName(name, store.system.segmentSize).segment, bytes);
-    const stored = this.tail?.name === name ? this.tail.length : 0;
-    // The last page of a whole segment may still be on its way. The receiver renames the file once it is there.
-    if (length <= stored || length === store.system.segmentSize) return;
-    await putTail(store, name, bytes.subarray(0, length));
-    if (this.tail) this.superseded.push({ key: walKey(tailName(this.tail.name, this.tail.length)), at: Date.now() });
-    this.tail = { name, length };
-  }
-
-  /** Best effort, since the credentials may be unable to delete. Expiry removes what is left. */
-  private async removeSuperseded(): Promise<void> {
-    const due = this.superseded.filter(({ at }) => at <= Date.now() - this.keepMs).map(({ key }) => key);
-    this.superseded.splice(0, due.length);
-    if (due.length > 0) await this.live.store.remove(due).catch(() => undefined);
+    await this.tails.keep(name, bytes);
   }
 }

@@ -48,6 +48,9 @@ export interface CopyFilesOptions {
   checksums: ChecksumRules | null;
 }
 
+/** What a backup must hold. */
+export type Found = Pick<Listing, 'folders' | 'tablespaces' | 'groupAccess'> & { files: { path: string }[] };
+
 export interface Copied {
   /** What was left out. Bad pages are not among them. */
   warnings: string[];
@@ -61,10 +64,10 @@ export interface Copied {
   /** With `readAll`: some of the pages that differ from the parent's, and that would else not have been read. */
   unexpected: PagesOfFile[];
   /** For `finishBackup`. */
-  state: { attempt: Attempt; listing: Listing; parts: StoredPart[]; vanished: Set<string>; lastPart: number };
+  state: { attempt: Attempt; listing: Found; parts: StoredPart[]; vanished: Set<string>; lastPart: number };
 }
 
-function capped(warnings: string[]): string[] {
+export function capped(warnings: string[]): string[] {
   const more = warnings.length - MAX_WARNINGS;
   return more > 0 ? [...warnings.slice(0, MAX_WARNINGS), `${plural(more, 'more name')} left out.`] : warnings;
 }

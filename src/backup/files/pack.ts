@@ -7,6 +7,7 @@ import { fileModeOf, modesOf } from '../../repository/backup-format/paths';
 import { padTarEntry, TAR_END, writeTarHeader } from '../../repository/backup-format/tar';
 import type { Place, RepositoryKey } from '../../repository/cipher';
 import { oneAtATime } from '../../system/async';
+import { copyBytes } from '../../system/buffers';
 import type { Task } from '../../system/pool';
 import { readFully } from '../../system/read-fully';
 import { printable } from '../../text/format';
@@ -145,13 +146,15 @@ class Packer {
     const { secret, checksums } = this.settings;
     const suspects: Suspect[] = [];
     let at = 0;
-    for (const { page, count } of slice.pages ?? [{ page: start / PAGE, count: pageCount(length) }]) {
+    for (const { page, count } of slice.data
+      ? []
+      : (slice.pages ?? [{ page: start / PAGE, count: pageCount(length) }])) {
       const piece = data.subarray(at, (at += count * PAGE));
       const read = fd === null ? 0 : readFully(fd, piece, page * PAGE);
       piece.fill(0, read);
       if (checksums) suspects.push(...findSuspects(path, page * PAGE, piece.subarray(0, read), checksums));
     }
-    if (slice.data) data.set(slice.data);
+    if (slice.data) copyBytes(slice.data, data);
 
     const own = hashes.subarray(this.hashesEnd, (this.hashesEnd += pageCount(length) * HASH));
     hashPages(data, secret, own);
@@ -169,8 +172,7 @@ class Packer {
 
 function copyInto(slot: SharedArrayBuffer, at: number, bytes: Buffer): Uint8Array {
   if (at + bytes.length > slot.byteLength) return new Uint8Array(bytes);
-  // Unlike `set`, `fill` copies to shared memory in one piece.
-  return Buffer.from(slot, at, bytes.length).fill(bytes);
+  return copyBytes(bytes, Buffer.from(slot, at, bytes.length));
 }
 
 async function pack(input: PackInput): Promise<Packed[]> {

@@ -13,7 +13,7 @@ import type { Suspect } from './bad-pages';
 import { type Packed, packFrames, type PackSettings, type Slice } from './pack';
 import { type EntryRange, planFrames } from './plan';
 
-const FRAMES_PER_CALL = 8;
+export const FRAMES_PER_CALL = 8;
 // Frames come back through shared memory that is used again and again, which spares the garbage collector.
 const SLOT = FRAMES_PER_CALL * FRAME_TARGET + 2 ** 16;
 const freeSlots: SharedArrayBuffer[] = [];
@@ -34,12 +34,21 @@ export interface StoredPart {
   paths: string[];
 }
 
+/** The frames that go to a thread together. */
+export interface PackCall {
+  frames: EntryRange<PartEntry>[][];
+  /** Its last frame ends the tar. */
+  isLast: boolean;
+  /** Called once the thread no longer needs the ranges' data. */
+  release?: () => void;
+}
+
 export interface PartToWrite {
   store: Store;
   id: string;
   name: string;
   settings: PackSettings;
-  sources: PartEntry[];
+  sources: PartEntry[] | AsyncIterable<PackCall>;
   /** Files that go into the index as the parent has them. */
   unchanged: FileEntry[];
   /** Awaited before these bytes are read. */
@@ -76,7 +85,7 @@ function sliceOf(range: EntryRange<PartEntry>): Slice {
     length,
     pages,
     known,
-    data: entry.data?.subarray(start, start + length),
+    data: range.data ?? entry.data?.subarray(start, start + length),
   };
 }
 
@@ -161,42 +170,60 @@ function joined(views: Uint8Array[]): Uint8Array[] {
   return all;
 }
 
+function callsFor(sources: PartEntry[]): PackCall[] {
+  return chunks(planFrames(sources), FRAMES_PER_CALL).map((frames, at, all) => ({
+    frames,
+    isLast: at === all.length - 1,
+  }));
+}
+
 async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder): Promise<void> {
-  const { store, settings } = input;
+  const { store, settings, sources } = input;
   const object = store.path(partKey({ backup: input.id, name: input.name }));
-  const plan = planFrames(input.sources);
-  const calls = chunks([...plan.keys()], FRAMES_PER_CALL);
-  const running: Promise<Packed[]>[] = [];
+  const running: { call: PackCall; first: number; result: Promise<Packed[]> }[] = [];
   const slots = Array.from({ length: pool.size * 4 }, () => freeSlots.pop() ?? new SharedArrayBuffer(SLOT));
-  let started = 0;
+  let [started, numbered] = [0, 0];
   let ended = false;
 
-  async function startCall(): Promise<void> {
-    const frames = calls[started]!.map((index) => ({
-      place: { object, index },
-      slices: plan[index]!.map(sliceOf),
-      last: index === plan.length - 1,
+  async function start(call: PackCall): Promise<void> {
+    const first = numbered;
+    const frames = call.frames.map((ranges, at) => ({
+      place: { object, index: numbered++ },
+      slices: ranges.map(sliceOf),
+      last: call.isLast && at === call.frames.length - 1,
     }));
-    await input.beforeRead?.(frames.flatMap(({ slices }) => slices).reduce((sum, { length }) => sum + length, 0));
-    const call = pool.run(packFrames, { ...settings, key: store.key, frames, slot: slots[started++ % slots.length]! });
-    call.catch(() => undefined);
-    running.push(call);
-    if (started === calls.length) input.allStarted?.();
+    await input.beforeRead?.(call.frames.flat().reduce((sum, { length }) => sum + length, 0));
+    const result = pool.run(packFrames, {
+      ...settings,
+      key: store.key,
+      frames,
+      slot: slots[started++ % slots.length]!,
+    });
+    result.catch(() => undefined);
+    running.push({ call, first, result });
+    if (call.isLast) input.allStarted?.();
+  }
+
+  async function finishOldest(): Promise<Uint8Array[]> {
+    const { call, first, result } = running.shift()!;
+    const packed = await result;
+    call.release?.();
+    if (packed.some(({ slices }) => slices.some(({ gone }) => gone))) await input.onGone?.();
+    packed.forEach((frame, at) => builder.add(first + at, call.frames[at]!, frame));
+    return joined(packed.flatMap(({ frame }) => frame?.bytes ?? []));
   }
 
   async function* frames(): AsyncGenerator<Uint8Array> {
-    for (const numbers of calls) {
-      while (started < calls.length && running.length < slots.length) await startCall();
-      const packed = await running.shift()!;
-      if (packed.some(({ slices }) => slices.some(({ gone }) => gone))) await input.onGone?.();
-      packed.forEach((frame, row) => builder.add(numbers[row]!, plan[numbers[row]!]!, frame));
-      yield* joined(packed.flatMap(({ frame }) => frame?.bytes ?? []));
+    for await (const call of Array.isArray(sources) ? callsFor(sources) : sources) {
+      await start(call);
+      if (running.length === slots.length) yield* await finishOldest();
     }
+    while (running.length > 0) yield* await finishOldest();
     ended = true;
   }
 
   // The name is this attempt's alone, so "exists" after a whole upload can only be that upload, repeated by the driver.
-  await store.storage.create(object, frames()).finally(() => Promise.allSettled(running));
+  await store.storage.create(object, frames()).finally(() => Promise.allSettled(running.map(({ result }) => result)));
   if (!ended) throw new PgtideError('unavailable', `${object} is already in the repository.`, 'Back up again.');
   freeSlots.push(...slots);
 }
@@ -208,7 +235,7 @@ export async function writePart(
 ): Promise<{ part: StoredPart; vanished: string[]; suspects: Suspect[]; stored: Map<string, Run[]> }> {
   const { store, id, name } = input;
   const builder = new IndexBuilder({ backup: id, name, size: 0 });
-  if (input.sources.length > 0) await writeTar(input, pool, builder);
+  if (!Array.isArray(input.sources) || input.sources.length > 0) await writeTar(input, pool, builder);
   else input.allStarted?.();
   const index = { frames: builder.frames, files: [...builder.files(), ...input.unchanged] };
   const bytes = encodeIndex(index);

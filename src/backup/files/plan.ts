@@ -4,14 +4,18 @@ import type { ListedFile } from './listing';
 
 // A part is what an interruption loses, and its index is what a backup or restore holds in memory.
 const PART_BYTES = 256 * 2 ** 20;
-const PART_FILES = 2048;
+export const PART_FILES = 2048;
 const AIM_FOR_PARTS = 10_000;
 /** A file up to this size is read in one piece, and so is whole even if it is replaced meanwhile. */
 export const MAX_RANGE = 2 ** 20;
 
+export function partLimit(totalBytes: number): number {
+  return Math.max(PART_BYTES, totalBytes / AIM_FOR_PARTS);
+}
+
 /** Groups neighbouring files into parts. A file is never split, so that each part is a tar by itself. */
 export function planParts(files: ListedFile[]): ListedFile[][] {
-  const limit = Math.max(PART_BYTES, totalSize(files) / AIM_FOR_PARTS);
+  const limit = partLimit(totalSize(files));
   const parts: ListedFile[][] = [];
   let bytes = 0;
   for (const file of files) {
@@ -34,6 +38,8 @@ export interface EntryRange<T> {
   start: number;
   length: number;
   pages?: Run[];
+  /** Its bytes, if they come from a stream. */
+  data?: Uint8Array;
 }
 
 function rangesOf<T extends { size: number; only?: Run[] }>(entry: T): EntryRange<T>[] {
@@ -54,6 +60,11 @@ function rangesOf<T extends { size: number; only?: Run[] }>(entry: T): EntryRang
   return ranges;
 }
 
+/** With a header and padding, roughly. */
+export function roomFor({ entry, length }: EntryRange<{ path: string }>): number {
+  return length + 1024 + 3 * entry.path.length;
+}
+
 /** Cuts a part's entries into frames. Only an entry larger than `MAX_RANGE` is split. Of one with `only`, just those pages. */
 export function planFrames<T extends { path: string; size: number; only?: Run[] }>(entries: T[]): EntryRange<T>[][] {
   const frames: EntryRange<T>[][] = [];
@@ -64,8 +75,7 @@ export function planFrames<T extends { path: string; size: number; only?: Run[] 
       filled = 0;
     }
     frames.at(-1)!.push(range);
-    // A header and padding, roughly.
-    filled += range.length + 1024 + 3 * range.entry.path.length;
+    filled += roomFor(range);
   }
   return frames;
 }

@@ -4,7 +4,7 @@ import { Command, Option } from 'commander';
 import { configFromValues, findConfigFile, loadConfig, selectCluster } from '../../config/load';
 import type { ClusterConfig } from '../../config/types';
 import { saveCluster } from '../../config/write';
-import { PgtideError } from '../../errors';
+import { PgtideError, refused } from '../../errors';
 import { giveFolder } from '../../owner/account';
 import type { Output } from '../../owner/operations';
 import { Owner } from '../../owner/owner';
@@ -16,7 +16,10 @@ import { checkTemporal, describeChecks } from './check';
 
 interface Flags {
   pgdata?: string;
+  remote?: boolean;
+  slot?: string;
   url?: string;
+  passwordFile?: string;
   restart?: boolean;
   alongside?: boolean;
   replaceCommand?: boolean;
@@ -29,8 +32,23 @@ function defined(from: object | undefined): object {
 }
 
 /** The configured cluster with the flags laid over it. */
-function mergeCluster(name: string, values: Record<string, unknown>, known: ClusterConfig | undefined): ClusterConfig {
-  if (!known && (values.pgdata === undefined || values.repository === undefined)) {
+function mergeCluster(
+  name: string,
+  values: Record<string, unknown>,
+  known: ClusterConfig | undefined,
+  state?: string,
+): ClusterConfig {
+  if (known && (known.remote ? values.pgdata : values.remote) !== undefined) {
+    throw refused(
+      `Cluster ${name} is configured as ${known.remote ? 'a remote one' : 'one on this host'}.`,
+      'Give this one a name of its own with --cluster, or take that one out of the configuration first.',
+    );
+  }
+  if (!known && values.remote && (values.url === undefined || values.repository === undefined)) {
+    const hint = 'For example: pgtide init --remote --url postgres://pgtide@db1/postgres --repository /mnt/backups';
+    throw new PgtideError('usage', 'A new remote cluster needs --url and --repository.', hint);
+  }
+  if (!known && !values.remote && (values.pgdata === undefined || values.repository === undefined)) {
     throw new PgtideError(
       'usage',
       `A new cluster needs --pgdata and --repository.`,
@@ -38,14 +56,25 @@ function mergeCluster(name: string, values: Record<string, unknown>, known: Clus
     );
   }
   const repository = values.repository ?? known?.repository.place;
-  const given = selectCluster(configFromValues({ clusters: { [name]: { ...values, repository } } }, process.cwd()));
+  const given = selectCluster(
+    configFromValues(
+      { state, clusters: { [name]: { ...values, url: values.url ?? known?.url, repository } } },
+      process.cwd(),
+    ),
+  );
   if (!known) return given;
-  const { pgdata, url, bin, user, passphrase } = given;
+  const { pgdata, url, password, bin, user, passphrase } = given;
+  const remote = known.remote && { ...known.remote, ...defined(values.remote as object | undefined) };
   const { place, s3 } = given.repository;
   // The old binaries and service belong to the old data directory.
   const moved = pgdata !== undefined && pgdata !== known.pgdata ? { bin: undefined, service: undefined } : {};
   const stores = (s3 ?? known.repository.s3) && { s3: { ...known.repository.s3, ...defined(s3) } };
-  return { ...known, ...moved, ...defined({ pgdata, url, bin, user, passphrase }), repository: { place, ...stores } };
+  return {
+    ...known,
+    ...moved,
+    ...defined({ pgdata, remote, url, password, bin, user, passphrase }),
+    repository: { place, ...stores },
+  };
 }
 
 async function prepare(
@@ -68,14 +97,24 @@ async function prepare(
         hint,
       );
     }
-    if (!flags.newRepository) await owner.call('requireRepositoryKept', { formerly: known?.pgdata });
+    const { remote } = cluster;
+    if (!flags.newRepository && !remote) await owner.call('requireRepositoryKept', { formerly: known?.pgdata });
     for (const { place } of [cluster.repository, ...(cluster.mirror ? [cluster.mirror.repository] : [])]) {
-      if (place.startsWith('/') && existsSync(`${cluster.pgdata}/PG_VERSION`))
+      if (place.startsWith('/') && (remote || existsSync(`${cluster.pgdata}/PG_VERSION`)))
         await giveFolder(cluster, `${place}/${cluster.name}`);
     }
-    const successor = flags.takeOver === true || known?.repository.place === cluster.repository.place;
+    const isSamePlace = known?.repository.place === cluster.repository.place;
+    // Another URL may well lead to another cluster.
+    const successor =
+      flags.takeOver === true || (isSamePlace && (!remote || flags.url === undefined || flags.url === known.url));
     const options = { alongside: flags.alongside, replaceCommand: flags.replaceCommand, successor };
-    const discovery = await owner.call('prepareArchiving', options, terminalJob());
+    const discovery = await (remote
+      ? owner.call(
+          'prepareRemote',
+          { remote, successor, mustExist: isSamePlace && !flags.newRepository },
+          terminalJob(),
+        )
+      : owner.call('prepareArchiving', options, terminalJob()));
     return { ...discovery, shell: await owner.call('findShellSettings', null) };
   } finally {
     await owner.close();
@@ -86,17 +125,36 @@ async function init(given: Invocation<Flags>): Promise<void> {
   const { flags } = given;
   const file =
     findConfigFile(flags.config) ?? (process.getuid?.() === 0 ? '/etc/pgtide/pgtide.yaml' : resolve('pgtide.yaml'));
-  const clusters = existsSync(file) ? Object.values(loadConfig(file).clusters) : [];
-  const samePlace = clusters.find(({ pgdata }) => pgdata === flags.pgdata);
+  const config = existsSync(file) ? loadConfig(file) : undefined;
+  const clusters = Object.values(config?.clusters ?? {});
+  const samePlace = clusters.find(({ pgdata, remote, url }) =>
+    remote ? flags.remote && url === flags.url : flags.pgdata !== undefined && pgdata === flags.pgdata,
+  );
   const name = flags.cluster ?? (samePlace ?? (clusters.length === 1 ? clusters[0] : undefined))?.name ?? 'main';
   const known = clusters.find((cluster) => cluster.name === name);
   if (samePlace && samePlace !== known)
-    throw new PgtideError('refused', `${flags.pgdata} is cluster ${samePlace.name} already.`, 'Leave --cluster out.');
+    throw new PgtideError(
+      'refused',
+      `${flags.pgdata ?? 'That server'} is cluster ${samePlace.name} already.`,
+      'Leave --cluster out.',
+    );
 
-  const values: Record<string, unknown> = { pgdata: flags.pgdata, url: flags.url, ...clusterValues(flags) };
-  const cluster = mergeCluster(name, values, known);
+  const values: Record<string, unknown> = {
+    pgdata: flags.pgdata,
+    remote: flags.remote ? { slot: flags.slot } : undefined,
+    url: flags.url,
+    password: flags.passwordFile && { file: flags.passwordFile },
+    ...clusterValues(flags),
+  };
+  if (flags.slot !== undefined && !flags.remote) throw new PgtideError('usage', '--slot goes with --remote.');
+  const cluster = mergeCluster(name, values, known, flags.state ?? config?.state);
   const { major, systemId, bin, user, service, debian, shell } = await prepare(cluster, known, flags);
-  const found = { bin, user: cluster.user ?? user, service: service ?? (known?.service ? null : undefined) };
+  const found = {
+    remote: cluster.remote && { slot: cluster.remote.slot },
+    bin,
+    user: cluster.user ?? user,
+    service: service ?? (known?.service ? null : undefined),
+  };
   const adopted = [
     ...Object.keys(shell.s3).map((key) => `s3.${key}`),
     ...Object.keys(shell.mirror).map((key) => `mirror.s3.${key}`),
@@ -112,7 +170,9 @@ async function init(given: Invocation<Flags>): Promise<void> {
 
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });
   const { alongside, replaceCommand, restart = false } = flags;
-  const applied = await invocation.ask('applyArchiving', { alongside, replaceCommand, restart });
+  const applied = cluster.remote
+    ? { changed: [], restarted: false, restartNeeded: false }
+    : await invocation.ask('applyArchiving', { alongside, replaceCommand, restart });
   const checks = [
     ...(applied.restartNeeded ? [] : await invocation.ask('runChecks', null)),
     await checkTemporal(invocation),
@@ -136,6 +196,9 @@ async function init(given: Invocation<Flags>): Promise<void> {
     ...(applied.changed.length > 0
       ? [`Set ${applied.changed.join(', ')}${applied.restarted ? ', and restarted PostgreSQL' : ''}.`]
       : []),
+    ...(cluster.remote && cluster.password === undefined && process.env.PGPASSWORD
+      ? ['Warning: PGPASSWORD is not saved, and "pgtide serve" may lack it. Run init again with --password-file FILE.']
+      : []),
     ...describeChecks(checks),
     ...(applied.restartNeeded
       ? [
@@ -143,7 +206,13 @@ async function init(given: Invocation<Flags>): Promise<void> {
           'Run "pgtide init --restart", or restart it yourself and run "pgtide check".',
         ]
       : []),
-    ...(ok ? ['Next: "pgtide backup" takes the first backup, and "pgtide serve" takes one every night.'] : []),
+    ...(ok
+      ? [
+          cluster.remote
+            ? 'Next: start "pgtide serve", without which WAL piles up on the server. "pgtide backup" takes the first backup.'
+            : 'Next: "pgtide backup" takes the first backup, and "pgtide serve" takes one every night.',
+        ]
+      : []),
   ]);
   if (!ok) process.exitCode = 1;
 }
@@ -152,7 +221,17 @@ export function initCommand(): Command {
   const command = new Command('init')
     .description('Write the configuration, set up archiving and prove it; safe to repeat')
     .option('--pgdata <dir>', 'the data directory', path)
+    .addOption(
+      new Option('--remote', 'the server is on another host, and is reached through --url').conflicts([
+        'pgdata',
+        'restart',
+        'alongside',
+        'replaceCommand',
+      ]),
+    )
     .option('--url <url>', "how to connect (default: the server's socket, as its owner)")
+    .option('--password-file <file>', "the file that holds the role's password", path)
+    .option('--slot <name>', "with --remote: the replication slot (default: pgtide_ and the cluster's name)")
     .option('--restart', 'restart PostgreSQL if a setting needs it')
     .addOption(
       new Option('--alongside', "keep another tool's archive_command, and add ours").conflicts('replaceCommand'),
@@ -164,5 +243,6 @@ export function initCommand(): Command {
   return example(
     withRepository(command, 'Options:'),
     'pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups --restart',
+    'pgtide init --remote --url postgres://pgtide@db1/postgres --repository /mnt/backups',
   );
 }

@@ -1,20 +1,25 @@
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import type { Config } from '../../config/types';
+import { explain, PgtideError } from '../../errors';
 import { drawSpans } from '../../monitor/draw-spans';
 import type { Finding } from '../../monitor/finding';
 import { type ServeHealth, type Status, withServeHealth } from '../../monitor/serve-health';
 import { readHealthRecord, servingProcess } from '../../serve/lock-and-health';
 import { unsentOf } from '../../serve/unsent-messages';
+import { mapLimited } from '../../system/async';
 import { isEmbeddedRunning } from '../../temporal/embedded/folder';
 import { formatBytes, formatDuration, plural, printable } from '../../text/format';
 import { formatMoment } from '../../text/moment';
 import { hasExcusedGap } from '../../workflows/reports';
 import { loadTemporalBundle } from '../bundles';
-import { action, type Invocation } from '../invocation';
+import { describeOverview } from '../describe-overview';
+import { action, Invocation } from '../invocation';
 import { example, withSource } from '../options';
 import { table } from '../terminal';
 
 const SHOWN_MARKS = 5;
+/** Each cluster takes a process. */
+const AT_ONCE = 6;
 
 /** What only this host knows: whether anything watches the cluster, whether its alerts get out, and what is running. */
 async function readServeHealth(config: Config, cluster: string): Promise<ServeHealth | null> {
@@ -97,13 +102,32 @@ function describeStatus(status: Status): string[] {
   ];
 }
 
-async function status(invocation: Invocation): Promise<void> {
+async function readStatus(invocation: Invocation): Promise<Status> {
   const [config, { name, monitor }] = [await invocation.config(), await invocation.cluster()];
   const [own, service] = await Promise.all([
     invocation.ask('status', { system: invocation.flags.system }),
     readServeHealth(config, name),
   ]);
-  const found = withServeHealth(own, service, monitor);
+  return withServeHealth(own, service, monitor);
+}
+
+async function statusOfAll(invocation: Invocation): Promise<void> {
+  const { flags } = invocation;
+  if (flags.cluster !== undefined) throw new PgtideError('usage', '--all and --cluster exclude each other.');
+  const clusters = await mapLimited(Object.keys((await invocation.config()).clusters), AT_ONCE, (cluster) => {
+    const one = new Invocation({ ...flags, cluster });
+    return readStatus(one)
+      .catch((error: unknown) => ({ cluster, healthy: false as const, error: explain(error) }))
+      .finally(() => one.close());
+  });
+  const healthy = clusters.every((one) => one.healthy);
+  invocation.report({ healthy, clusters }, describeOverview(clusters));
+  if (!healthy) process.exitCode = 1;
+}
+
+async function status(invocation: Invocation<{ all?: boolean }>): Promise<void> {
+  if (invocation.flags.all) return statusOfAll(invocation);
+  const found = await readStatus(invocation);
   invocation.report(found, describeStatus(found));
   if (!found.healthy) process.exitCode = 1;
 }
@@ -111,6 +135,18 @@ async function status(invocation: Invocation): Promise<void> {
 export function statusCommand(): Command {
   const command = new Command('status')
     .description('Show health, and the spans of time that can be recovered; exits 1 when something is wrong')
+    .addOption(
+      new Option('--all', 'one line for each cluster of the configuration').conflicts([
+        'repository',
+        'system',
+        'mirror',
+      ]),
+    )
     .action(action(status));
-  return example(withSource(command), 'pgtide status', 'pgtide status --repository /mnt/backups --json');
+  return example(
+    withSource(command),
+    'pgtide status',
+    'pgtide status --all',
+    'pgtide status --repository /mnt/backups --json',
+  );
 }

@@ -95,8 +95,15 @@ const drillKeys = {
 };
 const drill = mapping(drillKeys, { short: 'at' });
 
-const pgdata = checked(optional(path, 'The data directory.'), (value, issues) => {
-  if (origin.isFile && value === undefined && issues.length === 0) issues.push(missing());
+const slotName = kinds.matching(/^[a-z\d_]{1,63}$/, 'up to 63 small letters, digits and underscores');
+const remote = mapping({
+  slot: optional(scalar(slotName), "The replication slot. By default pgtide_ and the cluster's name."),
+  holdAtMost: defaulted(
+    orOff(z.optional(scalar(kinds.bytes)), undefined),
+    '32GB',
+    'The WAL at which pgtide drops a stuck slot, or off.',
+  ),
+  folder: optional(path, 'Where pgtide keeps its notes on the cluster. By default beside the state folder.'),
 });
 
 const serviceKeys = {
@@ -114,7 +121,8 @@ const asRecord = convert((items: Map<string, z.output<typeof secret>>) => Object
 const clusterKeys = {
   retention: defaulted(mapping(retentionKeys), {}, 'Which backups and WAL to keep.'),
   backup: defaulted(backup, {}, 'Scheduled backups.'),
-  pgdata,
+  pgdata: optional(path, 'The data directory. A remote cluster has none.'),
+  remote: optional(remote, 'The cluster is on another host, and is reached only through url.'),
   user: optional(scalar(kinds.userName), 'The system user who owns the data directory; needed once that is gone.'),
   url: optional(secret, 'How to connect. By default the PG* variables decide.'),
   password: optional(secret, 'The password to connect with.'),
@@ -132,7 +140,19 @@ const clusterKeys = {
 };
 export type ClusterValues = ValuesOf<typeof clusterKeys>;
 
+function checkSource(values: ClusterValues, issues: Issue[]): void {
+  const isWrong = issues.some(({ path }) => path?.[0] === 'pgdata' || path?.[0] === 'remote');
+  if (!values.remote) {
+    if (origin.isFile && values.pgdata === undefined && !isWrong) issues.push({ ...missing(), path: ['pgdata'] });
+    return;
+  }
+  if (values.url === undefined) issues.push(issue('is missing, and a remote cluster needs it.', ['url']));
+  for (const key of ['pgdata', 'service', 'streaming'] as const)
+    if (values[key]) issues.push(issue('is for a cluster on this host, and this one is remote.', [key]));
+}
+
 function checkPlaces(values: ClusterValues, issues: Issue[]): void {
+  checkSource(values, issues);
   checkS3(values, issues);
   const { pgdata, repository, s3, mirror, drill } = values;
   const complain = (key: string, message: string): number => issues.push(issue(message, [key], { listWith: 'drill' }));

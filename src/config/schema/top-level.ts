@@ -1,12 +1,12 @@
 import { hostStateFolder } from '../host-defaults';
 import { isLoopback } from '../loopback';
-import * as kinds from '../values';
 import { clusters } from './cluster';
 import { either, mapping, type ValuesOf } from './collections';
 import { defaulted, optional } from './keys';
 import { email, heartbeat, webhook } from './notifications';
 import { checked, type Issue, issue } from './problems';
 import { httpUrl, origin, path, scalar, type Secret, secret, text } from './scalars';
+import * as kinds from '../values';
 
 const address = kinds.matching(/^([\w.-]+|\[[\da-f:]+\])(:\d{1,5})?$/i, 'host:port, such as temporal.internal:7233');
 const temporalKeys = {
@@ -46,6 +46,7 @@ const topLevelKeys = {
   state: defaulted(path, hostStateFolder, "The state folder, for caches and the embedded server's database."),
   temporal: defaulted(temporal, {}, 'The Temporal server that records the jobs.'),
   clusters: defaulted(clusters, {}, 'The clusters of this host, by name.'),
+  backupsAtOnce: defaulted(scalar(kinds.wholeNumber(1, 64)), 2, 'How many remote clusters are backed up at a time.'),
   host: optional(scalar(kinds.safeName), "This host's name among those that share a Temporal server."),
   signingKeyFile: optional(path, 'The key that signs requests. By default request.key in the state folder.'),
   email: optional(email, 'Send alerts and news of jobs by email.'),

@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { type BackupList, infoOf } from '../../backup/list';
-import { type Context, ownFolder } from '../../cluster/context';
+import { type Context, homeOf, ownFolder } from '../../cluster/context';
 import { type Inventory, needFolders, needScans } from '../../history/inventory';
 import { type Archive, loadArchive } from '../../history/load';
 import { withVerdicts } from '../../history/prove-backup';
@@ -65,7 +65,7 @@ async function memoryFor({ cluster }: Context, store: Store, server: RunningServ
   const isSame = memory?.store.key === store.key && memory.store.system.systemId === store.system.systemId;
   if (memory && isSame) return memory;
   // Only a server that has just answered shows that its disk does.
-  const file = server && cluster.pgdata ? ownFolder(cluster.pgdata, 'full-folders.json') : undefined;
+  const file = server ? ownFolder(homeOf(cluster), 'full-folders.json') : undefined;
   return (memory = { store, full: await FullFolders.open(store, file), forks: new Map() });
 }
 

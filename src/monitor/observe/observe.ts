@@ -1,5 +1,6 @@
+import { slotProblems } from '../../archive/remote/health';
 import { streamingProblems } from '../../archive/streaming/health';
-import { type Context, pgdataOf } from '../../cluster/context';
+import { type Context, hasServer, homeOf } from '../../cluster/context';
 import { openStore } from '../../cluster/open-store';
 import { explain } from '../../errors';
 import { mirrorProblem } from '../../mirror/health';
@@ -7,7 +8,7 @@ import { Shared, within } from '../../system/deadline';
 import { answerTimeoutOf, LISTING_TIMEOUT_MS } from '../timeouts';
 import { type ArchiveView, observeArchive } from './archive';
 import { observeRecovery, type RecoveryView } from './recovery';
-import { observeServer, type ServerView } from './server';
+import { observeRemoteServer, observeServer, type ServerView } from './server';
 
 /** What could not be looked at, and why. */
 export interface Unseen {
@@ -35,7 +36,8 @@ function unseen(error: unknown): Unseen {
 /** Never throws and never hangs: what does not answer is reported as such. */
 export async function observe(context: Context, system: string | undefined, inFull: boolean): Promise<Observations> {
   const { cluster } = context;
-  const { pgdata, repository } = cluster;
+  const { remote, repository } = cluster;
+  const home = hasServer(cluster) && system === undefined ? homeOf(cluster) : undefined;
   const timeoutMs = answerTimeoutOf(cluster);
   const ask = <T>(ms: number, what: string, key: unknown[], work: (context: Context) => Promise<T>): Promise<T> =>
     within(ms, what, (signal) =>
@@ -44,10 +46,10 @@ export async function observe(context: Context, system: string | undefined, inFu
 
   // The server comes first: whatever it has let go of by then must be in the listing.
   const server =
-    pgdata === undefined || system !== undefined
+    home === undefined
       ? null
-      : await ask(timeoutMs, `The server in ${pgdata}`, ['server'], ({ job }) =>
-          observeServer(cluster, pgdata, job.signal),
+      : await ask(timeoutMs, remote ? 'The server' : `The server in ${home}`, ['server'], ({ job }) =>
+          remote ? observeRemoteServer(cluster, remote, job.signal) : observeServer(cluster, home, job.signal),
         ).catch((error: unknown): ServerView => ({ state: 'unreachable', ...unseen(error) }));
   const running = server && 'systemId' in server ? server : null;
 
@@ -62,11 +64,14 @@ export async function observe(context: Context, system: string | undefined, inFu
   };
   const [archive, streaming, mirror, recovery] = await Promise.all([
     lookAtArchive().catch(unseen),
-    running && ask(timeoutMs, 'The server', ['streaming'], streamingProblems).catch(() => null),
-    server && ask(timeoutMs, `The disk of ${pgdata}`, ['mirror'], mirrorProblem).catch(explain),
+    running &&
+      ask(timeoutMs, 'The server', ['streaming'], (inner) =>
+        remote ? slotProblems(inner, remote) : streamingProblems(inner),
+      ).catch(() => null),
+    server && ask(timeoutMs, `The disk of ${home}`, ['mirror'], mirrorProblem).catch(explain),
     // What makes this fail has failed the look at the server too.
     server &&
-      ask(timeoutMs, `The disk of ${pgdata}`, ['recovery'], () => observeRecovery(pgdataOf(cluster))).catch(() => null),
+      ask(timeoutMs, `The disk of ${home}`, ['recovery'], () => observeRecovery(homeOf(cluster))).catch(() => null),
   ]);
   return { at: Date.now(), server, recovery, archive, streaming, mirror };
 }

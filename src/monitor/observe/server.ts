@@ -4,14 +4,18 @@ import { join } from 'node:path';
 import { lastPushError } from '../../archive/agent/install';
 import { waitingFiles, waitingSince } from '../../archive/backlog';
 import { ARCHIVE_SETTINGS, archivingFault } from '../../archive/settings';
+import { findSlot } from '../../archive/slots';
 import { connectLive, primaryPosition } from '../../cluster/connect';
 import { ownFolder } from '../../cluster/context';
+import { describeServer } from '../../cluster/remote-server';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
-import type { ClusterConfig } from '../../config/types';
+import type { ClusterConfig, RemoteConfig } from '../../config/types';
 import type { Frontier } from '../../history/spans-and-gaps';
+import { type Connection, withConnection } from '../../postgres/connection';
 import { readControl } from '../../postgres/control';
 import { isSegmentName, parseSegmentName, segmentName, segmentOf } from '../../postgres/lsn';
 import { findPostmaster } from '../../postgres/server';
+import { versionOf } from '../../postgres/versions';
 import { diskOf } from '../../system/disk';
 import { lockHolder } from '../../system/lock';
 import { type Moment, toIso } from '../../text/moment';
@@ -33,7 +37,7 @@ export interface RunningServer {
   startedAt: string;
   /** Why its settings do not send WAL to pgtide. */
   fault: string | null;
-  /** Null for a standby that leaves archiving to its primary. */
+  /** Null for a remote server, and for a standby that leaves archiving to its primary. */
   backlog: Backlog | null;
   position: { at: Moment; frontier: Frontier } | null;
   /** When the backup that holds the cluster took it. */
@@ -56,8 +60,8 @@ async function readBacklog(pgdata: string, walFolder: string, waiting: string[],
   };
 }
 
-async function backupSince(pgdata: string): Promise<string | null> {
-  const lock = ownFolder(pgdata, 'locks', 'backup');
+async function backupSince(home: string): Promise<string | null> {
+  const lock = ownFolder(home, 'locks', 'backup');
   return (await lockHolder(lock)) === null ? null : toIso(Math.round((await stat(lock)).mtimeMs * 1000));
 }
 
@@ -71,7 +75,7 @@ export async function observeServer(cluster: ClusterConfig, pgdata: string, sign
     signal.throwIfAborted();
     return {
       settings: await connection.settings(ARCHIVE_SETTINGS),
-      position: await primaryPosition(connection, control),
+      position: await primaryPosition(connection, control.system),
     };
   }, signal);
 
@@ -96,4 +100,31 @@ export async function observeServer(cluster: ClusterConfig, pgdata: string, sign
     position: position && { at: position.at, frontier: frontierOf(position) },
     backupSince: await backupSince(pgdata),
   };
+}
+
+/** As `observeServer`. What a remote server has let go of is what its slot has passed. */
+export function observeRemoteServer(
+  cluster: ClusterConfig,
+  remote: RemoteConfig,
+  signal: AbortSignal,
+): Promise<ServerView> {
+  const look = async (connection: Connection): Promise<ServerView> => {
+    const { system } = await describeServer(connection);
+    const position = await primaryPosition(connection, system);
+    const restart = (await findSlot(connection, versionOf(system.major), remote.slot))?.restart;
+    const frontier = position &&
+      restart && { timeline: position.timeline, segment: segmentOf(restart, system.segmentSize) };
+    return {
+      state: position ? 'primary' : 'standby',
+      systemId: system.systemId,
+      startedAt: toIso(
+        await connection.value<Moment>('extract(epoch FROM pg_postmaster_start_time())::int8::float8 * 1e6'),
+      ),
+      fault: null,
+      backlog: null,
+      position: frontier ? { at: position.at, frontier } : null,
+      backupSince: await backupSince(remote.folder),
+    };
+  };
+  return withConnection(connectLive(cluster), look, signal);
 }

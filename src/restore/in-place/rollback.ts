@@ -5,7 +5,7 @@ import { agentEnvironment, agentSettings } from '../../archive/agent-settings';
 import { salvageWal } from '../../archive/local-wal';
 import { type Context, pgdataOf } from '../../cluster/context';
 import { currentJournal, reached, readJournals, withRecoveryLock } from '../../cluster/journals';
-import { openLiveCluster } from '../../cluster/open-store';
+import { openLocalCluster } from '../../cluster/open-store';
 import { startCluster, stopCluster } from '../../cluster/start-stop';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
 import { isPgtideError, messageOf, PgtideError, refused } from '../../errors';
@@ -14,6 +14,7 @@ import type { SavedConfig } from '../../postgres/settings/saved-config';
 import { releaseLease } from '../../repository/records/leases';
 import type { Store } from '../../repository/store';
 import { succeeds } from '../../system/async';
+import { isWithin, realPlace } from '../../system/disk';
 import { removeControlFile } from '../files/folders';
 import {
   copyConfigTo,
@@ -26,6 +27,7 @@ import {
 } from '../files/set-aside';
 import { walFolderOf } from '../files/unarchived-wal';
 import { type Journal, keptFolders, mayHoldNewData, openStoreOf, type Rewind, saveJournal } from '../journal';
+import { tablespacesOf } from '../preflight/destination';
 import { enabledSubscriptions } from '../preflight/running-server';
 import { abandonmentOf } from '../record-timeline';
 import { type FromBackup, hasOverwritten, needsBackup, provePagesFromBackup, requireOldData } from '../rewind/old-data';
@@ -111,6 +113,18 @@ async function describeEarlier(pgdata: string): Promise<string[]> {
       ];
 }
 
+/** `spaces` are those that the recovered server had. */
+async function describeLeftTablespaces({ pgdata, tablespaces }: Journal, spaces: string[]): Promise<string[]> {
+  const known = [...(await tablespacesOf(pgdata)), ...(await Promise.all(Object.values(tablespaces).map(realPlace)))];
+  const real = await realPlace(pgdata);
+  return spaces
+    .filter((folder) => !known.includes(folder) && !isWithin(folder, `${real}/pg_tblspc`))
+    .map(
+      (folder) =>
+        `The recovered server made a tablespace in ${folder}. The old data does not use it, and pgtide leaves its files for you to remove.`,
+    );
+}
+
 /** Stops the recovered server, and stores its last WAL. From the moment of the stop, the journal shows the rollback. */
 async function stopRecovered(context: Context, journal: Journal, store: () => Promise<Store>): Promise<string[]> {
   const before = { ...journal };
@@ -181,11 +195,13 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       notes.push(...(await stopRecovered(context, journal, store)));
       const from =
         rewound?.needsBackup && !rewound.hasReturned ? await proveOrCallOff(context, journal, rewound) : undefined;
+      const spaces = await tablespacesOf(pgdata);
       await putBack(context, journal, journal.previous.launch.config, from).catch((error: unknown) => {
         if (isPgtideError(error)) throw error;
         const hint = 'Do not start PostgreSQL. Mend the cause, and run "pgtide rollback" again.';
         throw new PgtideError('unavailable', `The old data is not back in ${pgdata} yet. ${messageOf(error)}`, hint);
       });
+      notes.push(...(await describeLeftTablespaces(journal, spaces)));
       if (rewound && journal.abandons !== undefined)
         notes.push(
           `Of the recovered data only the WAL is kept. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy, without rows of unlogged tables or later ALTER SYSTEM settings. "pgtide accept" frees the room that this WAL takes in the data directory.`,
@@ -231,5 +247,5 @@ async function restoreAgent({ cluster }: Context): Promise<void> {
       onlyExpected: undefined,
     });
   }
-  await installAgent(pgdata, agentSettings(cluster, (await openLiveCluster(cluster)).store, true));
+  await installAgent(pgdata, agentSettings(cluster, (await openLocalCluster(cluster)).store, true));
 }

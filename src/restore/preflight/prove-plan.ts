@@ -70,6 +70,10 @@ export async function provePlan(
   const warnings = listing.damaged.map(({ id, problem }) => `Backup ${id} is passed over. ${problem}`);
   const flawed = await FlawedBackups.of(archive, goal, { job: context.job, readOnly });
   warnings.push(...(await disregardUnopened(context.cluster.pgdata, reader.inventory)));
+  if (archive.unreached)
+    warnings.push(
+      `This plan has only the WAL that was streamed earlier, since the server's newest cannot be had. ${archive.unreached}`,
+    );
   if (archive.otherHistory) {
     warnings.push(
       `The data directory has another history than the repository: WAL segment ${archive.otherHistory} differs, as after a disk snapshot was put back. This plan follows the repository, and leaves out what the server has written since they parted.`,

@@ -3,6 +3,7 @@ import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { lastFetched } from '../../archive/agent/install';
 import { isPgtideError, PgtideError } from '../../errors';
+import { LABEL_FILE } from '../../postgres/backup-label';
 import { withConnection } from '../../postgres/connection';
 import { findControl } from '../../postgres/control';
 import { parseLsn, parseSegmentName, segmentOf } from '../../postgres/lsn';
@@ -29,6 +30,16 @@ function maySyncWhole(journal: Journal): boolean {
   return journal.plan.system.major >= 14 && folders.filter((folder) => existsSync(folder)).every(canSyncWhole);
 }
 
+/**
+ * A server that was stopped at its target restarts from the last checkpoint that it replayed. If that record is the target,
+ * and the last of the WAL, it is not replayed again, and from 13 on the server would say that it never got there.
+ */
+async function restartsAtTarget({ pgdata, plan: { system, stop, firstLost } }: Journal): Promise<boolean> {
+  const control = await findControl(pgdata);
+  const hasReplayed = control?.state.endsWith('recovery') && !existsSync(join(pgdata, LABEL_FILE));
+  return system.major >= 13 && stop.at === 'lsn' && !firstLost && !!hasReplayed && control?.redo === parseLsn(stop.lsn);
+}
+
 /** Starts the server with users locked out, and not through its service manager. Safe to repeat. */
 export async function startLocked(journal: Journal, job: JobControl): Promise<void> {
   const { pgdata, bin, launch } = journal;
@@ -41,6 +52,7 @@ export async function startLocked(journal: Journal, job: JobControl): Promise<vo
     logging_collector: 'off',
     log_destination: 'stderr',
     lc_messages: 'C',
+    ...((await restartsAtTarget(journal)) && { recovery_target_lsn: '' }),
     ...(maySyncWhole(journal) && { recovery_init_sync_method: 'syncfs' }),
   };
   const options = Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`]);

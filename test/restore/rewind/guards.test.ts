@@ -147,6 +147,7 @@ testIfMount('a rollback that would fill a disk is refused, and the recovered ser
     await site.ok('backup');
     await mark('room');
     await site.ok('restore', '--name', 'room', '--rewind', '--yes');
+    await site.server.query(`create tablespace later location '${folderIn(site, 'later')}'`);
     await site.server.query('truncate parked');
     await site.server.query('checkpoint');
     writeFileSync(join(disk, 'filler'), Buffer.alloc(6 * 2 ** 20));
@@ -154,13 +155,23 @@ testIfMount('a rollback that would fill a disk is refused, and the recovered ser
     expect(await site.server.value('select count(*)::int from parked')).toBe(0);
 
     rmSync(join(disk, 'filler'));
-    await site.ok('rollback');
+    const { stdout, stderr } = await site.ok('rollback');
+    expect((stdout + stderr).match(/made a tablespace in \S+/g)).toEqual([expect.stringMatching(/later\.$/)]);
     expect(await site.server.value('select count(*)::int from parked')).toBe(8000);
     await site.server.query('drop table parked');
     await site.server.query('drop tablespace small');
   } finally {
     unmount();
   }
+});
+
+test('a recovery that holds at the very end of the WAL can be accepted after its server was stopped', async () => {
+  await site.ok('backup');
+  const { row } = await site.write();
+  await site.ok('restore', '--rewind', '--inspect', '--yes');
+  await site.server.stop();
+  await site.ok('accept', '--yes');
+  expect(await site.rows()).toContain(row);
 });
 
 test('WAL that has no summaries is not read if it is larger than the cluster', async () => {

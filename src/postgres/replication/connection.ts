@@ -1,0 +1,184 @@
+// The driver makes the connection, with its TLS and its login. The socket is then read here, since the driver cannot
+// hold back a server that sends faster than the repository takes.
+import type { Socket } from 'node:net';
+import { Client, type ClientConfig } from 'pg';
+import { messageOf, PgtideError } from '../../errors';
+import { connectionFailure } from '../connection';
+
+const READ_AHEAD = 2 * 2 ** 20;
+const HEAD = 5;
+
+export interface Message {
+  type: string;
+  body: Buffer;
+}
+
+/** The fields of an error or a notice, by their letters: `C` is the SQLSTATE, `M` the message, and `R` the routine. */
+export type Report = Record<string, string | undefined>;
+export type Row = (Buffer | null)[];
+
+function reportIn(body: Buffer): Report {
+  return Object.fromEntries(
+    body
+      .toString()
+      .split('\0')
+      .map((field) => [field.slice(0, 1), field.slice(1)]),
+  );
+}
+
+function rowIn(body: Buffer): Row {
+  let at = 2;
+  return Array.from({ length: body.readInt16BE(0) }, () => {
+    const length = body.readInt32BE(at);
+    at += 4;
+    return length < 0 ? null : body.subarray(at, (at += length));
+  });
+}
+
+/** The SQLSTATE for WAL or a history file that the server no longer has. */
+export const FILE_IS_GONE = '58P01';
+
+export function sqlStateOf(error: unknown): string | undefined {
+  return (error as { sqlState?: string } | undefined)?.sqlState;
+}
+
+/** A connection for physical replication. An error from the server keeps its SQLSTATE as `sqlState`. */
+export class Replication {
+  onNotice: (notice: Report) => void = () => undefined;
+  private loss?: PgtideError;
+  private readonly chunks: Buffer[] = [];
+  private held = 0;
+  private head?: { type: string; length: number };
+  private wake?: () => void;
+
+  private constructor(
+    private readonly socket: Socket,
+    private readonly server: string,
+  ) {
+    socket.removeAllListeners('data').on('data', (chunk: Buffer) => {
+      this.chunks.push(chunk);
+      if ((this.held += chunk.length) > READ_AHEAD) socket.pause();
+      this.wake?.();
+    });
+    socket.on('error', (error) => this.end(error)).on('close', () => this.end(new Error('the server closed it')));
+  }
+
+  static async open(config: ClientConfig, name: string): Promise<Replication> {
+    const options = {
+      keepAlive: true,
+      keepAliveInitialDelayMillis: 30_000,
+      application_name: name,
+      replication: 'true',
+    };
+    const client = new Client({ ...config, ...options }).on('error', () => undefined);
+    await client.connect().catch(async (error: unknown) => {
+      await client.end().catch(() => undefined);
+      throw connectionFailure(client, error);
+    });
+    return new Replication(client.connection.stream as Socket, `${client.host}:${client.port}`);
+  }
+
+  send(type: string, body: Buffer = Buffer.alloc(0)): void {
+    const head = Buffer.alloc(HEAD, type);
+    head.writeInt32BE(body.length + 4, 1);
+    if (this.socket.writable) this.socket.write(Buffer.concat([head, body]));
+  }
+
+  command(text: string): void {
+    this.send('Q', Buffer.from(`${text}\0`));
+  }
+
+  /** The next message that is no notice; null if none has come in time. */
+  next(): Promise<Message>;
+  next(timeoutMs: number): Promise<Message | null>;
+  async next(timeoutMs = Infinity): Promise<Message | null> {
+    const deadline = performance.now() + timeoutMs;
+    for (;;) {
+      const message = this.parse();
+      if (message?.type === 'E') throw this.failure(reportIn(message.body));
+      if (message?.type === 'N') this.onNotice(reportIn(message.body));
+      else if (message && message.type !== 'S') return message;
+      else if (!message && !(await this.arrival(deadline))) return null;
+    }
+  }
+
+  /** The rows that come before the next message of this type. */
+  async rowsUntil(type: string): Promise<Row[]> {
+    const rows: Row[] = [];
+    for (let message = await this.next(); message.type !== type; message = await this.next())
+      if (message.type === 'D') rows.push(rowIn(message.body));
+    return rows;
+  }
+
+  /** For a command that gives one row. */
+  async row(text: string): Promise<Row> {
+    this.command(text);
+    return (await this.rowsUntil('Z'))[0] ?? [];
+  }
+
+  close(): void {
+    this.send('X');
+    this.socket.destroy();
+    this.end(new Error('it was closed'));
+  }
+
+  /** Runs `work`. A failure closes the connection, and so does an abort, at once. */
+  async unlessAborted<T>(work: () => Promise<T>, signal: AbortSignal): Promise<T> {
+    const close = (): void => this.close();
+    signal.addEventListener('abort', close);
+    try {
+      signal.throwIfAborted();
+      return await work();
+    } catch (error) {
+      close();
+      throw signal.aborted ? signal.reason : error;
+    } finally {
+      signal.removeEventListener('abort', close);
+    }
+  }
+
+  private end(cause: Error): void {
+    const message = `The replication connection to ${this.server} was lost: ${messageOf(cause)}.`;
+    this.loss ??= new PgtideError('unavailable', message, 'Check that the server is running, and the network.');
+    this.wake?.();
+  }
+
+  private failure({ C: sqlState = '', M: said, H: hint }: Report): PgtideError {
+    const code = /^(08|53|57)/.test(sqlState) ? 'unavailable' : 'failed';
+    return Object.assign(new PgtideError(code, `PostgreSQL at ${this.server} said: ${said}`, hint), { sqlState });
+  }
+
+  /** False if the deadline passes first. */
+  private async arrival(deadline: number): Promise<boolean> {
+    if (this.loss) throw this.loss;
+    this.socket.resume();
+    let timer: NodeJS.Timeout | undefined;
+    return new Promise<boolean>((resolve) => {
+      this.wake = () => resolve(true);
+      if (deadline < Infinity) timer = setTimeout(resolve, Math.max(deadline - performance.now(), 0), false);
+    }).finally(() => clearTimeout(timer));
+  }
+
+  private parse(): Message | null {
+    if (!this.head && this.held >= HEAD) {
+      const head = this.take(HEAD);
+      this.head = { type: String.fromCharCode(head[0]!), length: head.readInt32BE(1) - 4 };
+    }
+    if (!this.head || this.held < this.head.length) return null;
+    const { type, length } = this.head;
+    this.head = undefined;
+    return { type, body: this.take(length) };
+  }
+
+  private take(length: number): Buffer {
+    const pieces: Buffer[] = [];
+    for (let left = length; left > 0; left -= pieces.at(-1)!.length) {
+      const first = this.chunks[0]!;
+      pieces.push(first.subarray(0, left));
+      if (first.length > left) this.chunks[0] = first.subarray(left);
+      else this.chunks.shift();
+    }
+    this.held -= length;
+    return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
+  }
+}
