@@ -1,9 +1,13 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { remoteInit } from '../test/remote/site';
+import { NO_SCHEDULES, Site, type Started } from '../test/support/pgtide';
 import { freePort, waitFor } from '../test/support/postgres';
+import { folderIn } from '../test/support/recovery';
 import { RESCUE, UNDO } from './accidents';
 import { LONG_PLAN, LONG_STATUS } from './long-archive';
 import { bytesIn, sh, type Stage, timed } from './stage';
+import { peakMemory } from './usage';
 
 /** One measurement of one tool: seconds and, where they matter, the bytes stored and the bytes read. */
 export type Sample = [seconds: number, bytes?: number, read?: number];
@@ -13,11 +17,14 @@ export interface Case {
   /** Runs only when it is asked for. */
   optional?: boolean;
   prepare?: (stage: Stage) => Promise<unknown>;
+  finish?: (stage: Stage) => Promise<unknown>;
+  /** Where another `serve` than the stage's does the work. */
+  memory?: () => number;
   /** In each round they run in turn. The first is compared with the others. */
   tools: Record<string, (stage: Stage) => Promise<Sample>>;
 }
 
-export async function backup(stage: Stage, kind: string): Promise<Sample> {
+export async function backup(stage: Pick<Stage, 'site'>, kind: string): Promise<Sample> {
   let id = '';
   const seconds = await timed(async () => ({ id } = await stage.site.json('backup', kind)));
   return [seconds, bytesIn(await stage.site.stored('backups', id))];
@@ -27,6 +34,35 @@ export async function peerBackup(stage: Stage, ...args: string[]): Promise<Sampl
   const seconds = await timed(() => stage.peer('backup', ...args));
   return [seconds, bytesIn(stage.path('peer/backup/main/latest/'))];
 }
+
+async function baseBackup(stage: Stage): Promise<Sample> {
+  const { bin, url } = stage.site.server;
+  const options = ['-Ft', '--compress=client-zstd:workers=2', '--checkpoint=fast', '--wal-method=fetch'];
+  const seconds = await timed(() => sh(join(bin, 'pg_basebackup'), '-d', url, '-D', stage.path('base'), ...options));
+  const bytes = bytesIn(stage.path('base'));
+  stage.remove('base');
+  return [seconds, bytes];
+}
+
+let backupHost: { site: Site; serving: Started };
+
+const REMOTE: Case = {
+  title: 'Full backup from a backup host',
+  async prepare(stage) {
+    await stage.archiveTo('pgtide');
+    const site = new Site(stage.site.server, folderIn(stage.site, 'backup-host'));
+    await site.ok(...remoteInit(site, site.server.url));
+    site.configure({ page: 'off' }, { ...NO_SCHEDULES, threads: 2 });
+    backupHost = { site, serving: await site.serve() };
+  },
+  tools: { pgtide: () => backup(backupHost, '--full'), pg_basebackup: baseBackup },
+  memory: () => peakMemory(backupHost),
+  async finish({ site }) {
+    backupHost.serving.child.kill();
+    await backupHost.serving.ended;
+    await waitFor('the slot to go', () => site.server.query(`select pg_drop_replication_slot('pgtide_main')`));
+  },
+};
 
 /** Block-level incrementals came with pgBackRest 2.46. */
 function blockMaps({ peerVersion }: Stage): string[] {
@@ -74,18 +110,10 @@ export const CASES: Record<string, Case> = {
     tools: {
       pgtide: (stage) => stage.archiveTo('pgtide').then(() => backup(stage, '--full')),
       pgBackRest: (stage) => stage.archiveTo('peer').then(() => peerBackup(stage, '--type=full')),
-      async pg_basebackup(stage) {
-        const { bin, url } = stage.site.server;
-        const options = ['-Ft', '--compress=client-zstd:workers=2', '--checkpoint=fast', '--wal-method=fetch'];
-        const seconds = await timed(() =>
-          sh(join(bin, 'pg_basebackup'), '-d', url, '-D', stage.path('base'), ...options),
-        );
-        const bytes = bytesIn(stage.path('base'));
-        stage.remove('base');
-        return [seconds, bytes];
-      },
+      pg_basebackup: baseBackup,
     },
   },
+  remote: REMOTE,
   restore: {
     title: 'Restore, files only',
     prepare: backUpWithBoth,

@@ -5,6 +5,7 @@ import { table } from '../src/cli/terminal';
 import { formatBytes } from '../src/text/format';
 import { type Case, CASES, type Sample } from './cases';
 import { firstBackups, SIZED_CASES } from './changed-pages';
+import { manyClusters } from './many-clusters';
 import { bytesIn, Stage } from './stage';
 import { idleLoad, peakMemory } from './usage';
 
@@ -78,14 +79,17 @@ async function onStage(
     // Taking turns leaves gaps in the archive, which the monitor would bridge with backups of its own.
     await stage.site.reconfigure({}, { monitor: { every: '1h' } });
     await begin?.(stage);
-    for (const [name, { title, prepare, tools }] of Object.entries(cases)) {
+    for (const [name, { title, prepare, tools, memory, finish }] of Object.entries(cases)) {
       if (!chosen.includes(name)) continue;
       await prepare?.(stage);
       const samples = new Map(Object.keys(tools).map((tool): [string, Sample[]] => [tool, []]));
       for (let round = 0; round < Number(flags.rounds); round++) {
         for (const [tool, measure] of Object.entries(tools)) samples.get(tool)!.push(await measure(stage));
       }
-      console.log([title, ...describe(samples), `  peak memory    ${formatBytes(peakMemory(stage))}`].join('\n'));
+      console.log(
+        [title, ...describe(samples), `  peak memory    ${formatBytes(memory?.() ?? peakMemory(stage))}`].join('\n'),
+      );
+      await finish?.(stage);
       times.set(title, median([...samples.values()][0]!.map(([seconds]) => seconds)));
     }
     return times;
@@ -96,9 +100,10 @@ async function onStage(
 }
 
 async function main(): Promise<void> {
-  const unknown = chosen.find((name) => name !== 'idle' && !ALL[name]);
-  if (unknown) throw new Error(`There is no case "${unknown}". There are: ${Object.keys(ALL).join(', ')}, idle.`);
-  if (chosen.some((name) => !SIZED_CASES[name])) {
+  const unknown = chosen.find((name) => !['idle', 'many'].includes(name) && !ALL[name]);
+  if (unknown) throw new Error(`There is no case "${unknown}". There are: ${Object.keys(ALL).join(', ')}, idle, many.`);
+  if (chosen.includes('many')) await manyClusters();
+  if (chosen.some((name) => CASES[name] ?? name === 'idle')) {
     console.error(`Loading the shop at scale ${flags.scale}.`);
     await onStage(CASES, [], (stage) => stage.load(Number(flags.scale), Number(flags['small-files'])));
   }

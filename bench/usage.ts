@@ -18,7 +18,7 @@ function peakOf(pid: number): number {
 }
 
 /** Since the last call: of `serve` and the process that does the cluster's work, without Temporal's own server. */
-export function peakMemory({ serving }: Stage): number {
+export function peakMemory({ serving }: Pick<Stage, 'serving'>): number {
   const peak = (pid: number) => {
     const bytes = peakOf(pid);
     writeFileSync(`/proc/${pid}/clear_refs`, '5');
@@ -28,7 +28,7 @@ export function peakMemory({ serving }: Stage): number {
 }
 
 /** The share of one core, over two of the monitor's rounds, once start-up is over. */
-export async function idleLoad({ serving }: Stage): Promise<number> {
+export async function idleLoad({ serving }: Pick<Stage, 'serving'>): Promise<number> {
   const ticks = (pid: number) =>
     readFileSync(`/proc/${pid}/stat`, 'latin1').replace(/.*\) /, '').split(' ').slice(11, 13).map(Number);
   const seconds = () =>
@@ -42,7 +42,7 @@ export async function idleLoad({ serving }: Stage): Promise<number> {
 }
 
 /** All that those processes have read so far: data files, WAL and the repository, from the disk or its cache. */
-export function bytesRead({ serving }: Stage): number {
+export function bytesRead({ serving }: Pick<Stage, 'serving'>): number {
   const read = (pid: number) => Number(/rchar: (\d+)/.exec(readFileSync(`/proc/${pid}/io`, 'latin1'))?.[1]);
   return family(serving.child.pid!).reduce((sum, pid) => sum + read(pid), 0);
 }
@@ -54,4 +54,10 @@ export function memoryOfFamily(pid: number): number {
   } catch {
     return 0;
   }
+}
+
+/** What they take now. Pages that they share, such as Node's own code, count once. */
+export function memoryNow({ serving }: Pick<Stage, 'serving'>): number {
+  const share = (pid: number) => Number(/Pss:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'latin1'))?.[1]);
+  return family(serving.child.pid!).reduce((sum, pid) => sum + share(pid) * 1024, 0);
 }

@@ -2,6 +2,7 @@ import { getHeapStatistics } from 'node:v8';
 
 const KEPT_IDLE_MS = 100;
 const COLLECT_EVERY_BYTES = 2 ** 24;
+const PASSING_BYTES = 2 ** 23;
 
 const spare: Buffer[] = [];
 let idle: NodeJS.Timeout | undefined;
@@ -38,4 +39,13 @@ export function noteDropped(bytes: number): void {
 /** Copies to the start of `into`, and gives that part. Unlike `set`, `fill` copies shared memory in one piece. */
 export function copyBytes(bytes: Uint8Array, into: Buffer): Buffer {
   return bytes.length === 0 ? into.subarray(0, 0) : into.subarray(0, bytes.length).fill(bytes);
+}
+
+let passed = 0;
+
+/** Call it for each of many small buffers that live only briefly. V8 would answer them with one full collection after another. */
+export function notePassing(bytes: number): void {
+  if ((passed += bytes) < PASSING_BYTES) return;
+  passed = 0;
+  globalThis.gc?.({ type: 'minor' });
 }

@@ -97,10 +97,14 @@ export class Site {
   private serving?: Started;
   private lastRow = 0;
 
-  constructor(readonly server: TestServer) {
-    this.config = join(server.root, 'pgtide.yaml');
-    this.repository = join(server.root, 'repo');
-    this.state = join(server.root, 'state');
+  /** `folder` is for a second pgtide on the same server. */
+  constructor(
+    readonly server: TestServer,
+    folder = server.root,
+  ) {
+    this.config = join(folder, 'pgtide.yaml');
+    this.repository = join(folder, 'repo');
+    this.state = join(folder, 'state');
   }
 
   start(args: string[], options?: RunOptions): Started {

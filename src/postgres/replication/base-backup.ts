@@ -3,7 +3,7 @@ import { pipeline } from 'node:stream/promises';
 import { extract, type Header } from 'tar-stream';
 import { PgtideError } from '../../errors';
 import { type Lsn, parseLsn } from '../lsn';
-import { type Message, type Replication, type Row, sqlStateOf } from './connection';
+import { bodyOf, type Message, type Replication, type Row, sqlStateOf } from './connection';
 
 /** The data directory, or a tablespace. The server sends each as a tar. */
 export interface BackupArchive {
@@ -82,11 +82,11 @@ export class BaseBackup {
   private async *bytesOf({ location }: BackupArchive): AsyncGenerator<Buffer> {
     const { replication } = this;
     const isTyped = this.major >= 15;
-    const kindOf = ({ type, body }: Message): string =>
-      isTyped && type === 'd' ? String.fromCharCode(body[0]!) : type;
+    const kindOf = ({ type, pieces }: Message): string =>
+      isTyped && type === 'd' ? String.fromCharCode(pieces[0]![0]!) : type;
     if (!this.ahead) await replication.rowsUntil('H');
     const announced = isTyped && (this.ahead ?? (await replication.next()));
-    if (announced && (kindOf(announced) !== 'n' || announced.body.toString().split('\0')[1] !== location))
+    if (announced && (kindOf(announced) !== 'n' || bodyOf(announced).toString().split('\0')[1] !== location))
       throw new PgtideError(
         'failed',
         'The server sent another archive than it had announced.',
@@ -97,7 +97,7 @@ export class BaseBackup {
       const kind = kindOf(message);
       if (kind === 'n') this.ahead = message;
       if (kind === 'n' || kind === 'c') return;
-      if (kind === 'd') yield message.body.subarray(isTyped ? 1 : 0);
+      if (kind === 'd') yield* message.pieces.map((piece, at) => (isTyped && at === 0 ? piece.subarray(1) : piece));
     }
   }
 }

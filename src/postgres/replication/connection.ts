@@ -3,6 +3,7 @@
 import type { Socket } from 'node:net';
 import { Client, type ClientConfig } from 'pg';
 import { messageOf, PgtideError } from '../../errors';
+import { notePassing } from '../../system/buffers';
 import { connectionFailure } from '../connection';
 
 const READ_AHEAD = 2 * 2 ** 20;
@@ -10,7 +11,12 @@ const HEAD = 5;
 
 export interface Message {
   type: string;
-  body: Buffer;
+  /** Its body, as it came from the socket. */
+  pieces: Buffer[];
+}
+
+export function bodyOf({ pieces }: Message): Buffer {
+  return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
 }
 
 /** The fields of an error or a notice, by their letters: `C` is the SQLSTATE, `M` the message, and `R` the routine. */
@@ -57,6 +63,7 @@ export class Replication {
   ) {
     socket.removeAllListeners('data').on('data', (chunk: Buffer) => {
       this.chunks.push(chunk);
+      notePassing(chunk.length);
       if ((this.held += chunk.length) > READ_AHEAD) socket.pause();
       this.wake?.();
     });
@@ -95,8 +102,8 @@ export class Replication {
     const deadline = performance.now() + timeoutMs;
     for (;;) {
       const message = this.parse();
-      if (message?.type === 'E') throw this.failure(reportIn(message.body));
-      if (message?.type === 'N') this.onNotice(reportIn(message.body));
+      if (message?.type === 'E') throw this.failure(reportIn(bodyOf(message)));
+      if (message?.type === 'N') this.onNotice(reportIn(bodyOf(message)));
       else if (message && message.type !== 'S') return message;
       else if (!message && !(await this.arrival(deadline))) return null;
     }
@@ -106,7 +113,7 @@ export class Replication {
   async rowsUntil(type: string): Promise<Row[]> {
     const rows: Row[] = [];
     for (let message = await this.next(); message.type !== type; message = await this.next())
-      if (message.type === 'D') rows.push(rowIn(message.body));
+      if (message.type === 'D') rows.push(rowIn(bodyOf(message)));
     return rows;
   }
 
@@ -161,16 +168,16 @@ export class Replication {
 
   private parse(): Message | null {
     if (!this.head && this.held >= HEAD) {
-      const head = this.take(HEAD);
+      const head = bodyOf({ type: '', pieces: this.take(HEAD) });
       this.head = { type: String.fromCharCode(head[0]!), length: head.readInt32BE(1) - 4 };
     }
     if (!this.head || this.held < this.head.length) return null;
     const { type, length } = this.head;
     this.head = undefined;
-    return { type, body: this.take(length) };
+    return { type, pieces: this.take(length) };
   }
 
-  private take(length: number): Buffer {
+  private take(length: number): Buffer[] {
     const pieces: Buffer[] = [];
     for (let left = length; left > 0; left -= pieces.at(-1)!.length) {
       const first = this.chunks[0]!;
@@ -179,6 +186,6 @@ export class Replication {
       else this.chunks.shift();
     }
     this.held -= length;
-    return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
+    return pieces;
   }
 }
