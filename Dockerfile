@@ -20,11 +20,11 @@ COPY --from=build /opt/pgtide/package.json /opt/pgtide/package.json
 COPY --from=build /opt/pgtide/node_modules /opt/pgtide/node_modules
 COPY --from=build /opt/pgtide/bin /opt/pgtide/bin
 COPY --from=build /opt/pgtide/dist /opt/pgtide/dist
-COPY deploy/docker/cluster.sh /opt/pgtide/cluster.sh
+COPY deploy/docker/cluster.sh deploy/docker/backup-host.sh /opt/pgtide/
 # A new named volume takes its owner and content from these folders.
 RUN ln -s /opt/pgtide/bin/pgtide.js /usr/local/bin/pgtide \
   && install -d -o postgres -g postgres -m 700 /backups /etc/pgtide /var/lib/pgtide
-COPY --chown=postgres:postgres deploy/docker/pgtide.yaml /etc/pgtide/pgtide.yaml
+COPY --chown=postgres:postgres deploy/docker/pgtide.yaml deploy/docker/backup-host.yaml /etc/pgtide/
 
 ENV PGDATA=/var/lib/postgresql/main \
   PGTIDE_CONFIG=/etc/pgtide/pgtide.yaml \

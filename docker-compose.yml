@@ -1,4 +1,4 @@
-# pgtide with a sample cluster, a Temporal server of its own and a mailbox. See docs/guides/try-with-docker.md.
+# pgtide with two sample clusters, a Temporal server of its own and a mailbox. See docs/guides/try-with-docker.md.
 #
 #   docker compose up --build --detach
 #   docker compose exec pgtide pgtide status
@@ -31,6 +31,50 @@ services:
       - settings:/etc/pgtide
       - state:/var/lib/pgtide
     depends_on:
+      temporal-namespace: { condition: service_completed_successfully }
+      mailpit: { condition: service_started }
+
+  # The stock image, with nothing of pgtide in it. It lets in whoever shares its socket.
+  stock:
+    image: postgres:18-bookworm
+    restart: unless-stopped
+    environment:
+      POSTGRES_PASSWORD_FILE: /secret/password
+    volumes:
+      - stock:/var/lib/postgresql
+      - stock-socket:/var/run/postgresql
+      - stock-secret:/secret:ro
+    healthcheck:
+      test: [CMD, pg_isready, --host=127.0.0.1]
+      interval: 2s
+      retries: 90
+    depends_on:
+      stock-password: { condition: service_completed_successfully }
+
+  stock-password:
+    image: postgres:18-bookworm
+    entrypoint: [sh, /deploy/backup-host.sh, password, /secret/password]
+    volumes:
+      - ./deploy/docker:/deploy:ro
+      - stock-secret:/secret
+
+  # pgtide as the backup host of that server.
+  backup-host:
+    build: .
+    init: true
+    restart: unless-stopped
+    entrypoint: [sh, /opt/pgtide/backup-host.sh, serve]
+    environment:
+      PGTIDE_CONFIG: /etc/pgtide/backup-host.yaml
+    ports:
+      - 127.0.0.1:${PGTIDE_BACKUP_HOST_PAGE_PORT:-8433}:8432
+    volumes:
+      - stock-socket:/var/run/postgresql
+      - stock-backups:/backups
+      - backup-host-settings:/etc/pgtide
+      - backup-host-state:/var/lib/pgtide
+    depends_on:
+      stock: { condition: service_healthy }
       temporal-namespace: { condition: service_completed_successfully }
       mailpit: { condition: service_started }
 
@@ -117,5 +161,11 @@ volumes:
   backups:
   settings:
   state:
+  stock:
+  stock-socket:
+  stock-secret:
+  stock-backups:
+  backup-host-settings:
+  backup-host-state:
   temporal-db:
   temporal-secret:

@@ -122,13 +122,15 @@ export async function prepareRemote(
     await checkRights(connection, version, true);
     await requireReplication(cluster, connection, remote);
     const storage = openStorage(cluster.repository, cluster.name);
-    if (mustExist && (await storage.isEmpty()))
+    const slot = await findSlot(connection, version, remote.slot);
+    // The slot shows that a repository was there. A new one would hide a disk that is not mounted.
+    if (mustExist && slot && (await storage.isEmpty()))
       throw refused(
         `Cluster ${cluster.name} streams to ${storage.place}, and that repository is not there. No new one was made.`,
         'If it is on a disk of its own, mount that. If it is lost for good, add --new-repository, and take a backup.',
       );
     const isKnown = successor || (await succeeds(openStore(cluster, system.systemId)));
-    if (!isKnown && (await findSlot(connection, version, remote.slot)))
+    if (slot && !isKnown)
       throw refused(
         `The server has a replication slot ${remote.slot} already, which may be that of another backup host.`,
         `Name another with --slot. Or, if it is left over, run: ${dropByHand(remote.slot)}`,

@@ -9,6 +9,7 @@ import { findPostmaster, stopPostgres } from '../../src/postgres/server';
 import type { Journal } from '../../src/restore/journal';
 import { type DependentProcess, startDependent } from '../../src/system/dependent-process';
 import { obtainTemporal } from '../../src/tools/temporal';
+import { startServer } from '../remote/site';
 import { type MailServer, startMail } from '../support/mail';
 import { CLI, NO_SCHEDULES, runCli, succeeds } from '../support/pgtide';
 import {
@@ -70,8 +71,8 @@ afterAll(async () => {
 const temporalScript = (...args: string[]) =>
   spawnSync('sh', [join(DEPLOY, 'temporal.sh'), ...args], { env, encoding: 'utf8' });
 
-function startContainer(more = {}) {
-  const child = spawn('sh', [join(DEPLOY, 'cluster.sh')], { env: { ...env, ...more }, cwd: '/' });
+function startContainer(more = {}, [script, ...args] = ['cluster.sh']) {
+  const child = spawn('sh', [join(DEPLOY, script), ...args], { env: { ...env, ...more }, cwd: '/' });
   containers.push(child);
   let said = '';
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (text) => (said += text));
@@ -166,4 +167,27 @@ testIfTool('flock')('a container that starts in the middle of a recovery leaves 
   await container.says('A recovery is under way');
   expect(await stop(container.child)).toBe(0);
   expect(readdirSync(join(folder, 'main'))).toEqual(['pgtide']);
+});
+
+test('the backup host protects a server of which it has only the socket', async () => {
+  const server = await startServer();
+  const path = (name: string) => join(server.root, name);
+  try {
+    const values = parse(readFileSync(join(DEPLOY, 'backup-host.yaml'), 'utf8'));
+    const url = values.clusters.main.url.replace('/var/run/postgresql', `${server.socketDir}&port=${server.port}`);
+    const main = { url, remote: { folder: path('remote') }, repository: path('backups'), ...NO_SCHEDULES };
+    const temporal = { ...values.temporal, address: env.TEMPORAL_ADDRESS };
+    writeFileSync(
+      path('pgtide.yaml'),
+      stringify({ host: values.host, state: path('state'), temporal, page: 'off', clusters: { main } }),
+    );
+    const own = { ...env, PGTIDE_CONFIG: path('pgtide.yaml'), BACKUPS: path('backups') };
+    const { child, says } = startContainer(own, ['backup-host.sh', 'serve']);
+    await says('Streaming WAL');
+    const { stdout } = await succeeds(runCli(['status', '--json'], { env: own }));
+    expect(JSON.parse(stdout)).toMatchObject({ healthy: true, backups: [{ kind: 'full' }] });
+    expect(await stop(child)).toBe(0);
+  } finally {
+    await server.destroy();
+  }
 });

@@ -34,10 +34,12 @@ describe('the compose file', () => {
 
   test('publishes on loopback only, pins its images and holds no password', () => {
     expect(all.flatMap(({ ports = [] }) => ports.map((port) => port.split(':')[0]))).toEqual(
-      Array(5).fill('127.0.0.1'),
+      Array(6).fill('127.0.0.1'),
     );
     expect(all.filter(({ image }) => image && !/:v?\d/.test(image))).toEqual([]);
-    expect(all.flatMap(({ environment = {} }) => Object.keys(environment)).join()).not.toMatch(/PASS|PWD|TOKEN|AUTH/);
+    expect(all.flatMap(({ environment = {} }) => Object.keys(environment)).join()).not.toMatch(
+      /PASS(?!WORD_FILE)|PWD|TOKEN|AUTH/,
+    );
   });
 
   test('waits only for what can happen, and mounts only what exists', () => {
@@ -74,7 +76,7 @@ test('the Dockerfile copies only what exists and is let into the build', () => {
 });
 
 testIfTool('shellcheck')('the entry scripts are sound POSIX shell', () => {
-  const scripts = ['deploy/docker/cluster.sh', 'deploy/docker/temporal.sh'];
+  const scripts = ['cluster', 'backup-host', 'temporal'].map((name) => `deploy/docker/${name}.sh`);
   expect(execFileSync('shellcheck', scripts, { cwd: ROOT, encoding: 'utf8' })).toBe('');
 });
 

@@ -21,7 +21,7 @@ export const PARTS = {
   ],
   setups: [
     ...['store-in-s3', 'encrypt-backups', 'add-a-second-repository', 'get-data-out'],
-    ...['move-from-another-tool', 'upgrade', 'run-your-own-temporal'],
+    ...['move-from-another-tool', 'upgrade', 'run-your-own-temporal', 'use-a-backup-host'],
   ],
 };
 

@@ -192,4 +192,23 @@ step('upgrade', async () => {
   await reader.open('upgrade', host)('After pg_upgrade', { newData: PGDATA });
 });
 
+step('use a backup host', async () => {
+  const host = await newShop();
+  const follow = reader.open('use-a-backup-host', host);
+  await follow('Make a role');
+  await follow('Make a role');
+  const grants = (await follow('Set it up', { exit: 1 })).match(/^ {2}.*;$/gm).join('\n');
+  await host.sql(grants, { database: 'postgres' });
+  await follow('Set it up');
+  await host.serveQuietly();
+  await follow('Set it up');
+  await follow("Protect the server's disk");
+  expect(await follow('Add more clusters')).toContain('healthy');
+  await host.order();
+  const rows = await host.rows();
+  await host.sh('pg_ctlcluster 15 main stop');
+  await follow('Replace a lost server');
+  expect(await host.rows(5433)).toEqual(rows);
+});
+
 step('no block of these guides is left out', () => expect(reader.unread()).toEqual([]));

@@ -84,7 +84,7 @@ export class SentFiles {
     if (this.warnings.length < MAX_WARNINGS) this.warnings.push(`The server warned: ${printable(message)}.`);
   }
 
-  async *files(): AsyncGenerator<SentFile> {
+  async *files(): AsyncGenerator<SentFile, void> {
     for (const { oid, location } of this.backup.archives) {
       if (oid === null) continue;
       if (location.startsWith('/')) this.found.tablespaces.push({ oid, location, folder: this.versionFolder });

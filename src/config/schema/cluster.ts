@@ -3,7 +3,7 @@ import { hostThreads, hostZone } from '../host-defaults';
 import { listedTime, type Timing, timing, type When } from '../timing';
 import { either, list, mapping, named, orOff, type ValuesOf } from './collections';
 import { defaulted, optional, required, type Schema } from './keys';
-import { checked, type Issue, issue, missing, sortByKey } from './problems';
+import { type Issue, issue, missing, sortByKey } from './problems';
 import { convert, flag, httpUrl, interval, origin, path, period, place, scalar, secret, text } from './scalars';
 import * as kinds from '../values';
 

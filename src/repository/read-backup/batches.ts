@@ -9,7 +9,7 @@ import type { Fetched, Piece } from './unpack';
 // One read fetches at most this much, and reads across a gap rather than make another request.
 const BATCH_STORED = 4 * 2 ** 20;
 const BATCH_FRAMES = 64;
-const GAP = 256 * 1024;
+const GAP = { folder: 64 * 1024, bucket: 256 * 1024 };
 
 export interface Wanted {
   file: FileEntry;
@@ -37,7 +37,8 @@ export function whole(file: FileEntry): Wanted {
 }
 
 /** Plans the reads that give these extents, each frame once. `also` are read even if nothing is wanted from them. */
-export function planBatches(wanted: Wanted[], also: Frame[] = []): Batch[] {
+export function planBatches({ storage }: Store, wanted: Wanted[], also: Frame[] = []): Batch[] {
+  const gap = storage.place.startsWith('/') ? GAP.folder : GAP.bucket;
   const needs = new Map<Frame, Need>(also.map((frame) => [frame, { frame, pieces: [], hashes: [] }]));
   for (const { file, extents } of wanted) {
     for (const { frame, offset, page, count } of extents) {
@@ -58,7 +59,7 @@ export function planBatches(wanted: Wanted[], also: Frame[] = []): Batch[] {
     if (
       batch?.key !== key ||
       batch.needs.length >= BATCH_FRAMES ||
-      offset > batch.offset + batch.length + GAP ||
+      offset > batch.offset + batch.length + gap ||
       offset + length > batch.offset + BATCH_STORED
     ) {
       batches.push((batch = { key, offset, length, needs: [], bytes: 0 }));

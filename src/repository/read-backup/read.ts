@@ -37,7 +37,7 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
         throw refused(message, 'Use another backup.');
       }
       const bytes = Buffer.alloc(file.size);
-      for (const batch of planBatches([whole(file)])) {
+      for (const batch of planBatches(store, [whole(file)])) {
         await withBatch(store, batch, contents.secret, (fetched) =>
           unpack(fetched, ({ position }, data) => data.copy(bytes, position)),
         );
@@ -112,7 +112,7 @@ export async function verifyBackup(store: Store, backup: BackupRecord, pool: Poo
     const index = await noting(contents.index(part));
     if (!index) continue;
     await noting(checkParts(index));
-    await mapLimited(planBatches(index.files.map(whole), index.frames), pool.size * 3, async (batch) => {
+    await mapLimited(planBatches(store, index.files.map(whole), index.frames), pool.size * 3, async (batch) => {
       job.signal.throwIfAborted();
       await noting(
         fetchBatch(source, batch, contents.secret).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))),

@@ -123,7 +123,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
     );
     if (await noteHolds(note, pgdata, paths)) return advance(part.bytes);
 
-    const batches = planBatches(await allocateFiles(files, target, pool, signal));
+    const batches = planBatches(store, await allocateFiles(files, target, pool, signal));
     advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
     await mapLimited(batches, pool.size + 2, async (batch) => {
       signal.throwIfAborted();

@@ -21,7 +21,7 @@ export async function stagePages(
   for (const parent of new Set(paths.map(folderOf)))
     await mkdir(join(folder, parent), { recursive: true, mode: 0o700 });
   await mapLimited(paths, 4, (path) => writeFile(join(folder, path), '', { mode: 0o600 }));
-  await mapLimited(planBatches(wanted), pool.size + 2, (batch) => {
+  await mapLimited(planBatches(store, wanted), pool.size + 2, (batch) => {
     signal.throwIfAborted();
     return withBatch(store, batch, secret, (fetched) =>
       pool.run(writePieces, { pgdata: folder, fetched }, movable(fetched)),

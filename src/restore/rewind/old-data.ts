@@ -126,7 +126,7 @@ export async function provePagesFromBackup(context: Context, journal: Journal, r
     );
     asked.forEach(({ file, runs, isThere }, row) => pages.set(file.path, isThere ? differing[row]! : runs));
     const wanted = asked.map(({ file }) => ({ file, extents: clipExtents(file.extents, pages.get(file.path)!) }));
-    await mapLimited(planBatches(wanted), pool.size + 2, (batch) => {
+    await mapLimited(planBatches(store, wanted), pool.size + 2, (batch) => {
       job.signal.throwIfAborted();
       return withBatch(store, batch, secret, (fetched) => pool.run(checkPieces, fetched, movable(fetched))).catch(
         (error: unknown) => Promise.reject(unreadable(rewind, error)),

@@ -59,7 +59,7 @@ export async function planRewind(
     plan.diskBytes += bytesOf(candidates, (candidate) =>
       pagesToSave(tracking ? candidate : { ...candidate, runs: [] }),
     );
-    for (const { length } of planBatches(candidates.map(wantedOf))) plan.fetchBytes += length;
+    for (const { length } of planBatches(store, candidates.map(wantedOf))) plan.fetchBytes += length;
     for (const { file, size } of candidates)
       growth.push({ path: file.path, size: Math.max(file.size - (size ?? 0), 0) });
   }
