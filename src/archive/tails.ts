@@ -23,7 +23,7 @@ export class Tails {
     private readonly keepMs = KEEP_SUPERSEDED_MS,
   ) {}
 
-  /** Gives how many leading bytes of the segment are now stored. What came before it must be stored already. */
+  /** Stores the segment's whole records so far, and gives their length. What came before it must be stored already. */
   async keep(name: string, bytes: Buffer): Promise<number> {
     const { system } = this.store;
     const length = validLength(system, parseSegmentName(name, system.segmentSize).segment, bytes);

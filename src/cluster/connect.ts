@@ -43,7 +43,9 @@ export function remoteLogin({ url = '', password }: ClusterConfig): Login {
 
 /** The server knows the connection by `name`. */
 export function connectReplication(cluster: ClusterConfig, name: string): Promise<Replication> {
-  return firstToConnect(attemptsFor(remoteLogin(cluster), true), (config) => Replication.open(config, name));
+  return firstToConnect(attemptsFor(remoteLogin(cluster), true), (config) =>
+    Replication.open(config, name, cluster.monitor.stalledAfter),
+  );
 }
 
 /** Connects. On this host, it proves that the server that answers is the one in the data directory, not its standby or a copy. */

@@ -23,7 +23,7 @@ export function pgdataOf(cluster: ClusterConfig): string {
   if (cluster.remote) {
     throw refused(
       `Cluster ${cluster.name} is remote, so this host cannot replace or change its data directory.`,
-      'Recover a copy with "pgtide restore --to DIR", here or on the database\'s host, and let it take the place of the old server. docs/guides/use-a-backup-host.md has the steps. "pgtide undo" mends a running server.',
+      'To recover a copy, add "--to DIR" to the same restore command. docs/guides/use-a-backup-host.md says how it takes the place of the old server. "pgtide undo" mends a running server.',
     );
   }
   throw new PgtideError(

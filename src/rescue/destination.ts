@@ -56,10 +56,10 @@ export async function findDestination(
   const postmaster = cluster.pgdata ? await findPostmaster(cluster.pgdata) : null;
   const login = cluster.remote
     ? remoteLogin(cluster)
-    : postmaster && { host: postmaster.socketDir || 'localhost', port: String(postmaster.port), user: role };
+    : postmaster && { host: postmaster.socketDir || 'localhost', port: String(postmaster.port) };
   return {
     state: login ? await stateOf(cluster, contents).catch(() => 'unknown' as const) : 'unknown',
-    flags: login ? ['-h', login.host, '-p', login.port, '-U', login.user] : [],
+    flags: login ? ['-h', login.host, '-p', login.port, '-U', role] : [],
     user: postmaster ? (ownUserName() ?? null) : null,
     bin: dirname(program),
     options,

@@ -1,6 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { open, readdir, rename, rm } from 'node:fs/promises';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { hasCode } from '../errors';
 
 /** Turns "no such file" into null, and lets every other error through. */
@@ -56,4 +56,12 @@ export async function writeDurably(path: string, data: string | Uint8Array, mode
     throw error;
   }
   await syncPath(dirname(path));
+}
+
+/** The end of a name that `temporaryName` gives. */
+export const TEMPORARY = /\.[0-9a-f]{12}\.tmp$/;
+
+/** Removes what a killed `writeDurably` left in a folder, in which nothing else is being written. */
+export async function removeTemporaries(folder: string): Promise<void> {
+  for (const name of await namesIn(folder)) if (TEMPORARY.test(name)) await rm(join(folder, name), { force: true });
 }

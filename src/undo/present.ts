@@ -32,13 +32,15 @@ async function superuserLogin(cluster: ClusterConfig): Promise<ClusterConfig> {
   if (isStandby) throw refused('The server is a standby, and takes no writes.', 'Run the undo on the primary.');
   if (isSuperuser) return cluster;
   const local = { ...cluster, url: undefined, password: undefined };
-  const other = await ask(local).catch((error: unknown) =>
-    isPgtideError(error) ? null : Promise.reject(error as Error),
-  );
+  const other = cluster.remote
+    ? null
+    : await ask(local).catch((error: unknown) => (isPgtideError(error) ? null : Promise.reject(error as Error)));
   if (other?.isSuperuser) return local;
   throw refused(
     `An undo needs a superuser, to keep triggers from firing, and the role ${role} is none.`,
-    'Let the system user who runs PostgreSQL log in through the local socket, or put a superuser into "url" in the configuration.',
+    cluster.remote
+      ? 'Put a superuser into "url" in the configuration.'
+      : 'Let the system user who runs PostgreSQL log in through the local socket, or put a superuser into "url" in the configuration.',
   );
 }
 

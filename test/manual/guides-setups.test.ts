@@ -200,9 +200,9 @@ step('use a backup host', async () => {
   const grants = (await follow('Set it up', { exit: 1 })).match(/^ {2}.*;$/gm).join('\n');
   await host.sql(grants, { database: 'postgres' });
   await follow('Set it up');
-  await host.serveQuietly();
-  await follow('Set it up');
   await follow("Protect the server's disk");
+  await host.serveQuietly();
+  await follow('Take the first backup');
   expect(await follow('Add more clusters')).toContain('healthy');
   await host.order();
   const rows = await host.rows();

@@ -19,13 +19,21 @@ const DIGEST = `select md5(string_agg(t::text, '' order by n)) from spaced t`;
 let site: Site;
 
 beforeAll(async () => {
-  site = new Site(await startServer({ major: 15, initdb: ['--data-checksums'], settings: { autovacuum: 'off' } }));
+  site = new Site(
+    await startServer({
+      major: 15,
+      initdb: ['--data-checksums'],
+      settings: { autovacuum: 'off', allow_in_place_tablespaces: 'on' },
+    }),
+  );
   const { server } = site;
   await server.query(`create tablespace other location '${folderIn(site, 'other')}'`);
   await server.query(
     `create table spaced tablespace other as select n, md5(n::text) || repeat('a', 300) as text from generate_series(1, 40000) n`,
   );
   await server.query('vacuum freeze spaced');
+  await server.query(`create tablespace inside location ''`);
+  await server.query('alter table ledger set tablespace inside');
 });
 afterAll(() => site?.destroy());
 
@@ -85,7 +93,7 @@ test('an incremental backup stores the pages that changed, and a copy has the ro
 });
 
 test('a recovery in place is refused, with the way to do it', async () => {
-  expect(await fails(site.run('restore', '--yes'))).toMatch(/is remote[^]*restore --to DIR/);
+  expect(await fails(site.run('restore', '--yes'))).toMatch(/is remote[^]*--to DIR/);
 });
 
 test('changes finds an accident, rescue gives its table, and undo takes it back once', async () => {
@@ -94,7 +102,10 @@ test('changes finds an accident, rescue gives its table, and undo takes it back 
   const before = await server.value(DIGEST);
   const xid = await server.value('with gone as (delete from spaced where n > 30000) select txid_current()');
   await site.write();
-  expect((await site.json('changes')).changes.map((change) => String(change.xid))).toContain(xid);
+  expect((await site.json('changes')).undo).toMatchObject({
+    restore: expect.stringContaining(`--before ${xid} --to`),
+    rewind: null,
+  });
   const out = join(server.root, 'spaced.sql');
   await site.ok('rescue', '--table', 'spaced', '--before', xid, '--out', out);
   expect(readFileSync(out, 'utf8')).toMatch(/^39999\t/m);

@@ -44,8 +44,8 @@ export async function startRemoteSite(options?: ServerOptions): Promise<Site> {
 }
 
 /** Waits until the server has heard that all of its WAL so far is stored. */
-export async function streamed(server: TestServer): Promise<void> {
-  const lsn = await server.value(`select pg_current_${server.major < 10 ? 'xlog_flush_location' : 'wal_flush_lsn'}()`);
+export async function streamed(server: TestServer, lsn?: string): Promise<void> {
+  lsn ??= await server.value(`select pg_current_${server.major < 10 ? 'xlog_flush_location' : 'wal_flush_lsn'}()`);
   await waitFor('the slot to move on', () =>
     server.value('select bool_and(restart_lsn >= $1) from pg_replication_slots', [lsn]),
   );

@@ -120,7 +120,20 @@ test('a standby is followed through its promotion, and its rows outlive its host
   await waitFor('the standby', async () => (await site.rows(standby)).includes(row));
   expect(await site.json('backup')).toMatchObject({ source: 'standby' });
 
+  // The WAL writer flushes whole pages, so the standby's WAL now ends within a record.
+  const open = await server.connect();
+  await open.query(`begin; select pg_logical_emit_message(true, 'test', repeat('x', 100000))`);
+  const flushed = await waitFor('a flush', () =>
+    server
+      .value(`select nullif(pg_current_wal_flush_lsn() > pg_current_wal_insert_lsn() - 8192, false)`)
+      .then((is) => is && server.value('select pg_current_wal_flush_lsn()')),
+  );
+  await waitFor('the standby to receive it', () => standby.value('select pg_last_wal_receive_lsn() >= $1', [flushed]));
+  await standby.stop();
+  await standby.start();
+  await streamed(standby, await standby.value('select pg_last_wal_replay_lsn()'));
   await server.stop('immediate');
+  expect(await kinds()).toContain('standby-cut-off');
   await standby.query('select pg_promote()');
   server = standby;
   await site.write(server);

@@ -4,7 +4,7 @@ import { dirname, join, resolve } from 'node:path';
 import { hasCode, messageOf, PgtideError } from '../../errors';
 import { isS3 } from '../../repository/storage/open';
 import { encodeRecord } from '../../repository/store';
-import { namesIn, syncPath, temporaryName, unlessAbsent, writeDurably } from '../../system/files';
+import { namesIn, syncPath, TEMPORARY, temporaryName, unlessAbsent, writeDurably } from '../../system/files';
 import { isProgram } from '../../system/programs';
 import { run } from '../../system/run';
 import { AGENT_FOLDER, SETTINGS, spoolOf } from './layout';
@@ -111,7 +111,7 @@ async function copyNode(node: ProgramFile, path: string): Promise<string> {
 
 /** Removes what a killed installation left. */
 async function removeAbandoned(folder: string): Promise<void> {
-  for (const name of (await namesIn(folder)).filter((name) => /\.[0-9a-f]{12}\.tmp$/.test(name))) {
+  for (const name of (await namesIn(folder)).filter((name) => TEMPORARY.test(name))) {
     const status = await unlessAbsent(lstat(join(folder, name)));
     if (status?.isFile() && Date.now() - status.ctimeMs > ABANDONED_MS) await rm(join(folder, name), { force: true });
   }

@@ -12,6 +12,13 @@ import { dropByHand, dropIdleSlot, findSlot, type Slot } from '../slots';
 import type { StreamingProblem } from '../streaming/health';
 
 const SETTLES_WITHIN_MS = 4000;
+const IS_CUT_OFF = 'pg_is_in_recovery() AND NOT EXISTS (SELECT FROM pg_stat_wal_receiver)';
+const CUT_OFF: StreamingProblem = {
+  kind: 'standby-cut-off',
+  message:
+    'The server is a standby that is not connected to its primary, so what is committed there does not reach the repository.',
+  hint: 'Its log gives the reason. Mend that, or point "url" at the primary.',
+};
 const CHECK_SERVE = 'Check that "pgtide serve" is running; its log gives the reason.';
 
 async function slotFinder(connection: Connection, { slot }: RemoteConfig): Promise<() => Promise<Slot | null>> {
@@ -25,7 +32,8 @@ export function slotProblems({ cluster, job }: Context, remote: RemoteConfig): P
     const find = await slotFinder(connection, remote);
     const due = (await find())?.position ?? 0n;
     const isWell = (found: Slot | null): boolean => found?.active === true && (found.restart ?? -1n) >= due;
-    if (await pollUntil(() => find().then(isWell), { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal })) return [];
+    if (await pollUntil(() => find().then(isWell), { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal }))
+      return (await connection.value<boolean>(IS_CUT_OFF)) ? [CUT_OFF] : [];
     const slot = await find();
     if (!slot?.restart) {
       const message = `The replication slot ${remote.slot} is ${slot ? 'lost: the server has given up the WAL that it held' : 'missing'}. What is committed now may never be recoverable.`;

@@ -1,8 +1,10 @@
 import { PgtideError, refused } from '../../errors';
 import { formatLsn, type Lsn, segmentName, segmentStart } from '../../postgres/lsn';
 import type { WalStream } from '../../postgres/replication/wal-stream';
+import { scanSegment } from '../../postgres/wal/scan';
+import { nullIfDamaged } from '../../repository/damaged';
 import type { Store } from '../../repository/store';
-import { getMostOf, OTHER_HISTORY_HINT, putWal } from '../../repository/wal';
+import { getMostOf, getWal, OTHER_HISTORY_HINT, putWal } from '../../repository/wal';
 import { pauseAfterTail, type Tails } from '../tails';
 
 const REPORT_EVERY_MS = 10_000;
@@ -15,6 +17,9 @@ export interface Receiving {
   tails: Tails;
   timeline: number;
   segment: number;
+  /** The name of the segment before that one. */
+  before: string;
+  isStandby: boolean;
   /** Return once this much is durable. Without it, go on for ever. */
   until?: Lsn;
   onStored: (durable: Lsn) => void;
@@ -22,8 +27,10 @@ export interface Receiving {
 
 /** The segment that is being received. Nothing of it is on this host's disk: the slot keeps it until it is stored. */
 class OpenSegment {
-  /** All that has been received before this position is in the repository; zero until something is. */
+  /** All before this position is in the repository; zero until something is. */
   durable = 0n;
+  /** The same, with the unfinished record that a tail leaves out. The server keeps that record's whole segment anyway. */
+  covered = 0n;
   /** Bytes have come since the last try to store them. */
   isDirty = false;
   private readonly buffer: Buffer;
@@ -31,6 +38,8 @@ class OpenSegment {
   private filled = 0;
   /** What the repository held of the first segment. */
   private known?: Buffer;
+  /** The stored segment before the first, until the stream is seen to continue it. */
+  private previous?: Buffer;
 
   constructor(private readonly options: Receiving) {
     this.buffer = Buffer.allocUnsafeSlow(options.store.system.segmentSize);
@@ -47,6 +56,24 @@ class OpenSegment {
 
   async open(): Promise<void> {
     this.known = (await getMostOf(this.options.store, this.name))?.bytes;
+    this.previous = (await getWal(this.options.store, this.options.before).catch(nullIfDamaged))?.bytes;
+  }
+
+  /** Two histories that meet at the end of a segment have no bytes in common to compare, but their records do not link up. */
+  private async requireContinues(): Promise<void> {
+    const { previous, segment } = this;
+    if (!previous) return;
+    const { system, storage } = this.options.store;
+    const earlier = (wanted: number): Promise<Buffer | null> =>
+      Promise.resolve(wanted === segment - 1 ? previous : null);
+    const { last } = (await scanSegment(system, segment - 1, previous, earlier)).summary;
+    const { orphaned, follows } = await scanSegment(system, segment, this.buffer.subarray(0, this.filled), earlier);
+    if (last && (orphaned || (follows !== null && follows !== last.lsn)))
+      throw refused(
+        `The server's WAL file ${this.name} does not continue the one before it in ${storage.place}.`,
+        OTHER_HISTORY_HINT,
+      );
+    if (follows !== null || this.filled === this.buffer.length) this.previous = undefined;
   }
 
   async add(at: Lsn, bytes: Buffer): Promise<void> {
@@ -67,8 +94,9 @@ class OpenSegment {
       this.isDirty = true;
       rest = rest.subarray(piece.length);
       if (this.filled < this.buffer.length) continue;
+      await this.requireContinues();
       await putWal(this.options.store, this.name, this.buffer);
-      this.durable = this.received;
+      this.durable = this.covered = this.received;
       [this.segment, this.filled, this.isDirty, this.known] = [this.segment + 1, 0, false, undefined];
     }
   }
@@ -76,8 +104,9 @@ class OpenSegment {
   async storeTail(): Promise<void> {
     if (!this.isDirty) return;
     this.isDirty = false;
+    await this.requireContinues();
     const length = await this.options.tails.keep(this.name, this.buffer.subarray(0, this.filled));
-    if (length > 0) this.durable = segmentStart(this.segment, this.buffer.length) + BigInt(length);
+    [this.durable, this.covered] = [segmentStart(this.segment, this.buffer.length) + BigInt(length), this.received];
   }
 }
 
@@ -101,7 +130,7 @@ export async function receive(
         'Check its host, and the network.',
       );
     const hasEnded = event?.kind === 'timeline-ended' || event?.kind === 'server-stopped';
-    // A server that is shutting down asks until it hears that its last record is stored.
+    // A server that is shutting down asks until it hears of all that it has sent.
     const isAsked = event?.kind === 'keepalive' && event.wantsReply;
     const hasAll = until !== undefined && open.received >= until;
     if (open.isDirty && (hasEnded || isAsked || hasAll || now() >= tailAt)) {
@@ -110,13 +139,15 @@ export async function receive(
       tailAt = now() + pauseAfterTail(now() - began);
     }
     if (event) heardAt = now();
-    if (isAsked || open.durable !== reported || now() >= reportAt) {
-      stream.report(open.received, open.durable, !event && now() >= reportAt);
-      if (open.durable !== reported) onStored((reported = open.durable));
+    // A promotion would give the position of an unfinished record to other WAL, so a standby hears of one only if it asks.
+    const position = options.isStandby && !isAsked ? open.durable : open.covered;
+    if (isAsked || position !== reported || now() >= reportAt) {
+      stream.report(open.received, position, !event && now() >= reportAt);
+      if (position !== reported) onStored((reported = position));
       reportAt = now() + REPORT_EVERY_MS;
       await tails.removeSuperseded();
     }
     if (hasEnded) return event.kind;
-    if (until !== undefined && open.durable >= until) return 'reached';
+    if (until !== undefined && position >= until) return 'reached';
   }
 }

@@ -1,12 +1,14 @@
 import { connectLive, connectReplication } from '../../cluster/connect';
 import type { Context } from '../../cluster/context';
 import { openRemoteCluster, type RemoteCluster } from '../../cluster/open-store';
+import { describeServer } from '../../cluster/remote-server';
 import type { RemoteConfig } from '../../config/types';
 import { PgtideError, refused } from '../../errors';
 import { type Connection, withConnection } from '../../postgres/connection';
-import { type Lsn, segmentStart } from '../../postgres/lsn';
+import { type Lsn, segmentName, segmentStart } from '../../postgres/lsn';
 import { FILE_IS_GONE, type Replication, sqlStateOf } from '../../postgres/replication/connection';
 import { identifySystem, WalStream } from '../../postgres/replication/wal-stream';
+import { timelineOfSegment } from '../../postgres/timeline-history';
 import { versionOf } from '../../postgres/versions';
 import { pollUntil } from '../../system/async';
 import { createSlot, dropIdleSlot, findSlot, requireMayStream, type Slot } from '../slots';
@@ -48,6 +50,7 @@ interface Goal {
 
 /** Follows the server from timeline to timeline. It begins at `from` or, with `bridges`, where the repository ends before that. */
 async function follow(
+  context: Context,
   replication: Replication,
   live: RemoteCluster,
   from: Lsn,
@@ -66,16 +69,18 @@ async function follow(
         'Point it at one server, with no pooler in between.',
       );
     const lineage = await storeLineage(replication, store, timeline);
+    const { isStandby } = await withConnection(connectLive(context.cluster), describeServer, context.job.signal);
     let lsn = lineage.find((range) => range.timeline === ended)?.end;
     if (!lsn) {
       const stored = await storedUntil(store, lineage);
       // Asked after the listing, since another process may be streaming.
-      if (!live.isStandby) requireNotBehind(stored, lineage, (await identifySystem(replication)).flushed);
+      if (!isStandby) requireNotBehind(stored, lineage, (await identifySystem(replication)).flushed);
       lsn = bridges && stored && stored.lsn < from ? stored.lsn : from;
     }
     const start = startAt(lineage, lsn, size);
     const stream = await WalStream.start(replication, remote.slot, start.timeline, segmentStart(start.segment, size));
-    const outcome = await receive(stream, { store, tails, ...start, ...goal });
+    const before = segmentName(timelineOfSegment(lineage, start.segment - 1, size), start.segment - 1, size);
+    const outcome = await receive(stream, { store, tails, before, isStandby, ...start, ...goal });
     if (outcome === 'server-stopped') return;
     await stream.end();
     if (outcome === 'reached') return;
@@ -95,7 +100,10 @@ export async function streamRemote(context: Context, live: RemoteCluster, goal: 
     const from = await holdSlot(context, live, attempt === 'new-slot');
     const replication = await connectReplication(cluster, slot);
     try {
-      await replication.unlessAborted(() => follow(replication, live, from, attempt === 'bridge', goal), job.signal);
+      await replication.unlessAborted(
+        () => follow(context, replication, live, from, attempt === 'bridge', goal),
+        job.signal,
+      );
       return replication.close();
     } catch (error) {
       if (sqlStateOf(error) === SLOT_IN_USE)

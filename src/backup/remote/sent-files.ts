@@ -11,7 +11,7 @@ import { formatBytes, printable } from '../../text/format';
 import type { Found } from '../files/copy';
 
 /** They go into the last part, as they do in a local backup. */
-const FINAL_FILES = [CONTROL_FILE, LABEL_FILE, 'tablespace_map'];
+const FINAL_FILES = [CONTROL_FILE, LABEL_FILE];
 const MAX_SETTINGS_FILE = 2 ** 20;
 const MAX_SETTINGS_BYTES = 16 * 2 ** 20;
 const MAX_WARNINGS = 1000;
@@ -101,9 +101,12 @@ export class SentFiles {
         `The server left some of its data out of the backup: ${printable(this.lostData)}.`,
         'Replace that link with a mount or a tablespace, or install pgtide on that host, where it follows links.',
       );
-    // A tablespace that was dropped meanwhile comes empty, and replay drops it again.
-    const roots = this.found.tablespaces.map(({ oid, folder }) => `${tablespaceLink(oid)}/${folder}`);
-    this.found.folders = [...new Set([...this.found.folders, ...roots])].sort();
+    const folders = new Set(this.found.folders);
+    this.found.folders = [...folders].sort();
+    // One that was dropped meanwhile comes empty.
+    this.found.tablespaces = this.found.tablespaces.filter(({ oid, folder }) =>
+      folders.has(`${tablespaceLink(oid)}/${folder}`),
+    );
   }
 
   /** Null unless it is a file for an ordinary part. */

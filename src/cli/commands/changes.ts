@@ -24,14 +24,15 @@ interface Flags {
 const NOTHING_UNUSUAL = 'Nothing stands out. To take one of these back all the same, give its id to "pgtide undo".';
 const DAY: Moment = 86_400e6;
 
-function suggestedCommands(invocation: Invocation<Flags>, incident: Incident): Suggestions<string> {
+function suggestedCommands(invocation: Invocation<Flags>, incident: Incident, isRemote: boolean): Suggestions<string> {
   const { undo, restore, rewind, rescue } = suggestedArguments(incident);
   const { repository, system, mirror } = invocation.flags;
   const isElsewhere = (repository ?? system) !== undefined;
+  const needsCopy = isElsewhere || isRemote;
   return {
     undo: undo && !isElsewhere && !mirror ? commandLine(invocation, undo) : null,
-    restore: commandLine(invocation, [...restore, ...(isElsewhere ? ['--to', `recovered-${incident.sum.xid}`] : [])]),
-    rewind: rewind && !isElsewhere ? commandLine(invocation, rewind) : null,
+    restore: commandLine(invocation, [...restore, ...(needsCopy ? ['--to', `recovered-${incident.sum.xid}`] : [])]),
+    rewind: rewind && !needsCopy ? commandLine(invocation, rewind) : null,
     rescue: rescue && commandLine(invocation, rescue),
   };
 }
@@ -93,7 +94,7 @@ async function changes(invocation: Invocation<Flags>): Promise<void> {
   const list = await invocation.ask('listChanges', { ...span, table, database, minRows, timeline, system });
 
   const { changes: found, incident, incomplete } = list;
-  const undo = incident && suggestedCommands(invocation, incident);
+  const undo = incident && suggestedCommands(invocation, incident, (await invocation.cluster()).remote !== undefined);
   const when = `since ${formatMoment(since)}${until === undefined ? '' : ` until ${formatMoment(until)}`}`;
   invocation.report({ ...span, ...list, incident: incident?.sum ?? null, undo }, [
     ...(found.length > 0 ? describeChanges(list) : describeNothing(flags, when)),

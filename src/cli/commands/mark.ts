@@ -5,8 +5,9 @@ import { example } from '../options';
 
 async function mark(invocation: Invocation, name = ''): Promise<void> {
   const made = await invocation.ask('createMark', { name });
+  const copy = (await invocation.cluster()).remote ? ' --to recovered' : '';
   invocation.report(made, [
-    `Marked ${made.lsn}, and archived it. To come back: pgtide restore --name ${printable(shellQuote(name))}`,
+    `Marked ${made.lsn}, and archived it. To come back: pgtide restore --name ${printable(shellQuote(name))}${copy}`,
   ]);
 }
 

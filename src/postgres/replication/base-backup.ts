@@ -27,16 +27,20 @@ export interface Position {
 
 /** The server ends with this error if a page has failed its checksum, although the backup is whole. */
 const DATA_CORRUPTED = 'XX001';
+const CHECKPOINT_MS = 3600_000;
 
 function positionIn([row]: Row[]): Position {
   return { lsn: parseLsn(String(row?.[0])), timeline: Number(String(row?.[1])) };
 }
 
-/** The label is pgtide's own text. The server must not wait for an archiver, which it need not have. */
+/**
+ * The label is pgtide's own text. The server must not wait for an archiver, which it need not have. With TABLESPACE_MAP,
+ * some versions would silently leave out in-place tablespaces.
+ */
 function commandFor(major: number, label: string): string {
   return major < 15
-    ? `BASE_BACKUP LABEL '${label}' PROGRESS FAST NOWAIT TABLESPACE_MAP`
-    : `BASE_BACKUP (LABEL '${label}', PROGRESS, CHECKPOINT 'fast', WAIT false, TABLESPACE_MAP)`;
+    ? `BASE_BACKUP LABEL '${label}' PROGRESS FAST NOWAIT`
+    : `BASE_BACKUP (LABEL '${label}', PROGRESS, CHECKPOINT 'fast', WAIT false)`;
 }
 
 /** A base backup that the server is sending. It ends if the connection does. */
@@ -54,6 +58,8 @@ export class BaseBackup {
   ) {}
 
   static async begin(replication: Replication, major: number, label: string): Promise<BaseBackup> {
+    const { patienceMs } = replication;
+    replication.patienceMs = Math.max(patienceMs, CHECKPOINT_MS);
     replication.command(commandFor(major, label));
     const start = positionIn(await replication.rowsUntil('C'));
     const archives = (await replication.rowsUntil('C')).map(([oid, location, kilobytes]) => ({
@@ -61,6 +67,7 @@ export class BaseBackup {
       location: String(location ?? ''),
       bytes: Number(String(kilobytes ?? 0)) * 1024,
     }));
+    replication.patienceMs = patienceMs;
     return new BaseBackup(replication, major, start, archives);
   }
 

@@ -4,6 +4,7 @@ import type { Socket } from 'node:net';
 import { Client, type ClientConfig } from 'pg';
 import { messageOf, PgtideError } from '../../errors';
 import { notePassing } from '../../system/buffers';
+import { formatDuration } from '../../text/format';
 import { connectionFailure } from '../connection';
 
 const READ_AHEAD = 2 * 2 ** 20;
@@ -60,6 +61,8 @@ export class Replication {
   private constructor(
     private readonly socket: Socket,
     private readonly server: string,
+    /** How long the server may be silent while an answer is due. */
+    public patienceMs: number,
   ) {
     socket.removeAllListeners('data').on('data', (chunk: Buffer) => {
       this.chunks.push(chunk);
@@ -70,7 +73,7 @@ export class Replication {
     socket.on('error', (error) => this.end(error)).on('close', () => this.end(new Error('the server closed it')));
   }
 
-  static async open(config: ClientConfig, name: string): Promise<Replication> {
+  static async open(config: ClientConfig, name: string, patienceMs: number): Promise<Replication> {
     const options = {
       keepAlive: true,
       keepAliveInitialDelayMillis: 30_000,
@@ -82,7 +85,7 @@ export class Replication {
       await client.end().catch(() => undefined);
       throw connectionFailure(client, error);
     });
-    return new Replication(client.connection.stream as Socket, `${client.host}:${client.port}`);
+    return new Replication(client.connection.stream as Socket, `${client.host}:${client.port}`, patienceMs);
   }
 
   send(type: string, body: Buffer = Buffer.alloc(0)): void {
@@ -95,10 +98,15 @@ export class Replication {
     this.send('Q', Buffer.from(`${text}\0`));
   }
 
+  async next(): Promise<Message> {
+    const message = await this.nextWithin(this.patienceMs);
+    if (message) return message;
+    const silence = `The server at ${this.server} has sent nothing for ${formatDuration(this.patienceMs)}.`;
+    throw new PgtideError('unavailable', silence, 'Check its host, and the network.');
+  }
+
   /** The next message that is no notice; null if none has come in time. */
-  next(): Promise<Message>;
-  next(timeoutMs: number): Promise<Message | null>;
-  async next(timeoutMs = Infinity): Promise<Message | null> {
+  async nextWithin(timeoutMs: number): Promise<Message | null> {
     const deadline = performance.now() + timeoutMs;
     for (;;) {
       const message = this.parse();
@@ -162,7 +170,7 @@ export class Replication {
     let timer: NodeJS.Timeout | undefined;
     return new Promise<boolean>((resolve) => {
       this.wake = () => resolve(true);
-      if (deadline < Infinity) timer = setTimeout(resolve, Math.max(deadline - performance.now(), 0), false);
+      timer = setTimeout(resolve, Math.min(Math.max(deadline - performance.now(), 0), 2 ** 31 - 1), false);
     }).finally(() => clearTimeout(timer));
   }
 

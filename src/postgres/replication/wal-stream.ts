@@ -36,7 +36,7 @@ export class WalStream {
   /** Null if nothing has come in time. */
   async next(timeoutMs: number): Promise<StreamEvent | null> {
     if (!this.isCopying) return { kind: 'timeline-ended' };
-    const message = await this.replication.next(timeoutMs);
+    const message = await this.replication.nextWithin(timeoutMs);
     if (!message) return null;
     const [{ type }, body] = [message, bodyOf(message)];
     if (type === 'c') return { kind: 'timeline-ended' };

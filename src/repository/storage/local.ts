@@ -3,12 +3,11 @@ import { chmod, type FileHandle, link, lstat, mkdir, open, readdir, rename, rm, 
 import { dirname, join, posix } from 'node:path';
 import { hasCode, isPgtideError, messageOf, PgtideError } from '../../errors';
 import { mapLimited } from '../../system/async';
-import { namesIn, syncPath, temporaryName, unlessAbsent, unlessUnsupported } from '../../system/files';
+import { namesIn, syncPath, TEMPORARY, temporaryName, unlessAbsent, unlessUnsupported } from '../../system/files';
 import { damaged } from '../damaged';
 import { StorageFull, StorageOutage } from './errors';
 import { MARKER, MAX_READ, type Storage, type StoredObject } from './storage';
 
-const TEMPORARY = /\.[0-9a-f]{12}\.tmp$/;
 const NEEDS_A_PERSON = ['EACCES', 'EPERM', 'EROFS', 'ENOTDIR', 'EISDIR', 'EFBIG', 'EINVAL'];
 const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS'];
 

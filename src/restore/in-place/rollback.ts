@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
+import { join } from 'node:path';
 import { clearSpool, installAgent, readAgentSettings } from '../../archive/agent/install';
 import { agentEnvironment, agentSettings } from '../../archive/agent-settings';
 import { salvageWal } from '../../archive/local-wal';
@@ -15,6 +16,7 @@ import { releaseLease } from '../../repository/records/leases';
 import type { Store } from '../../repository/store';
 import { succeeds } from '../../system/async';
 import { isWithin, realPlace } from '../../system/disk';
+import { removeTemporaries } from '../../system/files';
 import { removeControlFile } from '../files/folders';
 import {
   copyConfigTo,
@@ -101,6 +103,7 @@ async function putBack(context: Context, journal: Journal, old: SavedConfig, fro
     if (!journal.keepUndone) await rm(rolledBackFolder(move), { recursive: true, force: true });
   }
   if (rewound) await returnOldData(context, journal, rewound, from);
+  for (const folder of ['.', 'global']) await removeTemporaries(join(journal.pgdata, folder));
 }
 
 async function describeEarlier(pgdata: string): Promise<string[]> {
