@@ -1,6 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { WorkerState } from '../activities/worker-state';
-import { hasServer } from '../cluster/context';
 import type { ClusterConfig } from '../config/types';
 import { explain } from '../errors';
 import { UNWATCHED } from '../system/job-control';
@@ -60,7 +59,7 @@ async function boundSlot(worker: WorkerState, { name, monitor }: ClusterConfig, 
 /** Keeps a stream going for each cluster that wants one, and drops the slot of each that does not. */
 export const superviseStreaming: Component = ({ worker }) => {
   const stopping = new AbortController();
-  const clusters = Object.values(worker.config.clusters).filter(hasServer);
+  const clusters = Object.values(worker.config.clusters).filter(({ pgdata, remote }) => pgdata ?? remote);
   const running = Promise.all(
     clusters.flatMap((cluster) =>
       (cluster.remote ? [supervise, boundSlot] : [supervise]).map((run) => run(worker, cluster, stopping.signal)),
