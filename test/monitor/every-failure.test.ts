@@ -21,12 +21,17 @@ afterAll(async () => {
   for (const end of endings.reverse()) await end();
 });
 
+/** They take the way of `streaming-stopped`. test/remote finds them in the status of a remote cluster. */
+const OF_REMOTE_CLUSTERS = ['slot-lost', 'standby-cut-off'];
+
 /** The kinds in the manual's tables of alerts and of failed jobs. */
 function kindsInManual() {
   const manual = readFileSync(join(__dirname, '../../docs/reference/alerts.md'), 'utf8');
   const tables = /## Problems that the monitor reports(.*?)\n## (?!Jobs that fail)/s.exec(manual)[1];
   const cells = [...tables.matchAll(/^\| (`[^|]*)\|/gm)].map(([, cell]) => cell);
-  return [...new Set(cells.flatMap((cell) => cell.match(/[a-z-]+/g)))].sort();
+  return [...new Set(cells.flatMap((cell) => cell.match(/[a-z-]+/g)))]
+    .filter((kind) => !OF_REMOTE_CLUSTERS.includes(kind))
+    .sort();
 }
 
 const problems = () => mail.messages.filter(({ headers }) => headers['x-pgtide-severity'] === 'problem');

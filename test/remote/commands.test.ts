@@ -17,6 +17,8 @@ import { admit, remoteInit, startServer } from './site';
 
 const DIGEST = `select md5(string_agg(t::text, '' order by n)) from spaced t`;
 let site: Site;
+/** Keeps the embedded server up, which each command would start anew. */
+let temporal: Awaited<ReturnType<Site['temporal']>>;
 
 beforeAll(async () => {
   site = new Site(
@@ -35,7 +37,10 @@ beforeAll(async () => {
   await server.query(`create tablespace inside location ''`);
   await server.query('alter table ledger set tablespace inside');
 });
-afterAll(() => site?.destroy());
+afterAll(async () => {
+  await temporal?.close();
+  await site?.destroy();
+});
 
 test('init prints what is missing, and works once exactly that has been done', async () => {
   const { server } = site;
@@ -61,6 +66,7 @@ test('init prints what is missing, and works once exactly that has been done', a
   expect(readFileSync(site.config, 'utf8')).not.toContain('se:cret');
   expect(await settings()).toEqual(before);
   site.configure({ page: 'off' }, NO_SCHEDULES);
+  temporal = await site.temporal();
 });
 
 test('a second backup host is kept from the slot of the first', async () => {

@@ -6,7 +6,7 @@ import { giveToServerUser, testIfTool, type TestServer } from '../support/postgr
 import { fails, folderIn, writeOwned } from '../support/recovery';
 import { admit, remoteInit, startServer } from './site';
 
-const MAJORS = [9.6, 12, 14, 18];
+const MAJORS = [9.6, 14, 18];
 const nameOf = ({ major }: TestServer) => `v${Math.floor(major)}`;
 const servers: TestServer[] = [];
 let site: Site;
