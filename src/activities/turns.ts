@@ -15,11 +15,14 @@ export class Turns {
     this.waiting.push(id);
     const isDue = (): boolean => {
       for (const [other, until] of this.held) if (until < Date.now()) this.held.delete(other);
-      const due = this.waiting.indexOf(id) < limit - this.held.size;
-      if (due) this.held.set(id, Infinity);
-      else job.progress({ doing: 'Waiting for the backups of other clusters' });
-      if (due) this.waiting.splice(this.waiting.indexOf(id), 1);
-      return due;
+      const place = this.waiting.indexOf(id);
+      if (place >= limit - this.held.size) {
+        job.progress({ doing: 'Waiting for the backups of other clusters' });
+        return false;
+      }
+      this.waiting.splice(place, 1);
+      this.held.set(id, Infinity);
+      return true;
     };
     await pollUntil(isDue, { signal: job.signal }).catch((error: unknown) => {
       this.waiting.splice(this.waiting.indexOf(id), 1);

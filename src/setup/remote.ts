@@ -10,6 +10,7 @@ import type { ClusterConfig, RemoteConfig } from '../config/types';
 import { isPgtideError, messageOf, refused } from '../errors';
 import { findBinaries } from '../postgres/binaries';
 import { type Connection, withConnection } from '../postgres/connection';
+import { sqlStateOf } from '../postgres/replication/connection';
 import { versionOf } from '../postgres/versions';
 import { openStorage } from '../repository/storage/open';
 import { getWal } from '../repository/wal';
@@ -50,7 +51,7 @@ export async function requireReplication(
     'SELECT quote_ident(current_user) AS role, inet_client_addr()::text AS address',
   );
   const replication = await connectReplication(cluster, 'pgtide check').catch((error: unknown) => {
-    if (!isPgtideError(error) || (error as { sqlState?: string }).sqlState !== '28000') throw error;
+    if (!isPgtideError(error) || sqlStateOf(error) !== '28000') throw error;
     const line = address ? `host replication ${role} ${address} md5` : `local replication ${role} md5`;
     throw refused(
       messageOf(error),
