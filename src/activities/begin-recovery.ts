@@ -5,12 +5,13 @@ import type { Output } from '../owner/operations';
 import type { Owner } from '../owner/owner';
 import type { Recovery, Rescue, Undo } from '../owner/steps';
 import type { RescuePlan } from '../rescue/plan';
-import type { Goal } from '../restore/plan/types';
+import type { Goal, Plan } from '../restore/plan/types';
 import { authorizeStep, runStep, scratchId } from './run-step';
 import type { WorkerState } from './worker-state';
 
 export interface BeginRecoveryActivities {
-  planRecovery: (signed: Recovery) => Promise<Output<'beginRecovery'>>;
+  /** With `leaders`, the plan of another member, this one is recovered as its replica. */
+  planRecovery: (signed: Recovery, leaders?: Plan) => Promise<Output<'beginRecovery'>>;
   recoverForRescue: (signed: Rescue, plan: RescuePlan) => Promise<Output<'recoverForRescue'>>;
   readForUndo: (signed: Undo) => Promise<void>;
   recoverDrill: (
@@ -27,13 +28,13 @@ export function beginRecoveryActivities(worker: WorkerState): BeginRecoveryActiv
     return owner;
   };
   return {
-    planRecovery: (signed) =>
+    planRecovery: (signed, leaders) =>
       runStep(worker, async (job) => {
         await authorizeStep(worker, signed, ['restore']);
         const { id, request } = signed;
         const owner = worker.owner(signed.cluster);
         if (!request.copy && owner.cluster.pgdata) await giveFolder(owner.cluster, owner.cluster.pgdata);
-        return owner.call('beginRecovery', { id, request, systemId: request.binding?.systemId }, job);
+        return owner.call('beginRecovery', { id, request, leaders, systemId: request.binding?.systemId }, job);
       }),
     // The plan is not signed, so it may only narrow what the request allows.
     recoverForRescue: (signed, { backup }) =>

@@ -1,5 +1,4 @@
-import { hostLabel } from '../config/host';
-import { hasSeveralClusters } from '../config/host';
+import { hasSeveralClusters, hostLabel } from '../config/host';
 import type { Config } from '../config/types';
 import { explain } from '../errors';
 import { accidentMessage } from '../monitor/alerts/accident';
@@ -70,30 +69,37 @@ export class Monitor {
   async check(): Promise<{ findings: string[]; backupFor: string[] }> {
     const owner = this.worker.owner(this.cluster);
     const assessment = await assessIn(owner);
-    const { findings, seen } = assessment;
+    const { findings, seen, group } = assessment;
     // A look that the shutdown cut short says nothing of the cluster.
     if (this.worker.isClosed) return { findings: [], backupFor: [] };
     const backupFor = await this.alerts.update(this.worker.config, owner.cluster, assessment);
+    if (group && seen.includes('repository')) {
+      const { background } = this.alerts;
+      background.start('record of attendance', async () =>
+        owner.call('attend', { member: group.self, alerts: await this.alerts.toHandOver(this.worker.config) }),
+      );
+      background.start('search for WAL that the leader has not archived', () => owner.call('offerMissingWal', null));
+    }
     if (seen.includes('repository')) {
       this.alerts.background.start('upkeep of the WAL agent and summaries', () =>
         owner.call('refreshAgentAndSummaries', { isRunning: seen.includes('settings') }),
       );
     }
     if (owner.cluster.monitor.accidents && seen.includes('repository') && seen.includes('settings')) {
-      this.alerts.background.start('watch for accidents', () => this.tellOfAccidents(owner));
+      this.alerts.background.start('watch for accidents', () => this.tellOfAccidents(owner, group?.speaks ?? true));
     }
     return { findings: findings.map(({ title }) => title), backupFor };
   }
 
   /** A message is posted before it is noted as told, so a crash can repeat it but not lose it. */
-  private async tellOfAccidents(owner: Owner): Promise<void> {
+  private async tellOfAccidents(owner: Owner, speaks: boolean): Promise<void> {
     const { config, outbox } = this.worker;
     const { incidents, until } = await owner.call('watchChanges', null);
     const flags = [
       ...(config.file ? ['--config', config.file] : []),
       ...(hasSeveralClusters(config) ? ['--cluster', this.cluster] : []),
     ];
-    for (const incident of incidents) {
+    for (const incident of speaks ? incidents : []) {
       const message = { ...accidentMessage(incident, flags), cluster: this.cluster, host: hostLabel(config) };
       this.worker.logMessage(message);
       await outbox.post(config, { key: `${message.kind}-${incident.sum.xid}`, message, standsAlone: true });

@@ -5,7 +5,8 @@ import { formatBytes, listSome, plural } from '../text/format';
 import { formatMoment } from '../text/moment';
 import { describeTarget } from '../text/target';
 import type { RecoveryResult } from '../workflows/recovery';
-import { describeCommit, describeRecovery, describeRollback } from '../workflows/reports';
+import { describeCommit, describeGroup, describeRecovery, describeRollback } from '../workflows/reports';
+import type { Roster } from './group';
 import type { Invocation } from './invocation';
 import { table } from './terminal';
 
@@ -23,7 +24,15 @@ function describeRewind({ method, why, rewriteBytes }: RewindOutlook, databaseBy
   ];
 }
 
-export function describePreview(preview: Preview): string[] {
+function describeRoster({ queues, without, leader }: Roster): string[][] {
+  const members = [...queues.keys()].sort().map((name) => (name === leader ? `${name} (leader)` : name));
+  return [
+    ['Members', `${members.join(', ')}; each is restored, while Patroni is paused`],
+    ...(without.size > 0 ? [['Left out', [...without.keys()].join(', ')]] : []),
+  ];
+}
+
+export function describePreview(preview: Preview, roster: Roster | null = null): string[] {
   const { plan, pgdata, port, tablespaces, keptAt, running, spared, settings, advanceSequences, rewind } = preview;
   const { backup, wal } = plan;
   const unarchived = wal.unarchived.length > 0 ? `, ${wal.unarchived.length} of them not archived` : '';
@@ -37,6 +46,7 @@ export function describePreview(preview: Preview): string[] {
     ['To fetch', `${formatBytes(plan.fetchBytes)}, with ${plural(wal.segments, 'WAL segment')}${unarchived}`],
     ['Disk needed', formatBytes(plan.diskBytes)],
     ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
+    ...(roster ? describeRoster(roster) : []),
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
     ...(keptAt
       ? [['Old data', `${rewind ? 'saved where it is overwritten' : 'set aside'}, and kept until "pgtide accept"`]]
@@ -65,5 +75,9 @@ export function reportRecovery(
     removed.length > 0
       ? `Freed ${formatBytes(freedBytes)} in ${removed.join(' and ')}.`
       : 'There was no old data to free.';
-  invocation.report(result, [kept + freed, ...(kept ? (state?.notes ?? []) : []).map((note) => `Note: ${note}`)]);
+  invocation.report(result, [
+    kept + freed,
+    ...describeGroup(kept ? state?.group : undefined),
+    ...(kept ? (state?.notes ?? []) : []).map((note) => `Note: ${note}`),
+  ]);
 }

@@ -7,6 +7,7 @@ import { backupCommand } from './commands/backup';
 import { cancelCommand } from './commands/cancel';
 import { changesCommand } from './commands/changes';
 import { checkCommand } from './commands/check';
+import { createReplicaCommand } from './commands/create-replica';
 import { demoCommand } from './commands/demo';
 import { drillCommand } from './commands/drill';
 import { expireCommand } from './commands/expire';
@@ -38,6 +39,7 @@ const GROUPS: Record<string, (() => Command)[]> = {
     acknowledgeCommand,
   ],
   'Upkeep:': [verifyCommand, drillCommand, expireCommand, pinCommand, unpinCommand, passphraseCommand],
+  'Called by Patroni:': [createReplicaCommand],
   'WAL, by hand:': [walPushCommand, walFetchCommand],
 };
 

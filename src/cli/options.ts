@@ -137,3 +137,10 @@ export function example(command: Command, ...lines: string[]): Command {
 export function repeated(name: string, names: string[] = []): string[] {
   return [...names, name];
 }
+
+/** Both sides may hold `=`, so the split is before the second absolute path, or else at the first `=`. */
+export function addMapping(text: string, mappings: Record<string, string> = {}): Record<string, string> {
+  const at = text.includes('=/') ? text.indexOf('=/') : text.indexOf('=');
+  if (at < 1 || at === text.length - 1) throw new InvalidArgumentError('It must be OLD=NEW, two folders.');
+  return { ...mappings, [resolve(text.slice(0, at))]: path(text.slice(at + 1)) };
+}

@@ -44,6 +44,7 @@ export interface WorkflowRequest {
 
 export interface Running extends WorkflowRun {
   type: string;
+  queue: string;
   memo: Record<string, unknown>;
   events: number;
 }
@@ -52,6 +53,8 @@ export interface Running extends WorkflowRun {
 export class Temporal {
   private workers?: Workers;
   private shownUrl?: string;
+  /** Set for the recovery of a Patroni group, which any member may begin and decide. */
+  group?: string;
 
   private constructor(
     private readonly invocation: Invocation,
@@ -78,6 +81,11 @@ export class Temporal {
     return sign(this.config, { id: newRequestId(), action, queue, cluster, request: { ...request, binding } });
   }
 
+  /** For another member of the group, whose paths this configuration does not know. */
+  signFor<Request>(queue: string, id: string, action: string, request: Request): Promise<Signed<Request>> {
+    return sign(this.config, { id, action, queue, cluster: this.cluster, request: { ...request, binding: undefined } });
+  }
+
   /** Names the cluster in an unsigned input. On the embedded server each configuration has a queue of its own. */
   get subject(): { cluster: string; binding?: Binding } {
     return { cluster: this.cluster, binding: this.config.temporal.address ? this.binding : undefined };
@@ -85,14 +93,14 @@ export class Temporal {
 
   /** The open run of a job, if there is one. */
   async running(job: string, cluster = this.cluster): Promise<Running | null> {
-    const id = workflowId(job, cluster, this.queue);
+    const id = this.idOf(job, cluster);
     const found = await this.client.workflow.getHandle(id).describe().catch(unlessGone);
     if (found?.status.name !== 'RUNNING') return null;
-    const { runId, type, memo = {}, historyLength } = found;
+    const { runId, type, memo = {}, historyLength, taskQueue: queue } = found;
     const theirs = cluster === this.cluster ? (memo.binding as Binding | undefined) : undefined;
     if (theirs && this.binding && !isSameCluster(theirs, this.binding))
       throw otherCluster(this.cluster, this.binding, theirs);
-    return { workflowId: id, runId, type, memo, events: historyLength };
+    return { workflowId: id, runId, type, queue, memo, events: historyLength };
   }
 
   /** Starts the workflow or attaches to it, and follows it to its end. With `--detach` it reports the run and gives null. */
@@ -148,15 +156,19 @@ export class Temporal {
     await this.endpoint.release();
   }
 
+  private idOf(job: string, cluster = this.cluster): string {
+    return workflowId(job, cluster, (cluster === this.cluster && this.group) || this.queue);
+  }
+
   /** Null if another command has just started the job. */
   private async start({ job, type, summary, asked }: WorkflowRequest, input: unknown): Promise<WorkflowRun | null> {
     const request = (input as Partial<Signed<unknown>> | undefined)?.id;
     try {
       const handle = await this.client.workflow.start(type, {
-        workflowId: workflowId(job, this.cluster, this.queue),
+        workflowId: this.idOf(job),
         taskQueue: this.queue,
         args: [input],
-        memo: { asked: JSON.stringify(asked), what: summary, binding: this.binding, request },
+        memo: { asked: JSON.stringify(asked), what: summary, binding: this.group ? undefined : this.binding, request },
         staticSummary: Buffer.from(summary.replace(/[\\`*_[\]<>]/g, '\\$&')).toString('utf8', 0, SUMMARY_BYTES),
       });
       return { workflowId: handle.workflowId, runId: handle.firstExecutionRunId };
@@ -172,7 +184,7 @@ export class Temporal {
     // A run that a schedule began was asked for nothing special.
     if ((run.memo.asked ?? '{}') !== JSON.stringify(asked)) {
       const what = typeof run.memo.what === 'string' ? run.memo.what : run.type;
-      const isPaused = !run.memo.held && !(await this.hasWorker());
+      const isPaused = !run.memo.held && !(await this.hasWorker(run.queue));
       const command = job === 'restore' ? '\n"pgtide status" shows that command.' : '';
       const undo =
         job === 'restore'
@@ -210,13 +222,13 @@ export class Temporal {
     );
   }
 
-  /** Ends a run that no worker is carrying on. Only for one that has changed nothing yet. */
-  async callOff({ workflowId, runId }: WorkflowRun): Promise<void> {
-    await this.client.workflow.getHandle(workflowId, runId).terminate('It was not confirmed.');
+  /** Ends a run that no worker is carrying on, without its clean-up. */
+  async callOff({ workflowId, runId }: WorkflowRun, why = 'It was not confirmed.'): Promise<void> {
+    await this.client.workflow.getHandle(workflowId, runId).terminate(why);
   }
 
-  hasWorker(): Promise<boolean> {
-    return hasLivingWorker(this.client, this.queue);
+  hasWorker(queue = this.queue): Promise<boolean> {
+    return hasLivingWorker(this.client, queue);
   }
 
   /** A worker takes up every job on its queue, and a command must not stop a server on behalf of one that was interrupted. */

@@ -2,6 +2,7 @@ import type { ClientConfig } from 'pg';
 import { readSecret } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { PgtideError } from '../errors';
+import { readPatroniFile } from '../patroni/file';
 import { Connection, SERVER_NOW } from '../postgres/connection';
 import { attemptsFor, firstToConnect, type Login, parseLogin } from '../postgres/libpq';
 import { type Lsn, parseLsn, segmentName, segmentOf, timelineOfName } from '../postgres/lsn';
@@ -19,12 +20,14 @@ function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?:
   const password = cluster.password === undefined ? undefined : readSecret(cluster.password);
   if (cluster.url === undefined) {
     const { PGHOST, PGUSER, PGDATABASE } = process.env;
+    // A member is reached as its Patroni reaches it.
+    const member = cluster.patroni && readPatroniFile(cluster.patroni.file);
     return {
-      host: postmaster.socketDir || PGHOST || 'localhost',
+      host: member?.host ?? (postmaster.socketDir || PGHOST || 'localhost'),
       port: postmaster.port,
-      user: PGUSER ?? ownUserName() ?? 'postgres',
+      user: member?.superuser.user ?? PGUSER ?? ownUserName() ?? 'postgres',
       database: database ?? PGDATABASE ?? 'postgres',
-      password,
+      password: password ?? member?.superuser.password,
     };
   }
   // The driver lets a URL overrule every other option, so they go into the URL.

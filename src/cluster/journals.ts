@@ -41,10 +41,11 @@ export interface JournalHead {
   /** Where the old data's WAL lies once it is set aside. */
   oldWal: string | null;
   rewind?: object;
+  request?: { member?: object };
 }
 
-/** A release that knows no rewind would roll one back wrongly, so a file that holds one has the higher format. */
-const FORMATS = { plain: 1, withRewind: 2 };
+/** A release that knows no rewind, or no group, would roll one back wrongly. So a file that holds one has a higher format. */
+const FORMATS = { plain: 1, withRewind: 2, withGroup: 3 };
 
 export function reached(journal: JournalHead, phase: Phase): boolean {
   return PHASES.indexOf(journal.phase) >= PHASES.indexOf(phase);
@@ -81,7 +82,10 @@ export async function readJournals<Whole extends JournalHead>(pgdata: string): P
 
 export async function writeJournals(pgdata: string, journals: JournalHead[]): Promise<void> {
   await mkdir(ownFolder(pgdata), { recursive: true, mode: 0o700 });
-  const format = journals.some(({ rewind }) => rewind) ? FORMATS.withRewind : FORMATS.plain;
+  const formats = journals.map(({ rewind, request }) =>
+    request?.member ? FORMATS.withGroup : rewind ? FORMATS.withRewind : FORMATS.plain,
+  );
+  const format = Math.max(FORMATS.plain, ...formats);
   await writeDurably(journalsFile(pgdata), JSON.stringify({ format, journals }));
 }
 

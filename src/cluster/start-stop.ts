@@ -1,5 +1,6 @@
 import { access, constants } from 'node:fs/promises';
 import { messageOf, PgtideError } from '../errors';
+import { Patroni } from '../patroni/patroni';
 import type { Launch } from '../postgres/launch';
 import { awaitReady, findPostmaster, logTail, spawnPostgres, stopPostgres } from '../postgres/server';
 import { pollUntil, succeeds } from '../system/async';
@@ -37,7 +38,21 @@ export async function startServer(
   );
 }
 
+/** Has Patroni start a member's server, unless that runs. */
+export async function startMember({ cluster, job }: Context): Promise<void> {
+  const pgdata = pgdataOf(cluster);
+  if (!(await findPostmaster(pgdata))) {
+    // Patroni stops waiting for a start that takes long.
+    await new Patroni(cluster).restart(job.signal).catch(async (error: unknown) => {
+      if (!(await findPostmaster(pgdata))) throw error;
+    });
+  }
+  if (!(await awaitReady(pgdata, job.signal)))
+    throw new PgtideError('unavailable', `The server in ${pgdata} did not start.`, "Patroni's log says why.");
+}
+
 export function startCluster(context: Context, bin: string, launch: Pick<Launch, 'options' | 'log'>): Promise<void> {
   const { cluster, job, service } = context;
+  if (cluster.patroni) return startMember(context);
   return startServer(pgdataOf(cluster), bin, launch, cluster.service ? { job, service } : { job });
 }

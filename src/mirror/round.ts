@@ -2,6 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { Context } from '../cluster/context';
 import type { ClusterConfig } from '../config/types';
 import { explain } from '../errors';
+import { viewGroup } from '../group/attendance';
 import { damageIn } from '../repository/damaged';
 import { openRepository } from '../repository/repository';
 import { copyMissing, openMirror } from './copy';
@@ -46,6 +47,11 @@ async function keepWalCurrent({ cluster }: Context, every: number, signal: Abort
 export async function mirrorRound(context: Context): Promise<number | null> {
   const { cluster, job } = context;
   if (!cluster.mirror) return null;
+  if (cluster.patroni && !(await viewGroup(cluster)).speaks) {
+    // Another member copies, so this one owes nothing.
+    await noteMirror(cluster, { currentAt: Date.now(), outage: null, problems: [] });
+    return cluster.mirror.every;
+  }
   const ended = new AbortController();
   let meanwhile: Promise<void> | undefined;
   const began = Date.now();

@@ -1,4 +1,5 @@
 import type { ClusterConfig } from '../config/types';
+import type { GroupView } from '../group/attendance';
 
 /** The settings that say how long something may last before it is wrong. */
 export type MonitorLimits = ClusterConfig['monitor'];
@@ -36,6 +37,7 @@ export interface Assessment {
   findings: TrackedFinding[];
   /** The sources that answered. Of a problem with any other, nothing is known. */
   seen: FindingSource[];
+  group?: GroupView;
 }
 
 export function problem(source: FindingSource, details: Omit<TrackedFinding, 'severity' | 'source'>): TrackedFinding {

@@ -13,19 +13,22 @@ import { type Context, homeOf, pgdataOf } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { unfinishedRecovery } from '../cluster/unfinished-recovery';
 import { recoverDrill } from '../drill/drill';
+import { attend } from '../group/attendance';
 import { applyRetention } from '../mirror/expire-both';
 import { acknowledgeGap } from '../monitor/acknowledge';
-import { refreshAgentAndSummaries } from '../monitor/after-check';
+import { offerMissingWal, refreshAgentAndSummaries } from '../monitor/after-check';
 import { assess } from '../monitor/assess/assess';
 import type { Assessment } from '../monitor/finding';
 import { observe } from '../monitor/observe/observe';
 import { readStatus } from '../monitor/status';
+import { type Group, Patroni } from '../patroni/patroni';
 import { findPostmaster } from '../postgres/server';
 import { pin, unpin } from '../repository/records/pins';
 import { changePassphrase } from '../repository/repository';
 import { listClusters } from '../repository/storage/open';
 import { recoverForRescue } from '../rescue/partial-copy';
 import { beginRecovery, previewRecovery } from '../restore/begin';
+import { createReplica } from '../restore/create-replica';
 import { identifyServer } from '../restore/in-place/identify-server';
 import { describeNewerCommits } from '../restore/in-place/newer-commits';
 import { pendingRecovery } from '../restore/in-place/rollback';
@@ -35,6 +38,7 @@ import { readOutput } from '../restore/scratch/collect';
 import { sweepScratch } from '../restore/scratch/scratch-copy';
 import { runChecks } from '../setup/check';
 import { applyArchiving, prepareArchiving, requireRepositoryKept } from '../setup/init';
+import { enrolMember, requireSameRepository } from '../setup/patroni';
 import { prepareRemote } from '../setup/remote';
 import { findShellSettings } from '../setup/shell-settings';
 import { readUndoReport } from '../undo/apply';
@@ -65,6 +69,9 @@ export const operations = {
   prepareArchiving,
   applyArchiving,
   prepareRemote,
+  requireSameRepository,
+  enrolMember,
+  describeGroup: ({ cluster }: Context): Promise<Group> => new Patroni(cluster).group(),
   runChecks,
   listClusters: ({ cluster }: Context): Promise<string[]> => listClusters(cluster.repository),
   isRunning: async (_: Context, { pgdata }: { pgdata: string }): Promise<boolean> =>
@@ -94,6 +101,7 @@ export const operations = {
   previewRecovery,
   beginRecovery,
   pendingRecovery,
+  createReplica,
   recoverForRescue,
   sweepScratch,
   recoverDrill,
@@ -108,6 +116,8 @@ export const operations = {
   assessHealth: async (context: Context): Promise<Assessment> =>
     assess(await observe(context, undefined, false), context.cluster.monitor),
   refreshAgentAndSummaries,
+  offerMissingWal,
+  attend,
   acknowledgeGap,
   forgetFailedRehearsal: ({ cluster }: Context): Promise<boolean> => forgetFailedRehearsal(homeOf(cluster)),
 

@@ -1,4 +1,4 @@
-// The three ways in which an engine's function becomes a step of a workflow.
+// The ways in which an engine's function becomes a step of a workflow.
 import type { Context } from '../cluster/context';
 import type { Signed } from './signed-request';
 
@@ -34,4 +34,16 @@ export function signed<Request extends Signed<unknown>, Input, Output>(
   inputOf: (request: Request, scratchId: string) => NoInfer<Input>,
 ): Step<[request: Request], Input, Output> {
   return { run, signedBy, inputOf: ([request], scratchId) => inputOf(request, scratchId) };
+}
+
+/**
+ * For a member's share in the recovery of a group. It also takes what the workflow has found on other members, which is
+ * not signed, and so must not widen what the request allows.
+ */
+export function shared<Request extends Signed<unknown>, Found, Input, Output>(
+  signedBy: string[],
+  run: Operation<Input, Output>,
+  inputOf: (request: Request, found: Found) => NoInfer<Input>,
+): Step<[request: Request, found: Found], Input, Output> {
+  return { run, signedBy, inputOf: ([request, found]) => inputOf(request, found) };
 }

@@ -5,25 +5,32 @@ import { chooseMoment } from '../drill/choose-moment';
 import { saveDrill } from '../drill/drill';
 import { compareDrill, rehearseDrill } from '../drill/production';
 import { checkDrill } from '../drill/sql-checks';
+import { refused } from '../errors';
+import { takeTurn } from '../group/turns';
 import { mirrorRound } from '../mirror/round';
 import { dumpScratch } from '../rescue/dump';
 import { planRescue } from '../rescue/plan';
 import type { RescueRequest } from '../rescue/request';
 import { abandonRecovery } from '../restore/after-failure';
+import { abandonMember, freeMember, haltMember, rollBackMember } from '../restore/group/decide';
+import { type LeadersHistory, takeLead } from '../restore/group/leader';
+import { awaitPause, pausePatroni, resumePatroni, takeBackPause } from '../restore/group/pause';
+import { configureReplica, rejoinGroup, replayReplica } from '../restore/group/replica';
+import { type Share, surveyMember } from '../restore/group/survey';
 import { freeOldData } from '../restore/in-place/accept';
 import { pendingRecovery, rollBack } from '../restore/in-place/rollback';
-import type { RecoveryRequest } from '../restore/request';
+import type { Membership, RecoveryRequest } from '../restore/request';
 import { removeScratch } from '../restore/scratch/scratch-copy';
 import type { RecoveryName } from '../restore/state';
 import { applyUndo, previewUndo } from '../undo/apply';
 import type { UndoRequest } from '../undo/types';
 import { verifyRepositories } from '../verify/verify';
 import type { Signed } from './signed-request';
-import { onScratchCopy, open, signed } from './step-kinds';
+import { onScratchCopy, open, shared, signed } from './step-kinds';
 import * as recovery from '../restore/steps';
 
 /** `accept` and `rollback` name the recovery that they were asked about, so neither can hit a later one. */
-export type Decision = Signed<{ recovery: string }>;
+export type Decision = Signed<{ recovery: string; member?: Membership }>;
 export type Recovery = Signed<RecoveryRequest>;
 export type Rescue = Signed<RescueRequest>;
 /** Signed for `undo`, it is applied unasked. Signed for `preview-undo`, it waits for a confirmation. */
@@ -33,6 +40,18 @@ export type Confirmation = Signed<{ confirms: string }>;
 function nameOf({ id, request }: Recovery | Decision): RecoveryName {
   return 'recovery' in request ? { id: request.recovery } : { id, to: request.copy?.to };
 }
+
+function shareOf(given: Recovery | Decision): Share {
+  const { member } = given.request;
+  if (member) return { id: nameOf(given).id, member };
+  throw refused('This request was not signed for the member of a group.', 'Run the command again.');
+}
+
+function following(given: Recovery | Decision, history: LeadersHistory): Share & { history: LeadersHistory } {
+  return { ...shareOf(given), history };
+}
+
+const ANY_PART = ['restore', 'accept', 'rollback'];
 
 function confirmedBy({ id, request }: Undo | Confirmation): string {
   return 'confirms' in request ? request.confirms : id;
@@ -67,6 +86,26 @@ export const steps = {
   rollBack: signed(['rollback'], rollBack, nameOf),
   freeOldData: signed(['accept'], freeOldData, nameOf),
 
+  surveyMember: signed(ANY_PART, surveyMember, (given: Recovery | Decision) => ({
+    ...shareOf(given),
+    action: given.action,
+  })),
+  pausePatroni: signed(['restore', 'rollback'], pausePatroni, shareOf),
+  awaitPause: signed(['restore', 'rollback'], awaitPause, shareOf),
+  takeBackPause: signed(['restore', 'rollback'], takeBackPause, shareOf),
+  resumePatroni: signed(ANY_PART, resumePatroni, shareOf),
+  takeLead: signed(ANY_PART, takeLead, shareOf),
+  configureReplica: shared(['restore', 'accept'], configureReplica, following),
+  replayReplica: shared(['restore', 'accept'], replayReplica, following),
+  rejoinGroup: shared(ANY_PART, rejoinGroup, following),
+  abandonMember: signed(ANY_PART, abandonMember, shareOf),
+  haltMember: signed(['rollback'], haltMember, shareOf),
+  rollBackMember: shared(['rollback'], rollBackMember, (given: Decision, leads: boolean) => ({
+    ...shareOf(given),
+    leads,
+  })),
+  freeMember: signed(['accept'], freeMember, shareOf),
+
   planRescue: signed(['rescue'], planRescue, ({ request }: Rescue) => request),
   dumpForRescue: signed(['rescue'], dumpScratch, ({ request }: Rescue, id) => ({ id, request })),
   removeRescue: signed(['rescue'], removeScratch, (_: Rescue, id) => ({ id })),
@@ -86,6 +125,7 @@ export const steps = {
   removeScratch: onScratchCopy(removeScratch),
   saveDrill: open(saveDrill),
 
+  takeTurn: open(takeTurn),
   verifyRepositories: open(verifyRepositories),
   copyToMirror: open<null, number | null>(mirrorRound),
 };

@@ -24,6 +24,7 @@ import { stageWal } from './files/unarchived-wal';
 import { requireMovable } from './in-place/file-rights';
 import { planInPlaceLayout } from './in-place/layout';
 import {
+  isReplica,
   type Journal,
   mayHoldNewData,
   mayLoseCommits,
@@ -141,8 +142,8 @@ async function draftJournal(
   const draft = { id, pgdata, phase: 'planned' as const, plan, bin, tablespaces, walLink, notes: [] };
   const layout = request.copy
     ? await planCopyLayout(context, draft, request, saved, abandoned)
-    : await planInPlaceLayout(draft, request, saved, abandoned);
-  const journal: Journal = { ...draft, ...layout };
+    : await planInPlaceLayout(cluster, draft, request, saved, abandoned);
+  const journal: Journal = { ...draft, ...layout, oldPosition: abandoned?.oldPosition };
   if (!isFreshRewind(journal)) await requireDiskSpace(journal, backup);
   return { journal, archive, backup, saved, replaces: abandoned };
 }
@@ -170,7 +171,7 @@ async function rehearse(
   if (!request.skipRehearsal) plan.warnings.push(...(await rehearseStart(context, journal, backup).catch(remember)));
   const { scratch, standby, noStart } = request.copy ?? {};
   const takesBack = request.copy ? plan.firstLost && !scratch && !standby && !noStart : mayLoseCommits(journal);
-  if (request.advanceSequences || takesBack)
+  if (request.advanceSequences || (takesBack && !isReplica(journal)))
     journal.sequences = await readSequenceHistory(journal, archive.reader, context.job);
   const live = !request.copy || request.advanceSequences ? await askRunningServer(context, journal) : null;
   journal.superusers = live?.superusers;
@@ -233,11 +234,31 @@ async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
   await awaitArchived(live, name, ARCHIVE_TIMEOUT_MS, job);
 }
 
+/** The share of a replica in the recovery that the leader has planned. Pure. */
+function asReplica(request: RecoveryRequest, { backup, timeline, limits }: Plan): RecoveryRequest {
+  if (!request.member) return request;
+  const { delta, rewind, bin, system, tablespaces, settings, allowFlawed, command } = request;
+  return {
+    ...{ delta, rewind, bin, system, tablespaces, settings, allowFlawed, command },
+    target: { kind: 'immediate' },
+    backup: backup.id,
+    timeline,
+    skipRehearsal: true,
+    member: { ...request.member, follows: { limits } },
+  };
+}
+
 /** Plans and opens the journal. Nothing of the cluster is touched. Safe to repeat. */
 export async function beginRecovery(
   context: Context,
-  { id, request, systemId }: { id: string; request: RecoveryRequest; systemId?: string | null },
+  {
+    id,
+    systemId,
+    leaders,
+    ...asked
+  }: { id: string; request: RecoveryRequest; leaders?: Plan; systemId?: string | null },
 ): Promise<Preview> {
+  const request = leaders ? asReplica(asked.request, leaders) : asked.request;
   const pgdata = destinationOf(context, request);
   const begun = (await readJournals<Journal>(pgdata)).find((journal) => journal.id === id);
   if (begun) return previewOf(begun);

@@ -43,6 +43,8 @@ export interface Journal extends JournalHead {
   socketDir?: string;
   /** What `pg_control` said once the old server was stopped. */
   stoppedAs?: string;
+  /** For a member of a group: how far its old data had come. */
+  oldPosition?: Position | null;
   newTimeline?: number;
   /** When users were let in, and the WAL segment that the server then stood in. */
   openedAt?: string;
@@ -52,6 +54,8 @@ export interface Journal extends JournalHead {
   /** The timeline that a rollback gives up; and whether it has begun to put the old data on a higher one. */
   abandons?: number;
   promoting?: boolean;
+  /** In a group, once a rollback has begun: whether this member's old data is to lead. */
+  leadsRollback?: boolean;
   /** The subscriptions that ran on the recovered server when a rollback began, and what that rollback has to say. */
   subscribed?: Subscription[];
   undoNotes?: string[];
@@ -113,9 +117,19 @@ export interface SequenceHistory extends SequenceLog {
   files: Record<string, number>;
 }
 
+/** Where a server's files stand, or its replay. */
+export interface Position {
+  timeline: number;
+  lsn: string;
+}
+
 export interface Subscription {
   oid: number;
   name: string;
+}
+
+export function isReplica({ request }: Pick<Journal, 'request'>): boolean {
+  return request.member?.follows !== undefined;
 }
 
 /** False only for a running server's own latest moment, of which nothing is left out. */

@@ -5,7 +5,7 @@ import type { Store } from '../repository/store';
 import { namesIn } from '../system/files';
 import { now, toIso } from '../text/moment';
 import { walFolderOf } from './files/unarchived-wal';
-import { type Journal, openStoreOf } from './journal';
+import { isReplica, type Journal, openStoreOf } from './journal';
 
 /** Records that a recovery's timeline is the live one. A copy's never is. */
 export async function claimTimeline(store: Store, { id, plan, request, newTimeline }: Journal): Promise<void> {
@@ -23,7 +23,7 @@ export async function claimTimeline(store: Store, { id, plan, request, newTimeli
 /** The record that makes the timeline from before a recovery the live one again. Null if the recovery began none. */
 export async function abandonmentOf(journal: Journal, kind: TimelineRecord['kind']): Promise<TimelineRecord | null> {
   const { id, plan, request, newTimeline } = journal;
-  if (request.copy || !reached(journal, 'startable')) return null;
+  if (request.copy || (isReplica(journal) && !journal.leadsRollback) || !reached(journal, 'startable')) return null;
   const histories = (await namesIn(walFolderOf(journal))).filter((name) => name.endsWith('.history'));
   const abandons = Math.max(newTimeline ?? 0, ...histories.map((name) => parseInt(name, 16)));
   if (abandons <= Math.max(plan.timeline, plan.liveTimeline)) return null;

@@ -1,4 +1,4 @@
-import type { Goal } from './plan/types';
+import type { Goal, Plan } from './plan/types';
 
 /** What a scratch copy holds. With `onlyDatabases` it is partial: it lacks other files, and replays none of their WAL. */
 export interface ScratchContents {
@@ -25,9 +25,20 @@ export interface CopyOptions {
   scratch?: ScratchContents;
 }
 
+/** One member's share in the recovery of a Patroni group, or in the decision about it. */
+export interface Membership {
+  name: string;
+  /** All that take part, and those that the operator says are gone. */
+  group: string[];
+  without: string[];
+  /** Set for a member that is recovered as a replica. It gets the leader's backup, and replays once the leader is open. */
+  follows?: Pick<Plan, 'limits'>;
+}
+
 /** What a recovery is asked to do. Without `copy`, it replaces the cluster in place. */
 export interface RecoveryRequest extends Goal {
   copy?: CopyOptions;
+  member?: Membership;
   /** New locations for tablespaces, by their old location. */
   tablespaces?: Record<string, string>;
   /** The database system, where the repository holds several, as after `pg_upgrade`. */

@@ -25,6 +25,8 @@ export interface RecoveryState {
   keptAt: string[];
   /** After a rewind: the backup that holds the rest of it. */
   rewoundFrom?: string;
+  /** For a Patroni group. All else is the leader's. */
+  group?: { leader: string; replicas: string[] };
   copy: boolean;
   standby: boolean;
   canRollBack: boolean;

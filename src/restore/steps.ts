@@ -25,7 +25,9 @@ import { keyFilesOf, restoreMissing } from './files/key-files';
 import { restoreFiles } from './files/restore';
 import { copyConfigTo, entriesOf, isTouched, moveEntries, removeEntries } from './files/set-aside';
 import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './files/unarchived-wal';
-import { type Journal, openStoreOf, recoveryFolder, saveJournal } from './journal';
+import { fence } from './group/fence';
+import { positionOf } from './group/position';
+import { isReplica, type Journal, openStoreOf, recoveryFolder, saveJournal } from './journal';
 import { placeTablespaces } from './preflight/destination';
 import { provePlan } from './preflight/prove-plan';
 import { needsOf } from './preflight/replay-needs';
@@ -50,7 +52,11 @@ type Work = (journal: Journal, context: Context, store: () => Promise<Store>) =>
  * A step runs under the lock, only once the journal has reached `after`, and never again once it has reached `done`.
  * So a repeated or a late call changes nothing. A crash before the journal is saved repeats the step.
  */
-function step(after: Phase, done: Phase, work: Work): (context: Context, name: RecoveryName) => Promise<RecoveryState> {
+export function step(
+  after: Phase,
+  done: Phase,
+  work: Work,
+): (context: Context, name: RecoveryName) => Promise<RecoveryState> {
   return (context, { id, to }) => {
     const pgdata = to ?? context.cluster.pgdata ?? '';
     return withRecoveryLock(pgdata, context.job, async () => {
@@ -94,8 +100,10 @@ export const stopServer = step('planned', 'stopped', async (journal, context, op
   const { plan, request } = journal;
   if (request.copy) throw refused('A copy does not stop its source.');
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
+  if (isReplica(journal)) await fence(journal.pgdata);
   await stopCluster(context);
   journal.stoppedAs = await controlStamp(journal.pgdata);
+  if (request.member && !isTouched(journal.moves)) journal.oldPosition = await positionOf(journal.pgdata);
   const store = await open();
   await salvageWal(store, walFolderOf(journal)).catch((error: unknown) =>
     journal.notes.push(
@@ -201,13 +209,19 @@ export const lockOut = step('configured', 'locked', (journal, { cluster }) => {
 });
 
 /** Until `pg_control` is there, PostgreSQL refuses to start, so half a restore cannot be mistaken for a whole one. */
-export const placeControlFile = step('configured', 'startable', async (journal, _, open) => {
-  const { pgdata, plan, request, id } = journal;
-  const store = await open();
+export async function writeControlFile(
+  { pgdata, plan }: Pick<Journal, 'pgdata' | 'plan'>,
+  store: Store,
+): Promise<void> {
   const bytes = await (await openBackup(store, plan.backup)).read(CONTROL_FILE);
   if (!bytes) throw damaged(`Backup ${plan.backup.id}`, `it lacks ${CONTROL_FILE}`);
   await writeDurably(join(pgdata, CONTROL_FILE), bytes);
-  if (request.copy?.noStart) await releaseLease(store, id);
+}
+
+export const placeControlFile = step('configured', 'startable', async (journal, _, open) => {
+  const store = await open();
+  await writeControlFile(journal, store);
+  if (journal.request.copy?.noStart) await releaseLease(store, journal.id);
 });
 
 export const startRecovery = step('startable', 'started', (journal, { job }) => startLocked(journal, job));
@@ -252,7 +266,7 @@ export const letUsersIn = step('recovered', 'open', async (journal, context, ope
       `${plural(waiting, 'WAL file')} of the recovered server could not be archived yet. Run "pgtide check".`,
     );
   await writeAutoConf(journal, request.copy?.standby ? ['recovery'] : []);
-  await installRecoveryAgent(context, store, journal, false);
+  await installRecoveryAgent(context, store, journal, 'open');
   // Only now: while users are locked out, a failure disowns the timeline, and that record must not be the later one.
   await claimTimeline(store, journal).catch((error: unknown) =>
     journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),

@@ -52,7 +52,12 @@ export function schedulesOf(cluster: ClusterConfig, queue: string, year: number)
         args: [
           job === 'monitor'
             ? { cluster: name }
-            : { job, cluster: name, ...(job === 'backup' && { retryAfter: retriesOf(backup) }) },
+            : {
+                job,
+                cluster: name,
+                ...(job === 'backup' && { retryAfter: retriesOf(backup) }),
+                ...(cluster.patroni && job !== 'mirror' && { inTurn: true }),
+              },
         ],
         staticSummary: job === 'monitor' ? `Archive monitor of ${name}` : `Schedule: ${job} of ${name}`,
       },

@@ -8,6 +8,7 @@ import { connectClient } from '../temporal/connect';
 import { openEndpoint } from '../temporal/endpoint';
 import { startWorkers, type Workers } from '../temporal/workers';
 import { runComponents } from './components';
+import { enrolMembers } from './enrol';
 import { claimServing, servingProcess } from './lock-and-health';
 import { keepSchedules } from './schedules';
 import { awaitTemporal, type Lifetime, reportNoTemporal, WITHOUT_TEMPORAL } from './without-temporal';
@@ -36,7 +37,7 @@ async function serveOnce(config: Config, lifetime: Lifetime): Promise<Config | n
   const worker = workers.state;
   const context = { worker, client, endpoint };
   try {
-    return await runComponents([keepSchedules, ...WITHOUT_TEMPORAL], context, {
+    return await runComponents([keepSchedules, enrolMembers, ...WITHOUT_TEMPORAL], context, {
       reload,
       ended: Promise.race([
         stopped.then(() => false),

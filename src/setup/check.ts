@@ -9,6 +9,7 @@ import { type LocalCluster, openLiveCluster } from '../cluster/open-store';
 import { describeServer } from '../cluster/remote-server';
 import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { explain } from '../errors';
+import { isUnderPatroni } from '../patroni/cache';
 import { type Connection, withConnection } from '../postgres/connection';
 import { readLaunch } from '../postgres/launch';
 import { effectiveSettings } from '../postgres/settings/flatten';
@@ -18,6 +19,7 @@ import { openRepository, probeConditionalWrites } from '../repository/repository
 import type { Storage } from '../repository/storage/storage';
 import { COPY_SOCKETS } from '../restore/copy/settings';
 import type { Journal } from '../restore/journal';
+import { checkGroup } from './patroni';
 import { withGuard } from './plan-settings';
 import { addressOf, remoteWarnings, requireReplication, streamedRoundTrip } from './remote';
 import { checkRights } from './rights';
@@ -114,10 +116,18 @@ export async function runChecks(context: Context): Promise<Check[]> {
       passed('the server archives to pgtide', 'round trip');
       checks.push(...(await unguardedCommand(connection)), ...(await leftByCopy(live, connection)));
       const lost = await describeLostVariables(live.pgdata, await readLaunch(live.pgdata));
-      if (lost) checks.push(warned('environment', lost));
+      if (lost && !cluster.patroni) checks.push(warned('environment', lost));
       if (standby) checks.push(warned(name, 'a standby cannot close a segment; check its primary'));
       else passed(await roundTrip(context, live, connection), '');
     }, job.signal);
+    if (cluster.patroni) {
+      name = 'Patroni';
+      const { detail, warnings } = await checkGroup(context, live.store);
+      passed(detail, '');
+      checks.push(...warnings.map((warning) => warned('Patroni', warning)));
+    } else if (!live.remote && isUnderPatroni(live.pgdata)) {
+      checks.push(warned('Patroni', 'it manages this server. Run "pgtide init --patroni FILE" on each member'));
+    }
     if (cluster.mirror) {
       name = 'mirror';
       const second = await openRepository({ ...cluster, repository: cluster.mirror.repository, mirror: undefined });

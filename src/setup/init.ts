@@ -12,11 +12,12 @@ import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { redact } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { isPgtideError, messageOf, PgtideError } from '../errors';
+import { Patroni } from '../patroni/patroni';
 import { chooseBinaries } from '../postgres/binaries';
 import { type Connection, withConnection } from '../postgres/connection';
 import { readControl } from '../postgres/control';
 import { environmentOf } from '../postgres/environment';
-import { debianCluster, type Launch, readLaunch } from '../postgres/launch';
+import { debianCluster, readLaunch } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import type { WalFormat } from '../postgres/wal/types';
 import { createRepository } from '../repository/repository';
@@ -24,6 +25,7 @@ import { openStorage } from '../repository/storage/open';
 import type { Store } from '../repository/store';
 import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
+import { attendOnce, changeGroupSettings, settingsOverruled } from './patroni';
 import { type Coexistence, planSettings } from './plan-settings';
 import { discoverService } from './service-commands';
 
@@ -40,6 +42,7 @@ export interface Discovery {
 }
 
 const NEEDS_RESTART = ['archive_mode', 'wal_level'];
+const PATRONI_TIMEOUT_MS = 60_000;
 
 /** `archive_command` shows as "(disabled)" while archiving is off, but its reset value is the real one. */
 async function configuredSettings(connection: Connection): Promise<ArchiveSettings> {
@@ -105,7 +108,9 @@ export async function prepareArchiving(
   const store = await registerSystem(cluster, system, options.successor);
   await storeHistories(store, await listLocalWal(system, join(pgdata, version.walFolder)));
   await installAgent(pgdata, agentSettings(cluster, store, true));
-  const service = cluster.service ?? (await discoverService((await findPostmaster(pgdata))?.pid ?? 0, launch));
+  if (cluster.patroni) await attendOnce(context);
+  const pid = (await findPostmaster(pgdata))?.pid ?? 0;
+  const service = cluster.patroni ? undefined : (cluster.service ?? (await discoverService(pid, launch)));
   return {
     major: system.major,
     systemId: system.systemId,
@@ -133,9 +138,20 @@ async function alterSystem(connection: Connection, changes: Record<string, strin
   }
 }
 
+/** True once the server has the new command, and its files have what waits for a restart. */
+async function hasLoaded(connection: Connection, changes: Record<string, string>): Promise<boolean> {
+  const { archive_command: command } = await configuredSettings(connection);
+  if (command !== (changes.archive_command ?? command)) return false;
+  const waiting = NEEDS_RESTART.filter((name) => name in changes);
+  const sql = '(SELECT count(*)::int FROM pg_settings WHERE name = ANY($1) AND pending_restart)';
+  return (await connection.value<number>(sql, [waiting])) === waiting.length;
+}
+
 /** A server that cannot start in the clean environment gets its former one back: `init` must not leave it down. */
-async function restart(context: Context, bin: string, launch: Launch): Promise<void> {
+async function restart(context: Context): Promise<void> {
   const pgdata = pgdataOf(context.cluster);
+  const launch = await readLaunch(pgdata);
+  const bin = await chooseBinaries((await readControl(pgdata)).system.major, context.cluster.bin, [launch.bin]);
   const former = environmentOf((await findPostmaster(pgdata))?.pid ?? 0);
   await stopCluster(context);
   await startCluster(context, bin, launch).catch(async (error: unknown) => {
@@ -156,25 +172,21 @@ export async function applyArchiving(
   options: Coexistence & { restart: boolean },
 ): Promise<{ changed: string[]; restarted: boolean; restartNeeded: boolean }> {
   const { cluster, job } = context;
-  const pgdata = pgdataOf(cluster);
   const connection = await connectLive(cluster);
-  const changed = await connection.use(async () => {
-    const changes = planSettings(await configuredSettings(connection), options);
-    if (Object.keys(changes).length === 0) return [];
-    await alterSystem(connection, changes);
-    const loaded = async (): Promise<boolean> => {
-      const { archive_command: command } = await configuredSettings(connection);
-      return command === (changes.archive_command ?? command);
-    };
-    await pollUntil(loaded, { timeoutMs: 10_000, signal: job.signal });
-    return Object.keys(changes);
+  const { names, needed } = await connection.use(async () => {
+    const present = await configuredSettings(connection);
+    const changes = planSettings(present, options);
+    const own = Object.keys(changes);
+    const shared = cluster.patroni ? await changeGroupSettings(context, { ...present, ...changes }, options) : [];
+    if (own.length > 0 && !cluster.patroni) await alterSystem(connection, changes);
+    const timeoutMs = cluster.patroni ? PATRONI_TIMEOUT_MS : 10_000;
+    const isLoaded = await pollUntil(() => hasLoaded(connection, changes), { timeoutMs, signal: job.signal });
+    if (!isLoaded && cluster.patroni) throw settingsOverruled(own);
+    return { names: [...new Set([...own, ...shared])], needed: NEEDS_RESTART.some((name) => name in changes) };
   }, job.signal);
 
-  const needed = NEEDS_RESTART.some((name) => changed.includes(name));
-  if (!needed || !options.restart) return { changed, restarted: false, restartNeeded: needed };
-  const launch = await readLaunch(pgdata);
-  const bin = await chooseBinaries((await readControl(pgdata)).system.major, cluster.bin, [launch.bin]);
+  if (!needed || !options.restart) return { changed: names, restarted: false, restartNeeded: needed };
   job.progress({ doing: 'Restarting PostgreSQL' });
-  await restart(context, bin, launch);
-  return { changed, restarted: true, restartNeeded: false };
+  await (cluster.patroni ? new Patroni(cluster).restart(job.signal) : restart(context));
+  return { changed: names, restarted: true, restartNeeded: false };
 }

@@ -2,6 +2,7 @@
 export { baseBackup } from './backup';
 export { drill } from './drill';
 export { expire } from './expire';
+export { acceptGroupRecovery, groupRecovery, rollbackGroupRecovery } from './group';
 export { mirror } from './mirror';
 export { archiveMonitor } from './monitor';
 export { acceptRecovery, recovery, rollbackRecovery } from './recovery';

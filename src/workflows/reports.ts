@@ -48,8 +48,15 @@ function describeCopy(state: RecoveryState, target: string): string[] {
   ];
 }
 
+export function describeGroup(group: RecoveryState['group']): string[] {
+  if (!group) return [];
+  const { leader, replicas } = group;
+  const streaming = `, ${replicas.join(' and ')} ${replicas.length > 1 ? 'stream' : 'streams'} from it`;
+  return [`Member ${leader} leads${replicas.length > 0 ? streaming : ''}, and Patroni is in charge again.`];
+}
+
 export function describeRecovery(state: RecoveryState, showTime: ShowTime = (time) => time): string[] {
-  const { plan, phase, keptAt, canRollBack, timeline } = state;
+  const { plan, phase, keptAt, canRollBack, timeline, group } = state;
   const target = describeTarget(plan.target, showTime);
   const kept = `Last kept: ${describeCommit(plan.lastKept, 'what the backup holds', showTime)}.`;
   const notes = [...plan.warnings, ...state.notes].map((note) => `Note: ${note}`);
@@ -58,25 +65,28 @@ export function describeRecovery(state: RecoveryState, showTime: ShowTime = (tim
     return [
       `Holding at ${target}, read-only, with ordinary users locked out.`,
       kept,
-      `Look around: ${connectCommand(state)}`,
+      ...(group ? ['Patroni is paused, and the replicas stay stopped until you decide.'] : []),
+      `Look around${group ? ` on ${group.leader}` : ''}: ${connectCommand(state)}`,
       `Then keep it with "pgtide accept"${canRollBack ? ', or put the old data back with "pgtide rollback"' : ''}.`,
       ...notes,
     ];
   }
   const old = canRollBack
-    ? `The old data is kept in ${state.rewoundFrom ? `backup ${state.rewoundFrom}, which is pinned, and in ` : ''}${keptAt.join(' and ')}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
+    ? `The old data is kept in ${state.rewoundFrom ? `backup ${state.rewoundFrom}, which is pinned, and in ` : ''}${keptAt.join(' and ')}${group ? ', and likewise on each replica' : ''}.\n"pgtide accept" frees it; "pgtide rollback" puts it back.`
     : `What is left of the old data is kept in ${keptAt.join(' and ')} until "pgtide accept".`;
   return [
     `Recovered to ${target}. The server is open on port ${state.port}, on timeline ${timeline}.`,
+    ...describeGroup(group),
     kept,
     ...(keptAt.length > 0 ? [old] : []),
     ...notes,
   ];
 }
 
-export function describeRollback({ pgdata, started, keptAt, notes }: Rollback): string[] {
+export function describeRollback({ pgdata, started, keptAt, group, notes }: Rollback): string[] {
   return [
     `The old data is back in ${pgdata}. ${started ? 'The server is running.' : 'The server was not running before, and was not started.'}`,
+    ...describeGroup(group),
     ...(keptAt.length > 0 ? [`The recovered data is kept in ${keptAt.join(' and ')} until "pgtide accept".`] : []),
     ...notes.map((note) => `Note: ${note}`),
   ];

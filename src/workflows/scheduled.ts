@@ -1,7 +1,7 @@
-import { ApplicationFailure, isCancellation, sleep, TerminatedFailure } from '@temporalio/workflow';
+import { ApplicationFailure, isCancellation, sleep, TerminatedFailure, workflowInfo } from '@temporalio/workflow';
 import { saysFull } from '../text/storage-full';
 import { inServe, type JobName, JOBS, startJob } from './start-job';
-import { causeOf, failure, notify, requireCluster, step } from './steps';
+import { causeOf, failure, giveUp, notify, requireCluster, step } from './steps';
 
 async function expire(cluster: string): Promise<void> {
   try {
@@ -24,6 +24,14 @@ export interface ScheduledInput {
   cluster: string;
   /** Milliseconds to wait before each further try of a backup. Runs that release 0.1 began have none. */
   retryAfter?: number[];
+  /** The Schedules of a Patroni group's other members start the same job, and only one is to do it. */
+  inTurn?: boolean;
+}
+
+function dueAt(): number {
+  const { typedSearchAttributes, startTime } = workflowInfo();
+  const scheduled = typedSearchAttributes.get({ name: 'TemporalScheduledStartTime', type: 'DATETIME' });
+  return (scheduled ?? startTime).getTime();
 }
 
 /** What a Schedule starts. While this run waits for `serve`, the Schedule skips later ones: so a job is caught up once. */
@@ -39,6 +47,10 @@ export async function scheduledJob(input: ScheduledInput): Promise<'done' | 'ski
   for (let tries = 0; ; tries++) {
     const retryIn = retryAfter?.[tries];
     await inServe('Wait for the service').awaitServe();
+    if (input.inTurn && tries === 0 && job !== 'mirror') {
+      if (!(await step('See whose turn it is').takeTurn(cluster, { job, due: dueAt() }).catch(giveUp)))
+        return 'skipped';
+    }
     const child = await startJob(job, { cluster, retryIn }, `Scheduled ${job} of ${cluster}`);
     try {
       await child?.result();

@@ -34,8 +34,8 @@ export const KEPT_FOR = '50 minutes';
 
 type Call = (...input: unknown[]) => Promise<unknown>;
 
-/** The activities, under the summary that the Temporal UI and the CLI show for the call. */
-export function step(summary: string, options: ActivityOptions = {}): Activities {
+/** The activities, under the summary that the Temporal UI and the CLI show for the call. `where` opens a failure's message. */
+export function step(summary: string, options: ActivityOptions = {}, where?: string): Activities {
   const activities = proxyActivities<Record<string, Call>>({ ...DEFAULTS, summary, ...options });
   const call =
     (name: string): Call =>
@@ -44,7 +44,8 @@ export function step(summary: string, options: ActivityOptions = {}): Activities
       // A step whose worker is gone answers a cancellation with a time-out. The job is cancelled all the same.
       return activities[name]!(...input).catch((error: unknown) => {
         const isOutranked = scope.consideredCancelled && !isCancellation(error) && patched('cancellation-outranks');
-        throw isOutranked ? new CancelledFailure('It was cancelled.') : error;
+        if (isOutranked) throw new CancelledFailure('It was cancelled.');
+        throw where === undefined ? error : failure(error, where + causeOf(error).message);
       });
     };
   return new Proxy({} as Activities, { get: (_, name) => call(String(name)) });

@@ -12,6 +12,9 @@ export const ARCHIVE_COMMAND = `read line <${AGENT_FOLDER}/wal-push && test -n "
  */
 export const RESTORE_COMMAND = `p="%p"; sh "\${p%%pg_*/*}${AGENT_FOLDER}/wal-fetch" %f "$p" || exit $(($? == 1 ? 1 : 126)); test -f "$p" || exit 126`;
 
+/** For a Patroni replica, which streams anyway: a repository that is down or hangs must neither stop it nor hold up its promotion. */
+export const REPLICA_RESTORE_COMMAND = `p="%p"; PGTIDE_FETCH_RETRY_SECONDS=0 timeout -s KILL 20 sh "\${p%%pg_*/*}${AGENT_FOLDER}/wal-fetch" %f "$p" && test -f "$p" || exit 1`;
+
 /** `restore_command` as PostgreSQL runs it. `path` lies in one of the data directory's own folders. */
 export function fetchCommand(name: string, path: string): string {
   return RESTORE_COMMAND.replace(/%([fp%])/g, (_, letter) => (letter === 'f' ? name : letter === 'p' ? path : '%'));

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { Command, Option } from 'commander';
+import { queueOf } from '../../config/host';
 import { configFromValues, findConfigFile, loadConfig, selectCluster } from '../../config/load';
 import type { ClusterConfig } from '../../config/types';
 import { saveCluster } from '../../config/write';
@@ -8,6 +9,7 @@ import { PgtideError, refused } from '../../errors';
 import { giveFolder } from '../../owner/account';
 import type { Output } from '../../owner/operations';
 import { Owner } from '../../owner/owner';
+import { readPatroniFile } from '../../patroni/file';
 import type { Discovery } from '../../setup/init';
 import { action, Invocation } from '../invocation';
 import { clusterValues, example, path, withRepository } from '../options';
@@ -17,6 +19,7 @@ import { checkTemporal, describeChecks } from './check';
 interface Flags {
   pgdata?: string;
   remote?: boolean;
+  patroni?: string;
   slot?: string;
   url?: string;
   passwordFile?: string;
@@ -51,7 +54,7 @@ function mergeCluster(
   if (!known && !values.remote && (values.pgdata === undefined || values.repository === undefined)) {
     throw new PgtideError(
       'usage',
-      `A new cluster needs --pgdata and --repository.`,
+      `A new cluster needs ${values.patroni ? '' : '--pgdata and '}--repository.`,
       'For example: pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups',
     );
   }
@@ -64,6 +67,7 @@ function mergeCluster(
   );
   if (!known) return given;
   const { pgdata, url, password, bin, user, passphrase } = given;
+  const patroni = given.patroni && { ...given.patroni, ...known.patroni, file: given.patroni.file };
   const remote = known.remote && { ...known.remote, ...defined(values.remote as object | undefined) };
   const { place, s3 } = given.repository;
   // The old binaries and service belong to the old data directory.
@@ -72,6 +76,7 @@ function mergeCluster(
   return {
     ...known,
     ...moved,
+    ...(patroni && { patroni, service: undefined }),
     ...defined({ pgdata, remote, url, password, bin, user, passphrase }),
     repository: { place, ...stores },
   };
@@ -99,6 +104,7 @@ async function prepare(
     }
     const { remote } = cluster;
     if (!flags.newRepository && !remote) await owner.call('requireRepositoryKept', { formerly: known?.pgdata });
+    if (cluster.patroni) await owner.call('requireSameRepository', { isNew: flags.newRepository === true });
     for (const { place } of [cluster.repository, ...(cluster.mirror ? [cluster.mirror.repository] : [])]) {
       if (place.startsWith('/') && (remote || existsSync(`${cluster.pgdata}/PG_VERSION`)))
         await giveFolder(cluster, `${place}/${cluster.name}`);
@@ -121,8 +127,19 @@ async function prepare(
   }
 }
 
+/** Patroni's file stands in for --pgdata and --bin. */
+function withPatroniFile(flags: Invocation<Flags>['flags']): Invocation<Flags>['flags'] {
+  if (flags.patroni === undefined) return flags;
+  const { dataDir, binDir } = readPatroniFile(flags.patroni);
+  const absolute = (folder?: string): string | undefined => (folder?.startsWith('/') ? resolve(folder) : undefined);
+  const pgdata = flags.pgdata ?? absolute(dataDir);
+  if (pgdata) return { ...flags, pgdata, bin: flags.bin ?? absolute(binDir) };
+  const message = `${flags.patroni} gives no absolute path as postgresql.data_dir.`;
+  throw new PgtideError('usage', message, 'Name the data directory with --pgdata.');
+}
+
 async function init(given: Invocation<Flags>): Promise<void> {
-  const { flags } = given;
+  const flags = withPatroniFile(given.flags);
   const file =
     findConfigFile(flags.config) ?? (process.getuid?.() === 0 ? '/etc/pgtide/pgtide.yaml' : resolve('pgtide.yaml'));
   const config = existsSync(file) ? loadConfig(file) : undefined;
@@ -142,6 +159,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
   const values: Record<string, unknown> = {
     pgdata: flags.pgdata,
     remote: flags.remote ? { slot: flags.slot } : undefined,
+    patroni: flags.patroni && { file: flags.patroni },
     url: flags.url,
     password: flags.passwordFile && { file: flags.passwordFile },
     ...clusterValues(flags),
@@ -170,6 +188,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
 
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });
   const { alongside, replaceCommand, restart = false } = flags;
+  if (cluster.patroni) await invocation.ask('enrolMember', { queue: queueOf(await invocation.config()) });
   const applied = cluster.remote
     ? { changed: [], restarted: false, restartNeeded: false }
     : await invocation.ask('applyArchiving', { alongside, replaceCommand, restart });
@@ -183,7 +202,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
     ...(adopted.length > 0
       ? [`Wrote ${adopted.join(' and ')} there from this shell's variables, which PostgreSQL does not have.`]
       : []),
-    ...(debian && debian[1] !== name && !known && flags.cluster === undefined
+    ...(debian && !cluster.patroni && debian[1] !== name && !known && flags.cluster === undefined
       ? [
           `Warning: Debian calls this cluster ${debian.join('/')}, but its name in pgtide is ${name}. To rename it before its first backup, take it out of ${file}, and run init again with --cluster ${debian[1]}.`,
         ]
@@ -225,10 +244,12 @@ export function initCommand(): Command {
       new Option('--remote', 'the server is on another host, and is reached through --url').conflicts([
         'pgdata',
         'restart',
+        'patroni',
         'alongside',
         'replaceCommand',
       ]),
     )
+    .option('--patroni <file>', "this member's Patroni configuration; run it on each member", path)
     .option('--url <url>', "how to connect (default: the server's socket, as its owner)")
     .option('--password-file <file>', "the file that holds the role's password", path)
     .option('--slot <name>', "with --remote: the replication slot (default: pgtide_ and the cluster's name)")
@@ -244,5 +265,6 @@ export function initCommand(): Command {
     withRepository(command, 'Options:'),
     'pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups --restart',
     'pgtide init --remote --url postgres://pgtide@db1/postgres --repository /mnt/backups',
+    'pgtide init --patroni /etc/patroni/patroni.yml --repository /mnt/backups --restart',
   );
 }

@@ -1,4 +1,3 @@
-import { resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import type { Binding } from '../../config/binding';
 import { PgtideError } from '../../errors';
@@ -13,8 +12,19 @@ import { describeTarget } from '../../text/target';
 import type { RecoveryResult } from '../../workflows/recovery';
 import { withTemporal } from '../bundles';
 import { describePreview, reportRecovery } from '../describe-recovery';
+import { membershipOf, type Roster, rosterOf, signForGroup, withoutFlag } from '../group';
 import { action, type Invocation } from '../invocation';
-import { DETACH_FLAG, example, goalOf, path, type TargetFlags, wholeNumber, withSource, withTarget } from '../options';
+import {
+  addMapping,
+  DETACH_FLAG,
+  example,
+  goalOf,
+  path,
+  type TargetFlags,
+  wholeNumber,
+  withSource,
+  withTarget,
+} from '../options';
 import { confirm, say } from '../terminal';
 
 interface Flags extends TargetFlags {
@@ -34,13 +44,7 @@ interface Flags extends TargetFlags {
   backgroundWorkers?: boolean;
   allowFlawed?: boolean;
   skipRehearsal?: boolean;
-}
-
-/** Both sides may hold `=`, so the split is before the second absolute path, or else at the first `=`. */
-function addMapping(text: string, mappings: Record<string, string> = {}): Record<string, string> {
-  const at = text.includes('=/') ? text.indexOf('=/') : text.indexOf('=');
-  if (at < 1 || at === text.length - 1) throw new InvalidArgumentError('It must be OLD=NEW, two folders.');
-  return { ...mappings, [resolve(text.slice(0, at))]: path(text.slice(at + 1)) };
+  without?: string[];
 }
 
 /** pgtide's own steps depend on these. */
@@ -98,10 +102,16 @@ function typedCommand({ settings }: RecoveryRequest): string | undefined {
   return settings ? undefined : ['pgtide', ...process.argv.slice(2)].map(shellQuote).join(' ');
 }
 
+/** A group's plan is shown as this member would carry it out. */
+function asOwn(request: RecoveryRequest, roster: Roster | null): RecoveryRequest {
+  return roster ? { ...request, member: membershipOf(roster, roster.self) } : request;
+}
+
 /** Shows the plan and asks, before anything is touched. Gives what binds the request to the server and the plan shown. */
 async function approve(
   invocation: Invocation<Flags>,
   request: RecoveryRequest,
+  roster: Roster | null,
 ): Promise<Pick<RecoveryRequest, 'shown'> & Pick<Binding, 'systemId'>> {
   const { yes, host } = invocation.flags;
   const remote = await invocation.isRemote();
@@ -109,13 +119,20 @@ async function approve(
   let shown: RecoveryRequest['shown'];
   if (!request.copy && !yes) {
     if (!remote) {
-      const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request, trusting: true });
-      say(...describePreview(preview), '');
+      const preview = await invocation.ask('previewRecovery', {
+        id: newRequestId(),
+        request: asOwn(request, roster),
+        trusting: true,
+      });
+      say(...describePreview(preview, roster), '');
       const { liveTimeline, backup, firstLost } = preview.plan;
       shown = { liveTimeline, backup: backup.id, firstLost: firstLost?.lsn ?? null };
     }
-    const subject = server?.description ?? `cluster ${await invocation.clusterName()} on ${host}`;
-    await confirm(`Stop ${subject} and replace its data with that of ${describeTarget(request.target)}?`);
+    const group = roster && `Patroni's members ${[...roster.queues.keys()].sort().join(', ')},`;
+    const subject = group ?? server?.description ?? `cluster ${await invocation.clusterName()} on ${host}`;
+    await confirm(
+      `Stop ${subject} and replace ${roster ? 'their' : 'its'} data with that of ${describeTarget(request.target)}?`,
+    );
   }
   for (const folder of remote ? [] : [request.copy?.to, ...Object.values(request.tablespaces ?? {})]) {
     if (folder) await giveFolder(await invocation.cluster(), folder);
@@ -126,9 +143,18 @@ async function approve(
 async function restore(invocation: Invocation<Flags>): Promise<void> {
   const { flags } = invocation;
   const request = await requestOf(invocation);
+  const roster = request.copy ? null : await rosterOf(invocation);
   if (flags.dryRun) {
-    const preview = await invocation.ask('previewRecovery', { id: newRequestId(), request, readOnly: true });
-    return invocation.report(preview, [...describePreview(preview), '', 'This was a dry run: nothing was changed.']);
+    const preview = await invocation.ask('previewRecovery', {
+      id: newRequestId(),
+      request: asOwn(request, roster),
+      readOnly: true,
+    });
+    return invocation.report(preview, [
+      ...describePreview(preview, roster),
+      '',
+      'This was a dry run: nothing was changed.',
+    ]);
   }
   if (!request.copy && flags.repository !== undefined) {
     throw new PgtideError('usage', 'Without a configuration there is no cluster to replace.', 'Add --to DIR.');
@@ -136,16 +162,20 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
   const { copy, target } = request;
   if (!copy) await invocation.prepareToAsk();
   await withTemporal(invocation, async (temporal) => {
+    temporal.group = roster?.name;
     const result = await temporal.run<RecoveryResult | RecoveryState>({
       job: copy ? `copy-${shortHash(copy.to, 8)}` : 'restore',
-      type: 'recovery',
+      type: roster ? 'groupRecovery' : 'recovery',
       summary: `${copy ? 'Copy' : 'Recovery'} of ${temporal.cluster} to ${describeTarget(target)}`,
       // "10 minutes ago" must find the same run a minute later.
       asked: { ...request, target: flags.time === undefined ? target : [flags.time, flags.exclusive] },
       untilMemo: 'held',
       async input() {
-        const { shown, systemId } = await approve(invocation, request);
-        return temporal.sign('restore', { ...request, shown, command: typedCommand(request) }, { systemId });
+        const { shown, systemId } = await approve(invocation, request, roster);
+        const approved = { ...request, shown, command: typedCommand(request) };
+        return roster
+          ? signForGroup(temporal, roster, 'restore', () => approved)
+          : temporal.sign('restore', approved, { systemId });
       },
     });
     if (!result) return;
@@ -166,6 +196,7 @@ export function restoreCommand(): Command {
       inPlace('--rewind', 'put back only the pages written since the backup; needs no second copy').conflicts('delta'),
     )
     .addOption(inPlace('--delta', 'rewrite only the pages that differ; this gives up "rollback"'))
+    .addOption(withoutFlag().conflicts('to'))
     .option('--reason <text>', 'recorded with the new timeline')
     .option('--advance-sequences', 'move each sequence past the ids that were given out after the target')
     .option('--set <name=value>', 'give the recovered server this setting; may be repeated', addSetting)

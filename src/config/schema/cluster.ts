@@ -106,6 +106,12 @@ const remote = mapping({
   folder: optional(path, 'Where pgtide keeps its notes on the cluster. By default beside the state folder.'),
 });
 
+const patroniKeys = {
+  file: required(path, "This member's Patroni configuration."),
+  backupFrom: defaulted(scalar(kinds.oneOf('leader', 'replica')), 'leader', 'Which member takes scheduled backups.'),
+};
+const patroni = mapping(patroniKeys, { short: 'file', first: ['file'] });
+
 const serviceKeys = {
   start: required(text, 'The shell command that starts the server.'),
   stop: required(text, 'The shell command that stops the server.'),
@@ -123,6 +129,7 @@ const clusterKeys = {
   backup: defaulted(backup, {}, 'Scheduled backups.'),
   pgdata: optional(path, 'The data directory. A remote cluster has none.'),
   remote: optional(remote, 'The cluster is on another host, and is reached only through url.'),
+  patroni: optional(patroni, 'The cluster is a member of a Patroni group.'),
   user: optional(scalar(kinds.userName), 'The system user who owns the data directory; needed once that is gone.'),
   url: optional(secret, 'How to connect. By default the PG* variables decide.'),
   password: optional(secret, 'The password to connect with.'),
@@ -142,12 +149,14 @@ export type ClusterValues = ValuesOf<typeof clusterKeys>;
 
 function checkSource(values: ClusterValues, issues: Issue[]): void {
   const isWrong = issues.some(({ path }) => path?.[0] === 'pgdata' || path?.[0] === 'remote');
+  if (values.patroni && values.service)
+    issues.push(issue('cannot go with patroni, which starts and stops the server itself.', ['service']));
   if (!values.remote) {
     if (origin.isFile && values.pgdata === undefined && !isWrong) issues.push({ ...missing(), path: ['pgdata'] });
     return;
   }
   if (values.url === undefined) issues.push(issue('is missing, and a remote cluster needs it.', ['url']));
-  for (const key of ['pgdata', 'service', 'streaming'] as const)
+  for (const key of ['pgdata', 'patroni', 'service', 'streaming'] as const)
     if (values[key]) issues.push(issue('is for a cluster on this host, and this one is remote.', [key]));
 }
 

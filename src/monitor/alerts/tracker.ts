@@ -8,6 +8,7 @@ import { oneAtATime } from '../../system/async';
 import type { BackgroundWork } from '../../system/background';
 import { stateFolder } from '../../system/state-folder';
 import type { Assessment } from '../finding';
+import { asMember, commonAlerts } from './group';
 import { advanceAlerts, type AlertState, wantingBackup } from './rules';
 
 /** Release 0.1 kept unsent alerts in this file too. */
@@ -25,6 +26,8 @@ export async function saveAlerts(config: Config, cluster: string, state: AlertSt
 export class AlertTracker {
   private state?: AlertState;
   private saved = '';
+  /** In a group: as of the last look at the cluster. */
+  private speaks = true;
   private readonly inTurn = oneAtATime();
 
   constructor(
@@ -35,8 +38,13 @@ export class AlertTracker {
   ) {}
 
   /** Takes in a look at the cluster, and gives the alerts that want a backup. Sending goes on in the background. */
-  update(config: Config, { monitor }: ClusterConfig, assessment: Assessment): Promise<string[]> {
-    return this.change(config, async (before) => {
+  update(config: Config, { monitor, patroni }: ClusterConfig, look: Assessment): Promise<string[]> {
+    return this.change(config, async (known) => {
+      this.speaks = look.group?.speaks ?? this.speaks;
+      const role = { speaks: this.speaks, handedOver: look.group?.handedOver ?? null };
+      const { before, assessment, silent } = patroni
+        ? asMember(known, look, role, !!config.temporal.address)
+        : { before: known, assessment: look, silent: {} };
       const options = {
         at: Date.now(),
         remindEvery: monitor.remindEvery,
@@ -44,7 +52,7 @@ export class AlertTracker {
         host: hostLabel(config),
       };
       const { state, postings } = advanceAlerts(before, assessment, options);
-      this.state = state;
+      this.state = { alerts: { ...state.alerts, ...silent } };
       for (const posting of postings) {
         this.announced(posting.message);
         await this.outbox.post(config, posting);
@@ -52,6 +60,11 @@ export class AlertTracker {
       if (postings.length > 0) this.outbox.sendSoon(config);
       return wantingBackup(state, assessment);
     });
+  }
+
+  /** What this member leaves for the next speaker; null if it is not the speaker. */
+  toHandOver(config: Config): Promise<AlertState['alerts'] | null> {
+    return this.change(config, (state) => (this.speaks ? commonAlerts(state, !!config.temporal.address) : null));
   }
 
   noteBackup(config: Config, keys: string[]): Promise<void> {

@@ -1,12 +1,13 @@
 import { type Assessment, type FindingSource, type MonitorLimits, problem, type TrackedFinding } from '../finding';
 import type { Observations } from '../observe/observe';
 import { assessBackups, assessContinuity } from './archive';
+import { assessGroup } from './group';
 import { assessRecovery } from './recovery';
 import { assessServer } from './server';
 
 /** What is wrong, from what was observed. */
 export function assess(observed: Observations, limits: MonitorLimits): Assessment {
-  const { at, server, recovery, archive, streaming, mirror } = observed;
+  const { at, server, recovery, archive, streaming, mirror, group } = observed;
   const running = server && 'systemId' in server ? server : null;
   const grace = limits.stalledAfter;
   const findings: TrackedFinding[] = [];
@@ -31,7 +32,7 @@ export function assess(observed: Observations, limits: MonitorLimits): Assessmen
       'Bring its disk or store back, and prove that with "pgtide check". Until then nothing can be recovered from it, and WAL piles up on the server.';
     const title = 'The repository cannot be read';
     findings.push(problem('monitor', { kind: 'repository-unreachable', title, message: archive.problem, hint, grace }));
-    return { findings, seen };
+    return { findings, seen, group };
   }
   add('repository', assessBackups(archive, running, at, limits));
   if (running && running.systemId !== archive.system.id) {
@@ -49,5 +50,6 @@ export function assess(observed: Observations, limits: MonitorLimits): Assessmen
     const title = 'The second repository is not up to date';
     findings.push(problem('repository', { kind: 'mirror-behind', title, message: mirror, hint }));
   }
-  return { findings, seen };
+  if (group) findings.push(...assessGroup(group, !!recovery?.unfinished, limits));
+  return { findings, seen, group };
 }

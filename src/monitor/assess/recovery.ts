@@ -79,9 +79,9 @@ function refused({ at, message }: NonNullable<RecoveryView['failedRehearsal']>):
 }
 
 export function assessRecovery(view: RecoveryView, at: number, limits: MonitorLimits): TrackedFinding[] {
-  if (view.unfinished) return [unfinished(view.unfinished, at, limits)];
+  const ofLast = view.unfinished ? unfinished(view.unfinished, at, limits) : view.kept && kept(view.kept, at, limits);
   return [
-    ...(view.failedRehearsal ? [refused(view.failedRehearsal)] : []),
-    ...(view.kept ? [kept(view.kept, at, limits)] : []),
+    ...(view.failedRehearsal && !view.unfinished ? [refused(view.failedRehearsal)] : []),
+    ...(ofLast ? [view.follows ? { ...ofLast, severity: 'warning' as const } : ofLast] : []),
   ];
 }

@@ -3,6 +3,7 @@ import { streamingProblems } from '../../archive/streaming/health';
 import { type Context, hasServer, homeOf } from '../../cluster/context';
 import { openStore } from '../../cluster/open-store';
 import { explain } from '../../errors';
+import { type GroupView, readAttendance, viewGroup } from '../../group/attendance';
 import { mirrorProblem } from '../../mirror/health';
 import { Shared, within } from '../../system/deadline';
 import { answerTimeoutOf, LISTING_TIMEOUT_MS } from '../timeouts';
@@ -25,6 +26,7 @@ export interface Observations {
   streaming: { kind: string; message: string; hint: string }[] | null;
   /** What is wrong with the second repository. */
   mirror: string | null;
+  group?: GroupView;
 }
 
 const shared = new Shared();
@@ -62,7 +64,7 @@ export async function observe(context: Context, system: string | undefined, inFu
       observeArchive(inner, store, own, inFull),
     );
   };
-  const [archive, streaming, mirror, recovery] = await Promise.all([
+  const [archive, streaming, mirror, recovery, group] = await Promise.all([
     lookAtArchive().catch(unseen),
     running &&
       ask(timeoutMs, 'The server', ['streaming'], (inner) =>
@@ -72,6 +74,12 @@ export async function observe(context: Context, system: string | undefined, inFu
     // What makes this fail has failed the look at the server too.
     server &&
       ask(timeoutMs, `The disk of ${home}`, ['recovery'], () => observeRecovery(homeOf(cluster))).catch(() => null),
+    server && cluster.patroni
+      ? viewGroup(
+          cluster,
+          ask(timeoutMs, place, ['attendance'], () => openStore(cluster).then(readAttendance)),
+        ).catch(() => undefined)
+      : undefined,
   ]);
-  return { at: Date.now(), server, recovery, archive, streaming, mirror };
+  return { at: Date.now(), server, recovery, archive, streaming, mirror, group };
 }

@@ -3,11 +3,13 @@ import { readJournals, recoveryActivity } from '../../cluster/journals';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
 import { findPostmaster } from '../../postgres/server';
 import { rolledBackFolder } from '../../restore/files/set-aside';
-import { type Journal, keptFolders } from '../../restore/journal';
+import { isReplica, type Journal, keptFolders } from '../../restore/journal';
 import { readFailedRehearsal } from '../../restore/preflight/failed-rehearsal';
 
 /** What recoveries have left in a data directory. Times are milliseconds since 1970. */
 export interface RecoveryView {
+  /** This member was recovered as a replica. Its leader tells of the same recovery. */
+  follows?: boolean;
   unfinished: {
     standing: 'working' | 'held' | 'failed' | 'paused';
     undoing: boolean;
@@ -26,7 +28,7 @@ async function standingOf(journal: Journal): Promise<RecoveryView['unfinished']>
   const { isAtWork, changedAt: since } = await recoveryActivity(journal.pgdata);
   const undoing = journal.phase === 'undoing';
   const facts = { undoing, since, command: journal.request.command };
-  if (isAtWork) return { standing: 'working', ...facts };
+  if (isAtWork || (isReplica(journal) && !journal.failed)) return { standing: 'working', ...facts };
   if (journal.failed && !undoing) return { standing: 'failed', ...facts };
   if (journal.phase === 'held' && (await findPostmaster(journal.pgdata))) return { standing: 'held', ...facts };
   return { standing: Math.abs(Date.now() - since) < BETWEEN_STEPS_MS ? 'working' : 'paused', ...facts };
@@ -43,7 +45,9 @@ async function keptIn(pgdata: string): Promise<RecoveryView['kept']> {
 
 export async function observeRecovery(pgdata: string): Promise<RecoveryView> {
   const journal = await unfinishedRecovery<Journal>(pgdata);
+  const last = journal ?? (await readJournals<Journal>(pgdata)).at(-1);
   return {
+    follows: last !== undefined && isReplica(last),
     unfinished: journal && (await standingOf(journal)),
     kept: await keptIn(pgdata),
     failedRehearsal: await readFailedRehearsal(pgdata),

@@ -1,8 +1,10 @@
-import { existsSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { reached } from '../../cluster/journals';
 import { unfinishedRecovery } from '../../cluster/unfinished-recovery';
+import type { ClusterConfig } from '../../config/types';
 import { refused } from '../../errors';
+import { isUnderPatroni } from '../../patroni/cache';
+import { type PatroniFile, readPatroniFile } from '../../patroni/file';
 import { findControl } from '../../postgres/control';
 import { isClusterData } from '../../postgres/data-files';
 import { type Launch, readLaunch } from '../../postgres/launch';
@@ -20,18 +22,22 @@ import {
   planWalMove,
   untouchedNames,
 } from '../files/set-aside';
+import { withoutFence } from '../group/fence';
 import type { BeforeLayout, Journal, Layout, Rewind } from '../journal';
-import type { Plan } from '../plan/types';
 import { inUse, tablespacesOf } from '../preflight/destination';
 import type { RecoveryRequest } from '../request';
 import { cannotRewind } from '../rewind/present';
 import { launchLeftBy, mergeLaunch } from '../settings/config-files';
 
-async function requireReplaceable(pgdata: string, plan: Plan, request: RecoveryRequest): Promise<void> {
-  if (existsSync(join(pgdata, 'patroni.dynamic.json'))) {
+async function requireReplaceable(
+  { patroni }: ClusterConfig,
+  { pgdata, plan }: BeforeLayout,
+  request: RecoveryRequest,
+): Promise<void> {
+  if ((patroni || isUnderPatroni(pgdata)) && !request.member) {
     throw refused(
       `Patroni manages ${pgdata}, and would fail over or start the server in the middle of a recovery.`,
-      'Recover a copy with "pgtide restore --to DIR", and bootstrap a new Patroni cluster from that.',
+      `To recover the whole group, ${patroni ? 'run this on a member, without --host' : 'first run "pgtide init --patroni FILE" on each member'}. For a copy, add --to DIR.`,
     );
   }
   const present = (await findControl(pgdata))?.system.systemId ?? plan.system.systemId;
@@ -48,6 +54,7 @@ async function holdsSameSystem(pgdata: string, { system }: RecoveryRequest): Pro
 
 /** Decides what is set aside where, and which configuration the recovered server gets. */
 export async function planInPlaceLayout(
+  cluster: ClusterConfig,
   draft: BeforeLayout,
   request: RecoveryRequest,
   saved: Launch,
@@ -55,7 +62,7 @@ export async function planInPlaceLayout(
 ): Promise<Layout> {
   const { pgdata, tablespaces, plan, id, walLink } = draft;
   const { major } = plan.system;
-  await requireReplaceable(pgdata, plan, request);
+  await requireReplaceable(cluster, draft, request);
   const linked = await tablespacesOf(pgdata);
   const inherited = abandoned?.moves.filter(({ state }) => state !== 'pending') ?? [];
   const locations = await Promise.all(Object.values(tablespaces).map(realPlace));
@@ -93,14 +100,25 @@ export async function planInPlaceLayout(
   ];
 
   const oldWal = inherited.length > 0 ? (abandoned?.oldWal ?? null) : fresh.oldWal;
+  const { launch, previous } = await chooseLaunch(draft, request, saved, abandoned);
   return {
-    ...(await chooseLaunch(draft, request, saved, abandoned)),
+    launch: cluster.patroni ? asMemberLaunch(launch, readPatroniFile(cluster.patroni.file)) : launch,
+    previous,
     moves,
     oldWal,
     spared,
     request: { ...request, delta, rewind },
     rewind: inherited.length > 0 ? abandoned?.rewind : rewind ? placeRewind(draft) : undefined,
   };
+}
+
+/** The backup, which stands in for what is lost, may be another member's. A fence is of an earlier recovery. Pure. */
+function asMemberLaunch({ options, config, ...rest }: Launch, { listen }: PatroniFile): Launch {
+  const own = ['-c', `listen_addresses=${listen.addresses}`, '-c', `port=${listen.port}`];
+  const files = config.files.map(({ path, base64 }) => {
+    return { path, base64: withoutFence(Buffer.from(base64, 'base64')).toString('base64') };
+  });
+  return { ...rest, options: [...options, ...own], config: { ...config, files } };
 }
 
 function placeRewind({ id, pgdata, plan: { backup }, tablespaces }: BeforeLayout): Rewind {

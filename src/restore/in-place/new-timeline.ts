@@ -64,7 +64,7 @@ async function gatherHistories(journal: Journal, from: number, store: () => Prom
   }
 }
 
-async function promote(journal: Journal, { version: { recoveryConf } }: Control): Promise<string> {
+async function promote(journal: Journal, { version: { recoveryConf }, state }: Control): Promise<string> {
   const { pgdata } = journal;
   const nothingToFetch = { restore_command: 'exit 1' };
   const blanks = ['', '_name', '_time', '_xid', '_lsn'].map((suffix) => [`recovery_target${suffix}`, ''] as const);
@@ -79,8 +79,9 @@ async function promote(journal: Journal, { version: { recoveryConf } }: Control)
     hot_standby: 'off',
     ...(journal.plan.system.major >= 15 && { allow_in_place_tablespaces: 'on' }),
   };
-  await renameInitForks(pgdata, '', HIDDEN);
+  if (state === 'shut-down') await renameInitForks(pgdata, '', HIDDEN);
   await writeDurably(join(pgdata, TRIGGERS[Number(recoveryConf)]!), recoveryConf ? settingLines(nothingToFetch) : '');
+  await rm(join(pgdata, 'standby.signal'), { force: true });
   return runSingleUser(journal, settings);
 }
 
@@ -105,9 +106,11 @@ export async function beginTimelineAbove(
   const before = await findControl(pgdata);
   if (before?.system.systemId !== plan.system.systemId) throw keepsTimeline('it is not the cluster that was recovered');
   if (before.timeline > abandoned) return before.timeline;
-  if (isRecovering(pgdata)) throw keepsTimeline("it is a standby's");
-  if (!previous?.running || (before.state !== 'shut-down' && !journal.promoting))
-    throw keepsTimeline('its server was not running, or did not shut down cleanly');
+  if (!journal.leadsRollback) {
+    if (isRecovering(pgdata)) throw keepsTimeline("it is a standby's");
+    if (!previous?.running || (before.state !== 'shut-down' && !journal.promoting))
+      throw keepsTimeline('its server was not running, or did not shut down cleanly');
+  }
   if (plan.system.major < 10 && (await hasLogicalSlot(pgdata)))
     throw keepsTimeline('in PostgreSQL 9.6 its logical replication slots cannot follow another');
   const begun = (await readJournals<Journal>(pgdata)).map((other) => other.abandons ?? 0);

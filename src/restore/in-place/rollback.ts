@@ -28,6 +28,7 @@ import {
   rolledBackFolder,
 } from '../files/set-aside';
 import { walFolderOf } from '../files/unarchived-wal';
+import { fence, liftFence } from '../group/fence';
 import { type Journal, keptFolders, mayHoldNewData, openStoreOf, type Rewind, saveJournal } from '../journal';
 import { tablespacesOf } from '../preflight/destination';
 import { enabledSubscriptions } from '../preflight/running-server';
@@ -46,6 +47,7 @@ export interface Rollback {
   started: boolean;
   /** Where the recovered data went, if anything could have been written to it. */
   keptAt: string[];
+  group?: RecoveryState['group'];
   notes: string[];
 }
 
@@ -85,6 +87,13 @@ async function requireCanRollBack(journal: Journal): Promise<void> {
       TO_GO_ELSEWHERE,
     );
   }
+}
+
+/** Throws what a rollback would be refused with, and changes nothing. */
+export async function requireOldDataThere(context: Context, journal: Journal): Promise<void> {
+  if (reached(journal, 'undoing')) return;
+  await requireCanRollBack(journal);
+  if (journal.rewind && isTouched(journal.moves)) await requireOldData(context, journal, journal.rewind);
 }
 
 /** Each move first clears its folder of the recovered data, and then returns; the journal says how far it came. */
@@ -133,7 +142,8 @@ async function stopRecovered(context: Context, journal: Journal, store: () => Pr
   const before = { ...journal };
   const replaced = journal.moves.some(({ state }) => state === 'done');
   const isResumed = journal.phase === 'undoing';
-  if (journal.phase === 'open') journal.subscribed = await enabledSubscriptions(context, journal);
+  if (journal.phase === 'open' && !journal.request.member)
+    journal.subscribed = await enabledSubscriptions(context, journal);
   if (replaced) await saveJournal(Object.assign(journal, { phase: 'undoing' }));
   // Since an earlier attempt, a reboot may have started a server. One that was told to stop must be gone before it starts again.
   if (isResumed ? isTouched(journal.moves) : replaced || before.phase === 'stopping') await stopCluster(context);
@@ -159,15 +169,18 @@ async function proveOrCallOff(context: Context, journal: Journal, rewind: Rewind
   } catch (error) {
     if (context.job.signal.aborted || !(await findControl(journal.pgdata))) throw error;
     await saveJournal(Object.assign(journal, { phase: rewind.undoneFrom }));
-    const isOpen = journal.phase === 'open';
+    const isOpen = journal.phase === 'open' && !journal.request.member;
     if (isOpen) await startCluster(context, journal.bin, journal.launch);
     const standing = `The recovered data is as it was, and its server is ${isOpen ? 'running again' : 'stopped'}.`;
     throw refused(`${messageOf(error)}\n${standing}`, isPgtideError(error) ? error.hint : undefined);
   }
 }
 
-/** Puts the old data back, and starts it if it was running. Safe to repeat. Only that of a rewind may need the repository. */
-export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollback> {
+/**
+ * Puts the old data back, and starts it if it was running or, in a group, if it `leads`. Safe to repeat. Only that of a
+ * rewind may need the repository.
+ */
+export function rollBack(context: Context, { id, leads }: RecoveryName & { leads?: boolean }): Promise<Rollback> {
   const { cluster, job } = context;
   const pgdata = pgdataOf(cluster);
   return withRecoveryLock(pgdata, job, async () => {
@@ -177,6 +190,9 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       const hint = 'Run "pgtide rollback" without --recovery to undo the last one.';
       throw refused(`Recovery ${id} is not the last one of cluster ${cluster.name}.`, hint);
     }
+    if (journal.request.member && leads === undefined)
+      throw refused(`Recovery ${id} is that of a whole group.`, 'Run "pgtide rollback" on a member, without --host.');
+    journal.leadsRollback = leads;
     // Opened once, so that a repository that is down costs its retries only once.
     let opened: Promise<Store> | undefined;
     const store = (): Promise<Store> => (opened ??= openStoreOf(cluster, journal));
@@ -185,10 +201,9 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       notes.push(`Recovery ${id} had been rolled back already.`, ...(journal.undoNotes ?? []));
     else {
       await requireIdle(journal.moves);
-      if (journal.phase !== 'undoing') await requireCanRollBack(journal);
+      await requireOldDataThere(context, journal);
       const rewound = isTouched(journal.moves) ? journal.rewind : undefined;
       if (rewound && journal.phase !== 'undoing') {
-        await requireOldData(context, journal, rewound);
         Object.assign(rewound, {
           needsBackup: needsBackup(journal, rewound),
           hasReturned: !hasOverwritten(journal),
@@ -209,7 +224,9 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
         notes.push(
           `Of the recovered data only the WAL is kept. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy, without rows of unlogged tables or later ALTER SYSTEM settings. "pgtide accept" frees the room that this WAL takes in the data directory.`,
         );
-      notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
+      if (leads !== undefined) await (leads ? liftFence(pgdata) : fence(pgdata));
+      if (leads !== false)
+        notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
       await removeSocketDir(journal);
       await restoreAgent(context).catch((error: unknown) =>
         notes.push(`The WAL agent could not be set up for the old data; run "pgtide init". ${messageOf(error)}`),
@@ -221,7 +238,8 @@ export function rollBack(context: Context, { id }: RecoveryName): Promise<Rollba
       notes.push(
         `Backup ${journal.rewind.backup.id} may still be pinned, since a repository did not answer. "pgtide accept" lifts that pin.`,
       );
-    const { running, bin, launch } = journal.previous;
+    const { bin, launch } = journal.previous;
+    const running = leads ?? journal.previous.running;
     if (running) await startCluster(context, bin, launch);
     notes.push(...(await describeEarlier(pgdata)));
     return {

@@ -14,7 +14,7 @@ import { canSyncWhole } from '../../system/disk';
 import type { JobControl } from '../../system/job-control';
 import { walFolderOf } from '../files/unarchived-wal';
 import { type Journal, recoveryFolder } from '../journal';
-import { lockoutSettings } from '../settings/recovery-settings';
+import { lockoutSettings, writeAutoConf } from '../settings/recovery-settings';
 import { connectLocked } from './connect';
 
 /** Recovery resumes where it was, so a server that was killed or lost the repository for a while gets further tries. */
@@ -45,6 +45,8 @@ export async function startLocked(journal: Journal, job: JobControl): Promise<vo
   const { pgdata, bin, launch } = journal;
   if (await findPostmaster(pgdata)) return;
   await stopPostgres(pgdata, 'immediate', job.signal);
+  // A Patroni that reloads takes the settings of a recovery out of this file.
+  if (journal.request.member) await writeAutoConf(journal, ['recovery', 'lockout']);
   if (journal.socketDir) await mkdir(journal.socketDir, { recursive: true, mode: 0o700 });
   // The server's own options could overrule the file, so these come after them.
   const settings = {

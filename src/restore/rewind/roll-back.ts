@@ -16,7 +16,7 @@ import type { FromBackup } from './old-data';
 import { moveStrays, readPack, requireSaved, type Saved } from './saved';
 
 /** What a recovery writes before any server runs, beside the backup's files. */
-const WRITTEN_FOR_START = [CONTROL_FILE, 'recovery.conf', 'recovery.signal'];
+const WRITTEN_FOR_START = [CONTROL_FILE, 'recovery.conf', 'recovery.signal', 'standby.signal'];
 
 /**
  * Gives the files that the backup has their old content, and removes all else that the recovery and its server made.

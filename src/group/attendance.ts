@@ -1,0 +1,85 @@
+// Each member's monitor leaves a record in the repository after every check. From these, all agree on one speaker, who
+// sends the alerts that concern the whole group. The next speaker goes on from what that one had told.
+import * as z from 'zod';
+import type { Context } from '../cluster/context';
+import { openStore } from '../cluster/open-store';
+import type { ClusterConfig } from '../config/types';
+import { type Group, Patroni } from '../patroni/patroni';
+import type { Store } from '../repository/store';
+import { shortHash } from '../system/hash';
+
+const recordSchema = z.object({
+  member: z.string(),
+  at: z.number(),
+  /** The group's alerts as of that check, if this member was the speaker. */
+  alerts: z.nullable(z.record(z.string(), z.unknown())),
+});
+type Attendance = z.infer<typeof recordSchema>;
+
+export interface GroupView {
+  self: string;
+  speaks: boolean;
+  /** The members whose monitor has left no record lately. */
+  absent: string[];
+  /** The group's alerts, if another member was the last to speak. */
+  handedOver: Record<string, unknown> | null;
+  /** Patroni is still paused for a recovery. */
+  isPaused: boolean;
+}
+
+const FOLDER = 'members/';
+
+function prefixOf(member: string): string {
+  return `${FOLDER}${shortHash(member, 16)}-`;
+}
+
+/** The newest record of each member. */
+export async function readAttendance(store: Store): Promise<Attendance[]> {
+  for (;;) {
+    const keys = (await store.list(FOLDER)).map(({ key }) => key).sort();
+    const newest = [...new Map(keys.map((key) => [key.split('-')[0], key])).values()];
+    const read = newest.map((key) => store.getRecord(key, (value) => recordSchema.parse(value)).catch(() => undefined));
+    const records = await Promise.all(read);
+    // One that has gone since the listing was replaced.
+    if (!records.includes(null)) return records.filter((record) => !!record);
+  }
+}
+
+export async function attend({ cluster }: Context, { member, alerts }: Omit<Attendance, 'at'>): Promise<void> {
+  const [store, at] = [await openStore(cluster), Date.now()];
+  const older = (await store.list(prefixOf(member))).map(({ key }) => key);
+  await store.putRecord(`${prefixOf(member)}${at}.json`, { member, at, alerts });
+  await store.remove(older).catch(() => undefined);
+}
+
+/**
+ * The leader speaks, and otherwise the first by name, as long as its monitor is at work. Null stands for a Patroni or a
+ * repository that did not answer. Pure.
+ */
+export function viewOf(self: string, group: Group | null, records: Attendance[] | null, since: number): GroupView {
+  const isPresent = (name: string): boolean =>
+    name === self || (records?.some(({ member, at }) => member === name && at >= since) ?? true);
+  const last = records?.filter(({ alerts }) => alerts).sort((a, b) => b.at - a.at)[0];
+  const candidates = group
+    ? [group.leader, ...(records ? group.names : group.listed.map(({ name }) => name))]
+    : [last?.member, ...(records ?? []).map(({ member }) => member).sort()];
+  return {
+    self,
+    speaks: (candidates.find((name) => name && isPresent(name)) ?? self) === self,
+    absent: group?.names.filter((name) => !isPresent(name)) ?? [],
+    handedOver: last && last.member !== self ? last.alerts : null,
+    isPaused: !!group?.config.pause && group.config.pgtide?.pausedFor !== undefined,
+  };
+}
+
+/** `records` is given the time that it may take by the caller. */
+export async function viewGroup(
+  cluster: ClusterConfig,
+  records = openStore(cluster).then(readAttendance),
+): Promise<GroupView> {
+  const attendance = records.catch(() => null);
+  const patroni = new Patroni(cluster);
+  const group = await patroni.group().catch(() => null);
+  const { every, stalledAfter } = cluster.monitor;
+  return viewOf(group?.self ?? patroni.file.name ?? '', group, await attendance, Date.now() - 2 * every - stalledAfter);
+}

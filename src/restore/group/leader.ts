@@ -1,0 +1,49 @@
+import { readFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { connectLive, primaryPosition } from '../../cluster/connect';
+import { type Context, pgdataOf } from '../../cluster/context';
+import { openStore } from '../../cluster/open-store';
+import { startMember } from '../../cluster/start-stop';
+import { PgtideError } from '../../errors';
+import { Patroni } from '../../patroni/patroni';
+import { withConnection } from '../../postgres/connection';
+import { readControl } from '../../postgres/control';
+import { historyName } from '../../postgres/lsn';
+import { getWal } from '../../repository/wal';
+import { pollUntil } from '../../system/async';
+import { unlessAbsent } from '../../system/files';
+import { liftFence } from './fence';
+import { PATRONI_TIMEOUT_MS } from './pause';
+import type { Share } from './survey';
+
+/** The timeline that the replicas are to follow. */
+export interface LeadersHistory {
+  timeline: number;
+  /** The history file of each timeline up to that one, as far as it can be had, in base64. */
+  files: Record<number, string>;
+}
+
+/** A paused Patroni gives its leader lock to the one server that runs as a primary. */
+export async function takeLead(context: Context, { member }: Share): Promise<LeadersHistory> {
+  const { cluster, job } = context;
+  const [patroni, pgdata] = [new Patroni(cluster), pgdataOf(cluster)];
+  await liftFence(pgdata);
+  await startMember(context);
+  const { system, version } = await readControl(pgdata);
+  const position = await withConnection(connectLive(cluster), (open) => primaryPosition(open, system), job.signal);
+  const leads = async (): Promise<boolean> => (await patroni.group()).leader === member.name;
+  if (!position || !(await pollUntil(leads, { timeoutMs: PATRONI_TIMEOUT_MS, signal: job.signal }))) {
+    const why = position ? 'has not taken the leader lock' : 'runs as a replica';
+    throw new PgtideError('failed', `Member ${member.name} was to lead, but ${why}.`, "Patroni's log says why.");
+  }
+  const files: LeadersHistory['files'] = {};
+  const store = openStore(cluster).catch(() => null);
+  for (let timeline = 2; timeline <= position.timeline; timeline++) {
+    const name = historyName(timeline);
+    const bytes =
+      (await unlessAbsent(readFile(join(pgdata, version.walFolder, name)))) ??
+      (await store.then((open) => open && getWal(open, name)).catch(() => null))?.bytes;
+    if (bytes) files[timeline] = bytes.toString('base64');
+  }
+  return { timeline: position.timeline, files };
+}
