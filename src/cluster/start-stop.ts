@@ -1,13 +1,15 @@
 import { access, constants } from 'node:fs/promises';
 import { messageOf, PgtideError } from '../errors';
-import { Patroni } from '../patroni/patroni';
 import type { Launch } from '../postgres/launch';
 import { awaitReady, findPostmaster, logTail, spawnPostgres, stopPostgres } from '../postgres/server';
 import { pollUntil, succeeds } from '../system/async';
 import { type Context, ownFolder, pgdataOf } from './context';
+import { startMember, stopMember } from './member';
 
 /** Through the service manager where there is one, so that it does not start the server again. */
-export async function stopCluster({ cluster, service, job }: Context): Promise<void> {
+export async function stopCluster(context: Context): Promise<void> {
+  const { cluster, service, job } = context;
+  if (cluster.patroni) return stopMember(context);
   // The command fails if the server is down already, or was started by hand; what counts is that it is down afterwards.
   if (cluster.service) await service('stop').catch(() => undefined);
   await stopPostgres(pgdataOf(cluster), 'fast', job.signal);
@@ -36,19 +38,6 @@ export async function startServer(
     'failed',
     `The server in ${pgdata} did not start.${refusal}${said && `\nIts log, ${log}, ends:\n${said}`}`,
   );
-}
-
-/** Has Patroni start a member's server, unless that runs. */
-export async function startMember({ cluster, job }: Context): Promise<void> {
-  const pgdata = pgdataOf(cluster);
-  if (!(await findPostmaster(pgdata))) {
-    // Patroni stops waiting for a start that takes long.
-    await new Patroni(cluster).restart(job.signal).catch(async (error: unknown) => {
-      if (!(await findPostmaster(pgdata))) throw error;
-    });
-  }
-  if (!(await awaitReady(pgdata, job.signal)))
-    throw new PgtideError('unavailable', `The server in ${pgdata} did not start.`, "Patroni's log says why.");
 }
 
 export function startCluster(context: Context, bin: string, launch: Pick<Launch, 'options' | 'log'>): Promise<void> {

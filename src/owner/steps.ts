@@ -15,7 +15,7 @@ import { abandonRecovery } from '../restore/after-failure';
 import { abandonMember, freeMember, haltMember, rollBackMember } from '../restore/group/decide';
 import { type LeadersHistory, takeLead } from '../restore/group/leader';
 import { awaitPause, pausePatroni, resumePatroni, takeBackPause } from '../restore/group/pause';
-import { configureReplica, rejoinGroup, replayReplica } from '../restore/group/replica';
+import { awaitRestoredReplica, awaitStreaming, configureReplica, releaseReplica } from '../restore/group/replica';
 import { type Share, surveyMember } from '../restore/group/survey';
 import { freeOldData } from '../restore/in-place/accept';
 import { pendingRecovery, rollBack } from '../restore/in-place/rollback';
@@ -96,8 +96,9 @@ export const steps = {
   resumePatroni: signed(ANY_PART, resumePatroni, shareOf),
   takeLead: signed(ANY_PART, takeLead, shareOf),
   configureReplica: shared(['restore', 'accept'], configureReplica, following),
-  replayReplica: shared(['restore', 'accept'], replayReplica, following),
-  rejoinGroup: shared(ANY_PART, rejoinGroup, following),
+  releaseReplica: shared(ANY_PART, releaseReplica, following),
+  awaitRestoredReplica: shared(['restore', 'accept'], awaitRestoredReplica, following),
+  awaitStreaming: shared(ANY_PART, awaitStreaming, following),
   abandonMember: signed(ANY_PART, abandonMember, shareOf),
   haltMember: signed(['rollback'], haltMember, shareOf),
   rollBackMember: shared(['rollback'], rollBackMember, (given: Decision, leads: boolean) => ({

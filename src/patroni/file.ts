@@ -14,6 +14,8 @@ export interface PatroniFile {
   listen: { addresses: string; port: number };
   /** Where Patroni itself connects; undefined if it uses the Unix socket. */
   host?: string;
+  /** Set if the file has a `recovery_conf`, which overrules the whole of the dynamic one. */
+  recoveryConf?: { restore_command?: string };
   superuser: { user?: string; password?: string };
   api: {
     url: string;
@@ -65,8 +67,10 @@ function localHost(hosts: string): string {
 
 export function readPatroniFile(path: string): PatroniFile {
   const values = readValues(path);
+  const valueAt = (keys: string): unknown =>
+    keys.split('.').reduce<unknown>((parent, key) => (isMapping(parent) ? parent[key] : null), values);
   const at = (keys: string): string | undefined => {
-    const value = keys.split('.').reduce<unknown>((parent, key) => (isMapping(parent) ? parent[key] : null), values);
+    const value = valueAt(keys);
     return ['string', 'number', 'boolean'].includes(typeof value) && value !== '' ? String(value) : undefined;
   };
   const loginIn = (section: string): string | undefined => {
@@ -90,6 +94,9 @@ export function readPatroniFile(path: string): PatroniFile {
     binDir: at('postgresql.bin_dir'),
     listen: { addresses: server.hosts, port: server.port ?? 5432 },
     host: at('postgresql.use_unix_socket') === 'true' ? undefined : localHost(server.hosts),
+    recoveryConf: isMapping(valueAt('postgresql.recovery_conf'))
+      ? { restore_command: at('postgresql.recovery_conf.restore_command') }
+      : undefined,
     superuser: {
       user: at('postgresql.authentication.superuser.username'),
       password: at('postgresql.authentication.superuser.password'),

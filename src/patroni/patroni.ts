@@ -45,10 +45,13 @@ export interface MemberStatus {
   pause?: boolean;
   timeline?: number;
   replication_state?: string;
+  tags?: { replicatefrom?: string };
   xlog?: { received_location?: number; replayed_location?: number };
   patroni: { name?: string };
 }
 
+/** How long Patroni may take to notice a change. That is many of its cycles. */
+export const PATRONI_TIMEOUT_MS = 120_000;
 const CONFLICT_TRIES = 5;
 
 /** The Patroni of this host's member. */
@@ -88,6 +91,16 @@ export class Patroni {
         if (!isPgtideError(error) || !error.message.includes('status 409') || tries === CONFLICT_TRIES) throw error;
       }
     }
+  }
+
+  /** Has this member's Patroni begin its next cycle now, as any change does. */
+  wake(): Promise<void> {
+    return this.change({ pgtide: {} });
+  }
+
+  /** The `restore_command` that this member has as a replica. */
+  restoreCommand({ postgresql }: DynamicConfig): unknown {
+    return (this.file.recoveryConf ?? postgresql?.recovery_conf)?.restore_command;
   }
 
   /** Also starts a server that is stopped, and also while Patroni is paused. Returns once it takes connections. */

@@ -235,7 +235,7 @@ async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
 }
 
 /** The share of a replica in the recovery that the leader has planned. Pure. */
-function asReplica(request: RecoveryRequest, { backup, timeline, limits }: Plan): RecoveryRequest {
+function asReplica(request: RecoveryRequest, { backup, timeline }: Plan): RecoveryRequest {
   if (!request.member) return request;
   const { delta, rewind, bin, system, tablespaces, settings, allowFlawed, command } = request;
   return {
@@ -244,7 +244,7 @@ function asReplica(request: RecoveryRequest, { backup, timeline, limits }: Plan)
     backup: backup.id,
     timeline,
     skipRehearsal: true,
-    member: { ...request.member, follows: { limits } },
+    member: { ...request.member, follows: true },
   };
 }
 

@@ -129,7 +129,7 @@ export interface Subscription {
 }
 
 export function isReplica({ request }: Pick<Journal, 'request'>): boolean {
-  return request.member?.follows !== undefined;
+  return request.member?.follows === true;
 }
 
 /** False only for a running server's own latest moment, of which nothing is left out. */

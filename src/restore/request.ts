@@ -1,4 +1,4 @@
-import type { Goal, Plan } from './plan/types';
+import type { Goal } from './plan/types';
 
 /** What a scratch copy holds. With `onlyDatabases` it is partial: it lacks other files, and replays none of their WAL. */
 export interface ScratchContents {
@@ -32,7 +32,7 @@ export interface Membership {
   group: string[];
   without: string[];
   /** Set for a member that is recovered as a replica. It gets the leader's backup, and replays once the leader is open. */
-  follows?: Pick<Plan, 'limits'>;
+  follows?: true;
 }
 
 /** What a recovery is asked to do. Without `copy`, it replaces the cluster in place. */

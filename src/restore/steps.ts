@@ -266,7 +266,7 @@ export const letUsersIn = step('recovered', 'open', async (journal, context, ope
       `${plural(waiting, 'WAL file')} of the recovered server could not be archived yet. Run "pgtide check".`,
     );
   await writeAutoConf(journal, request.copy?.standby ? ['recovery'] : []);
-  await installRecoveryAgent(context, store, journal, 'open');
+  await installRecoveryAgent(context, store, journal, false);
   // Only now: while users are locked out, a failure disowns the timeline, and that record must not be the later one.
   await claimTimeline(store, journal).catch((error: unknown) =>
     journal.notes.push(`The new timeline could not be recorded in the repository. ${messageOf(error)}`),

@@ -12,7 +12,7 @@ import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { redact } from '../config/secrets';
 import type { ClusterConfig } from '../config/types';
 import { isPgtideError, messageOf, PgtideError } from '../errors';
-import { Patroni } from '../patroni/patroni';
+import { Patroni, PATRONI_TIMEOUT_MS } from '../patroni/patroni';
 import { chooseBinaries } from '../postgres/binaries';
 import { type Connection, withConnection } from '../postgres/connection';
 import { readControl } from '../postgres/control';
@@ -42,7 +42,6 @@ export interface Discovery {
 }
 
 const NEEDS_RESTART = ['archive_mode', 'wal_level'];
-const PATRONI_TIMEOUT_MS = 60_000;
 
 /** `archive_command` shows as "(disabled)" while archiving is off, but its reset value is the real one. */
 async function configuredSettings(connection: Connection): Promise<ArchiveSettings> {

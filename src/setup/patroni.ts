@@ -89,12 +89,13 @@ export async function attendOnce(context: Context): Promise<void> {
 
 /** Says what the group is, and what would keep it from being recovered. */
 export async function checkGroup({ cluster }: Context, store: Store): Promise<{ detail: string; warnings: string[] }> {
-  const { self, scope, leader, names, config } = await new Patroni(cluster).group();
+  const patroni = new Patroni(cluster);
+  const { self, scope, leader, names, config } = await patroni.group();
   const enrolled = config.pgtide?.members ?? {};
   const attending = new Set((await readAttendance(store)).map(({ member }) => member));
   const lacking = names.filter((name) => !(name in enrolled));
   const apart = names.filter((name) => name in enrolled && !attending.has(name));
-  const fetches = config.postgresql?.recovery_conf?.restore_command === REPLICA_RESTORE_COMMAND;
+  const fetches = patroni.restoreCommand(config) === REPLICA_RESTORE_COMMAND;
   return {
     detail: `${self} is one of ${plural(names.length, 'member')} of ${scope}, which ${leader ?? 'nobody'} leads`,
     warnings: [
@@ -102,7 +103,9 @@ export async function checkGroup({ cluster }: Context, store: Store): Promise<{ 
       ...(apart.length > 0 ? [`${listSome(apart)} has not used this repository. All members need the same one`] : []),
       ...(fetches
         ? []
-        : [`the replicas' restore_command is not pgtide's. "pgtide init --replace-command" changes that`]),
+        : [
+            `as a replica, this member would not fetch WAL from pgtide. ${patroni.file.recoveryConf ? "Take postgresql.recovery_conf out of Patroni's file" : 'Run "pgtide init --replace-command"'}`,
+          ]),
     ],
   };
 }

@@ -1,5 +1,5 @@
 // The recovery of a Patroni group. No member may lead with a history that the group has left, so in both directions the
-// order is the same: pause Patroni, fence every other member, open the leader, bring the replicas to its history, resume.
+// order is the same: pause Patroni, fence every other member, open the leader, give the replicas its history, resume.
 import { ApplicationFailure } from '@temporalio/workflow';
 import type { Decision, Recovery } from '../owner/steps';
 import type { Rollback } from '../restore/in-place/rollback';
@@ -34,6 +34,18 @@ function patronisLeader<Item extends Part>(members: Item[]): Item | undefined {
   return members.find(({ name, leader }) => name === leader);
 }
 
+function freeFirst<Item extends Part>(members: Item[]): Item[] {
+  return [...members].sort((a, b) => Number(a.cascades) - Number(b.cascades));
+}
+
+function requireFreeToLead({ name, cascades }: Part): void {
+  if (!cascades) return;
+  throw refusal(
+    `Member ${name} is to lead, but its tag replicatefrom would have Patroni restart it as a replica meanwhile.`,
+    "Take that tag out of its Patroni's file, reload Patroni, and run the command again.",
+  );
+}
+
 /** Gives the leader as Patroni has it once no member will act by itself. */
 async function pause(members: Part[]): Promise<string | null> {
   const [first] = members as [Part];
@@ -47,13 +59,15 @@ async function regroup(leader: Part, replicas: Part[], restored: Part[]): Promis
   const history = await leader.step('Take the leader lock').takeLead(leader.signed);
   const notes = await onEach(replicas, async (replica) => {
     const { step, signed } = replica;
-    if (restored.includes(replica)) {
-      await step("Point the replica at the leader's timeline").configureReplica(signed, history);
-      await step('Replay WAL as a replica').replayReplica(signed, history);
-    }
-    return step('Stream from the leader').rejoinGroup(signed, history);
+    if (!restored.includes(replica)) return step('Lift the fence').releaseReplica(signed, history);
+    await step("Point the replica at the leader's timeline").configureReplica(signed, history);
+    return [];
   });
   await leader.step('Resume Patroni').resumePatroni(leader.signed);
+  await onEach(replicas, (replica) => {
+    const wait = restored.includes(replica) ? 'awaitRestoredReplica' : 'awaitStreaming';
+    return replica.step('Wait until the replica streams')[wait](replica.signed, history);
+  });
   const { without = [] } = leader.signed.request.member ?? {};
   const leftOut = `Before ${listSome(without)} returns, empty its data directory. It has another history, and cannot follow or lead.`;
   return [...notes.flat(), ...(without.length > 0 ? [leftOut] : [])];
@@ -92,7 +106,7 @@ async function abandon(
     ...found.flatMap(({ said }, index) =>
       said ? [`${nameOf(members[index]!)}: ${said.replaceAll('\n', '\n  ')}`] : [],
     ),
-    'Patroni is paused. Do not resume it by hand: "pgtide rollback" takes the whole group back. If the leader is open already, "pgtide accept" brings the replicas in.',
+    'Do not resume a paused Patroni by hand. "pgtide rollback" takes the whole group back. If the leader is open already, "pgtide accept" brings the replicas in.',
   ].join('\n');
 }
 
@@ -107,7 +121,8 @@ export function groupRecovery(input: GroupRequest<Recovery>): Promise<RecoveryRe
       const members = await survey(input);
       const before = patronisLeader(members);
       const leader =
-        before ?? members.find(({ share }) => share?.leads) ?? furthest(members, ({ position }) => position);
+        before ?? members.find(({ share }) => share?.leads) ?? furthest(freeFirst(members), ({ position }) => position);
+      requireFreeToLead(leader);
       const replicas = othersThan(leader, members);
       const { plan } = await leader.step('Plan, and prove the target', FEW_RETRIES).planRecovery(leader.signed);
       await onEach(replicas, ({ step, signed }) => step('Plan the replica', FEW_RETRIES).planRecovery(signed, plan));
@@ -183,7 +198,7 @@ function chooseOldLeader(members: Member<Decision>[]): Member<Decision> {
   const sharing = members.filter(({ share }) => share);
   const able = sharing.filter(({ share }) => !share?.obstacle);
   if (able.length > 0)
-    return able.find(({ share }) => share?.leads) ?? furthest(able, ({ share }) => share?.oldPosition);
+    return able.find(({ share }) => share?.leads) ?? furthest(freeFirst(able), ({ share }) => share?.oldPosition);
   const { name, share } = sharing.find(({ share }) => share?.leads) ?? sharing[0] ?? {};
   throw share
     ? refusal(`Member ${name}: ${share.obstacle}`)
@@ -225,7 +240,7 @@ async function rollBackAll(input: GroupRequest<Decision>): Promise<Rollback> {
     return withGroup({ ...rollback, keptAt }, leader, members, notes);
   } catch (error) {
     const { code, message } = causeOf(error);
-    const standing = 'Patroni is paused. Do not resume it by hand: "pgtide rollback" goes on from here.';
+    const standing = 'Do not resume a paused Patroni by hand. "pgtide rollback" goes on from here.';
     throw ApplicationFailure.nonRetryable(`${message}\n${standing}`, code);
   }
 }

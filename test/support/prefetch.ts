@@ -4,11 +4,13 @@ import { SUPPORTED_MAJORS } from '../../src/postgres/versions';
 import { mapLimited } from '../../src/system/async';
 import { obtainTemporal } from '../../src/tools/temporal';
 import { postgresBin } from './binaries';
+import { obtainPatroni } from './patroni';
 import { obtainS3Server } from './s3';
 
 const WANTED: [string, () => Promise<unknown>][] = [
   ['Versity Gateway', () => obtainS3Server('versitygw')],
   ['Temporal', () => obtainTemporal({ namespace: 'default' })],
+  ['Patroni', obtainPatroni],
   ['rclone', () => obtainS3Server('rclone')],
   ...SUPPORTED_MAJORS.map((major): (typeof WANTED)[number] => [`PostgreSQL ${major}`, () => postgresBin(major)]),
 ];

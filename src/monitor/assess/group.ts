@@ -16,7 +16,7 @@ export function assessGroup(group: GroupView, isRecovering: boolean, limits: Mon
   const paused = problem('repository', {
     kind: 'patroni-paused',
     title: 'Patroni is still paused for a recovery',
-    message: 'Until every replica is back, Patroni neither fails over nor restarts a server.',
+    message: 'Until it is resumed, Patroni neither fails over nor restarts a server.',
     hint: 'If no recovery is running, finish it with "pgtide accept", or undo it with "pgtide rollback".',
     grace: limits.heldAfter,
   });

@@ -2,10 +2,10 @@ import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { connectLive, primaryPosition } from '../../cluster/connect';
 import { type Context, pgdataOf } from '../../cluster/context';
+import { startMember } from '../../cluster/member';
 import { openStore } from '../../cluster/open-store';
-import { startMember } from '../../cluster/start-stop';
 import { PgtideError } from '../../errors';
-import { Patroni } from '../../patroni/patroni';
+import { Patroni, PATRONI_TIMEOUT_MS } from '../../patroni/patroni';
 import { withConnection } from '../../postgres/connection';
 import { readControl } from '../../postgres/control';
 import { historyName } from '../../postgres/lsn';
@@ -13,7 +13,6 @@ import { getWal } from '../../repository/wal';
 import { pollUntil } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
 import { liftFence } from './fence';
-import { PATRONI_TIMEOUT_MS } from './pause';
 import type { Share } from './survey';
 
 /** The timeline that the replicas are to follow. */
@@ -31,10 +30,11 @@ export async function takeLead(context: Context, { member }: Share): Promise<Lea
   await startMember(context);
   const { system, version } = await readControl(pgdata);
   const position = await withConnection(connectLive(cluster), (open) => primaryPosition(open, system), job.signal);
+  await patroni.wake();
   const leads = async (): Promise<boolean> => (await patroni.group()).leader === member.name;
   if (!position || !(await pollUntil(leads, { timeoutMs: PATRONI_TIMEOUT_MS, signal: job.signal }))) {
     const why = position ? 'has not taken the leader lock' : 'runs as a replica';
-    throw new PgtideError('failed', `Member ${member.name} was to lead, but ${why}.`, "Patroni's log says why.");
+    throw new PgtideError('failed', `It was to lead, but ${why}.`, "Patroni's log says why.");
   }
   const files: LeadersHistory['files'] = {};
   const store = openStore(cluster).catch(() => null);

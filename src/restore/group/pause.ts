@@ -1,13 +1,11 @@
 import { type Context, pgdataOf } from '../../cluster/context';
 import { PgtideError } from '../../errors';
 import { readCachedConfig } from '../../patroni/cache';
-import { Patroni } from '../../patroni/patroni';
+import { Patroni, PATRONI_TIMEOUT_MS } from '../../patroni/patroni';
 import { findControl } from '../../postgres/control';
 import { pollUntil } from '../../system/async';
 import { groupId } from './ids';
 import { requireWholeGroup, type Share } from './survey';
-
-export const PATRONI_TIMEOUT_MS = 120_000;
 
 /**
  * With `check_timeline`, Patroni elects no member whose timeline is lower than the last leader's. It is left on, for
@@ -28,6 +26,7 @@ export async function awaitPause({ cluster, job }: Context, { member }: Share): 
     const cached = (await findControl(pgdata)) && (await readCachedConfig(pgdata));
     return (!cached || !!cached.pause) && (await patroni.status()).pause === true;
   };
+  await patroni.wake();
   if (!(await pollUntil(isPaused, { timeoutMs: PATRONI_TIMEOUT_MS, signal: job.signal })))
     throw new PgtideError('failed', `Patroni on ${member.name} has not paused.`, 'Its log says why.');
   const group = await patroni.group();

@@ -4,9 +4,8 @@ import { type Context, pgdataOf } from '../../cluster/context';
 import { currentJournal, type Phase, readJournals } from '../../cluster/journals';
 import { openLocalCluster } from '../../cluster/open-store';
 import { explain, isPgtideError, refused } from '../../errors';
-import { type Group, Patroni } from '../../patroni/patroni';
+import { type Group, type MemberStatus, Patroni } from '../../patroni/patroni';
 import { formatLsn } from '../../postgres/lsn';
-import { findPostmaster } from '../../postgres/server';
 import { listSome } from '../../text/format';
 import { requireOldDataThere } from '../in-place/rollback';
 import { isReplica, type Journal, type Position } from '../journal';
@@ -21,6 +20,8 @@ export interface MemberSurvey {
   leader: string | null;
   isPaused: boolean;
   position: Position | null;
+  /** It is tagged to stream from another member than the leader. */
+  cascades: boolean;
   /** Its share in the recovery that was asked about, or in an unfinished one. */
   share: {
     state: RecoveryState;
@@ -58,7 +59,7 @@ export function requireWholeGroup({ self, names, listed, config }: Group, { name
     throw refused(`Member ${alive.name} cannot be left out, since its Patroni is running.`, hint);
   }
   const busy = listed.find(({ state }) => AT_WORK.test(state));
-  if (busy) throw refused(`Member ${busy.name} is in the state "${busy.state}".`, 'Wait until that has ended.');
+  if (busy) throw refused(`Patroni on ${busy.name} is in the state "${busy.state}".`, 'Wait until that has ended.');
 }
 
 /** A second try takes the place of an unfinished recovery, and may have done so on only some members. */
@@ -69,8 +70,7 @@ export async function findShare(pgdata: string, id: string): Promise<Journal | u
   return journals.find((journal) => journal.id === id) ?? (isOwn && current.phase !== 'open' ? current : undefined);
 }
 
-async function presentPosition(patroni: Patroni, pgdata: string): Promise<Position | null> {
-  const { timeline, xlog } = (await findPostmaster(pgdata)) ? await patroni.status() : { timeline: 0, xlog: undefined };
+async function presentPosition({ timeline, xlog }: MemberStatus, pgdata: string): Promise<Position | null> {
   const lsn = Math.max(xlog?.received_location ?? 0, xlog?.replayed_location ?? 0);
   return timeline && lsn ? { timeline, lsn: formatLsn(BigInt(lsn)) } : positionOf(pgdata);
 }
@@ -93,9 +93,13 @@ export async function surveyMember(
   const { cluster } = context;
   const pgdata = pgdataOf(cluster);
   const patroni = new Patroni(cluster);
-  const group = await patroni.group();
+  const [group, status] = await Promise.all([patroni.group(), patroni.status()]);
   requireWholeGroup(group, member);
-  const [journal, position] = [await findShare(pgdata, id), await presentPosition(patroni, pgdata)];
+  if (action === 'restore' && !patroni.restoreCommand(group.config)) {
+    const hint = '"pgtide check" on that member says how to give it one.';
+    throw refused('Patroni gives it no restore_command, so as a replica it could not replay from the backup.', hint);
+  }
+  const [journal, position] = [await findShare(pgdata, id), await presentPosition(status, pgdata)];
   if (action === 'restore' && position && (!journal || journal.phase === 'planned'))
     await offerWal(await openLocalCluster(cluster), group.leader === null ? undefined : 0);
   return {
@@ -103,6 +107,7 @@ export async function surveyMember(
     leader: group.leader,
     isPaused: !!group.config.pause && group.config.pgtide?.pausedFor !== undefined,
     position,
+    cascades: ![undefined, member.name].includes(status.tags?.replicatefrom),
     share: journal
       ? {
           state: await stateOf(journal),

@@ -190,8 +190,10 @@ export function rollBack(context: Context, { id, leads }: RecoveryName & { leads
       const hint = 'Run "pgtide rollback" without --recovery to undo the last one.';
       throw refused(`Recovery ${id} is not the last one of cluster ${cluster.name}.`, hint);
     }
-    if (journal.request.member && leads === undefined)
-      throw refused(`Recovery ${id} is that of a whole group.`, 'Run "pgtide rollback" on a member, without --host.');
+    if ((journal.request.member ?? cluster.patroni) && leads === undefined) {
+      const hint = journal.request.member ? 'Run "pgtide rollback" on a member, without --host.' : TO_GO_ELSEWHERE;
+      throw refused(`Patroni manages ${pgdata}, so recovery ${id} cannot be rolled back on this member alone.`, hint);
+    }
     journal.leadsRollback = leads;
     // Opened once, so that a repository that is down costs its retries only once.
     let opened: Promise<Store> | undefined;

@@ -105,20 +105,18 @@ export async function writeAutoConf(journal: Journal, blocks: ('recovery' | 'loc
   await writeDurably(join(journal.pgdata, AUTO_CONF), Buffer.concat(parts));
 }
 
-/** `use` says whether it serves the replay of the plan, that of a replica, or a server that is open. */
 export async function installRecoveryAgent(
   context: Context,
   store: Store,
   journal: Journal,
-  use: 'replaying' | 'following' | 'open',
+  replaying: boolean,
 ): Promise<void> {
   const { pgdata, plan, request } = journal;
-  const replaying = use === 'replaying';
   const alongside = request.copy ? undefined : (await readAgentSettings(pgdata).catch(() => null))?.alongside;
   const expected = replaying ? plan.wal.archived : undefined;
   const onlyExpected = replaying && !request.copy?.standby ? true : undefined;
   const settings = {
-    ...agentSettings(context.cluster, store, !request.copy, use !== 'open' || request.copy?.standby ? process.env : {}),
+    ...agentSettings(context.cluster, store, !request.copy, replaying || request.copy?.standby ? process.env : {}),
     alongside,
     expected,
     onlyExpected,
@@ -157,7 +155,7 @@ export async function writeRecoverySettings(context: Context, store: Store, jour
     (recoveryConf ? '' : recovery) + settingLines(standbySettings(journal, raised)),
   );
   await writeAutoConf(journal, ['recovery']);
-  await installRecoveryAgent(context, store, journal, 'replaying');
+  await installRecoveryAgent(context, store, journal, true);
   const trigger = recoveryConf ? 'recovery.conf' : waitsForWal(request) ? 'standby.signal' : 'recovery.signal';
   await writeDurably(join(pgdata, trigger), recoveryConf ? recovery : '');
 }

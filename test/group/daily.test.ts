@@ -1,0 +1,144 @@
+/* eslint-disable @typescript-eslint/no-explicit-any -- tests read JSON of any shape */
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
+import { type Receiver, startReceiver, statusOf } from '../support/monitor';
+import { API_PASSWORD, Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
+import { CLI } from '../support/pgtide';
+import { testIfTool, waitFor } from '../support/postgres';
+
+const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
+const group = new Group();
+let [db1, db2, db3]: Member[] = [];
+let receiver: Receiver;
+afterAll(async () => {
+  await group.destroy();
+  await receiver?.stop();
+});
+
+const told = (kind: string) =>
+  receiver.notices.filter((post) => post.kind === kind).map((post) => `${post.severity} ${post.host}`);
+
+test('init changes the settings through Patroni, and restarts through it', async () => {
+  await group.start();
+  [db1, db2, db3] = group.members;
+  await expect(db1.init()).rejects.toThrow(/must restart/);
+  expect(await db1.init('--restart')).toMatch(
+    /restarted PostgreSQL.*came back the same.*init --patroni" on db2, db3 too/s,
+  );
+  expect((await db1.site.run('restore', '--yes')).stderr).toContain('pgtide is not set up on db2, db3');
+
+  const apart = ['init', '--patroni', db2.file, '--repository', join(db2.folder, 'own')];
+  expect((await db2.site.run(...apart)).stderr).toContain('All members need the same repository');
+  expect(existsSync(join(db2.folder, 'own'))).toBe(false);
+  await db2.init('--restart');
+  expect(await db3.init('--restart')).not.toContain('warning Patroni');
+
+  expect((await db1.api('GET', '/config')).postgresql.parameters.archive_command).toBe(ARCHIVE_COMMAND);
+  expect(await group.settled()).toBe(db1);
+  for (const member of group.members) {
+    expect(await member.site.server.value('show archive_mode')).toBe('on');
+    expect(await member.api('GET', '/patroni')).not.toHaveProperty('pending_restart');
+    expect(readFileSync(join(member.pgdata, 'postgresql.auto.conf'), 'utf8')).not.toContain('archive');
+    expect(readFileSync(member.site.config, 'utf8')).not.toContain(API_PASSWORD);
+  }
+});
+
+test('of three Schedules one takes the backup: on a replica if that is preferred, and on the next if its pgtide is down', async () => {
+  receiver = await startReceiver();
+  const settings = {
+    patroni: { backupFrom: 'replica' },
+    backup: { at: '03:00' },
+    monitor: { every: '2s', stalledAfter: '6s' },
+  };
+  for (const { site } of group.members) site.configure({ webhook: { url: receiver.url, send: 'all' } }, settings);
+  await Promise.all(group.members.map((member) => member.serve()));
+  const { client, close } = await db1.site.temporal();
+  const fire = async (members: Member[]) => {
+    const start = ({ name }: Member) =>
+      client.schedule
+        .getHandle(`backup:main@${name}`)
+        .describe()
+        .then(({ action }) =>
+          client.workflow.execute('scheduledJob', {
+            workflowId: `night@${name}`,
+            taskQueue: action.taskQueue,
+            args: action.args,
+          }),
+        );
+    let isOver = false;
+    const outcomes = Promise.all(members.map(start)).finally(() => (isOver = true));
+    // A replica's backup ends once the leader has archived its last segment.
+    await waitFor('the backup', async () => isOver || !(await db1.site.archive()), 60_000);
+    return outcomes;
+  };
+  try {
+    await group.write(db1);
+    expect(await fire(group.members)).toEqual(['skipped', 'done', 'skipped']);
+    rmSync(await db1.site.stored('turns'), { recursive: true });
+    await db2.stopServe();
+    expect(await fire([db1, db3])).toEqual(['skipped', 'done']);
+  } finally {
+    await close();
+  }
+  expect((await db1.site.json('list')).backups.map(({ source }: any) => source)).toEqual(['standby', 'standby']);
+  expect(await db1.site.rowsAt()).toEqual([1]);
+});
+
+test('a problem of the group is told once, and its end by whoever leads then', async () => {
+  await waitFor('the alert', () => told('member-unattended').length > 0);
+  expect((await statusOf(db3.site)).kinds).toContain('member-unattended');
+  await db1.api('POST', '/switchover', { leader: 'db1', candidate: 'db3' });
+  expect(await group.settled()).toBe(db3);
+  await db2.serve();
+  await waitFor('its end', () => told('member-unattended').length > 1);
+  expect(told('member-unattended')).toEqual(['problem db1', 'resolved db3']);
+});
+
+test('after a failover, the WAL that the old leader never archived comes from the others', async () => {
+  await db3.stopServe();
+  for (const { site } of [db1, db2]) await site.reconfigure({}, { monitor: { every: '1h' } });
+  const agent = join(db3.pgdata, 'pgtide/wal-push');
+  writeFileSync(agent, 'exit 1\n');
+  const rows = [await group.write(db3)];
+  const lost = await db3.site.server.switchWal();
+  rows.push(await group.write(db3));
+  await db3.site.server.switchWal();
+  rows.push(await group.write(db3));
+  await group.ledgers();
+  await db3.die();
+  await db1.api('POST', '/failover', { candidate: 'db1' }).catch(() => undefined);
+  const leader = await group.settled([db1, db2]);
+  const other = leader === db1 ? db2 : db1;
+  await leader.stopServe();
+  const after = await group.write(leader);
+  await leader.site.archive();
+  const object = await db1.site.stored('wal', lost.slice(0, 16), `${lost}.zst`);
+  expect(existsSync(object)).toBe(false);
+
+  await other.site.reconfigure({}, { monitor: { every: '2s' } });
+  await waitFor('the segment to be stored', () => existsSync(object));
+  await waitFor('the gap to close', async () => (await statusOf(other.site)).kinds.every((kind) => !/gap/.test(kind)));
+  const positive = (ids: number[]) => ids.filter((id) => id > 0);
+  expect(positive(await other.site.rowsAt())).toEqual([1, ...rows.map(({ row }) => row), after.row]);
+  expect(positive(await other.site.rowsAt('--before', rows[1].xid))).toEqual([1, rows[0].row]);
+  await other.site.ok('verify');
+});
+
+test('Patroni makes a replica from the repository, as the user who runs it', async () => {
+  const command = `${process.execPath} ${CLI} create-replica --repository ${group.repository}`;
+  const db4 = await group.add('db4', { create_replica_methods: ['pgtide'], pgtide: { command, no_leader: true } });
+  const up = [db1, db2, db4];
+  await group.settled(up);
+  db4.attach();
+  expect(db4.log()).toContain('replica has been created using pgtide');
+  const [expected, ...others] = await group.ledgers(up);
+  expect(others).toEqual([expected, expected]);
+
+  const { name } = await group.settled(up);
+  await db4.api('POST', '/switchover', { leader: name, candidate: 'db4' });
+  expect(await group.settled(up)).toBe(db4);
+  const { row } = await group.write(db4);
+  await db4.site.archive();
+  expect(await db1.site.rowsAt()).toContain(row);
+});
