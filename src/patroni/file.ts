@@ -14,8 +14,7 @@ export interface PatroniFile {
   listen: { addresses: string; port: number };
   /** Where Patroni itself connects; undefined if it uses the Unix socket. */
   host?: string;
-  /** Set if the file has a `recovery_conf`, which overrules the whole of the dynamic one. */
-  recoveryConf?: { restore_command?: string };
+  recoveryConf?: Record<string, unknown>;
   superuser: { user?: string; password?: string };
   api: {
     url: string;
@@ -85,6 +84,7 @@ export function readPatroniFile(path: string): PatroniFile {
       'Name the file that Patroni runs with. If Patroni takes restapi.listen from a variable, write it into that file too.',
     );
   }
+  const recoveryConf = valueAt('postgresql.recovery_conf');
   const api = splitAddress(address);
   const host = localHost(api.hosts);
   const server = splitAddress(at('postgresql.listen') ?? 'localhost');
@@ -94,9 +94,7 @@ export function readPatroniFile(path: string): PatroniFile {
     binDir: at('postgresql.bin_dir'),
     listen: { addresses: server.hosts, port: server.port ?? 5432 },
     host: at('postgresql.use_unix_socket') === 'true' ? undefined : localHost(server.hosts),
-    recoveryConf: isMapping(valueAt('postgresql.recovery_conf'))
-      ? { restore_command: at('postgresql.recovery_conf.restore_command') }
-      : undefined,
+    recoveryConf: isMapping(recoveryConf) ? recoveryConf : undefined,
     superuser: {
       user: at('postgresql.authentication.superuser.username'),
       password: at('postgresql.authentication.superuser.password'),

@@ -45,7 +45,7 @@ export interface MemberStatus {
   pause?: boolean;
   timeline?: number;
   replication_state?: string;
-  tags?: { replicatefrom?: string };
+  tags?: { replicatefrom?: string; nostream?: boolean };
   xlog?: { received_location?: number; replayed_location?: number };
   patroni: { name?: string };
 }
@@ -98,9 +98,10 @@ export class Patroni {
     return this.change({ pgtide: {} });
   }
 
-  /** The `restore_command` that this member has as a replica. */
-  restoreCommand({ postgresql }: DynamicConfig): unknown {
-    return (this.file.recoveryConf ?? postgresql?.recovery_conf)?.restore_command;
+  /** The settings that this member has as a replica. The file's overrule the whole of the dynamic ones. */
+  recoveryConf({ postgresql }: DynamicConfig): Record<string, string | undefined> {
+    const settings = Object.entries(this.file.recoveryConf ?? postgresql?.recovery_conf ?? {});
+    return Object.fromEntries(settings.map(([name, value]) => [name, String(value)]));
   }
 
   /** Also starts a server that is stopped, and also while Patroni is paused. Returns once it takes connections. */

@@ -95,7 +95,7 @@ export async function checkGroup({ cluster }: Context, store: Store): Promise<{ 
   const attending = new Set((await readAttendance(store)).map(({ member }) => member));
   const lacking = names.filter((name) => !(name in enrolled));
   const apart = names.filter((name) => name in enrolled && !attending.has(name));
-  const fetches = patroni.restoreCommand(config) === REPLICA_RESTORE_COMMAND;
+  const fetches = patroni.recoveryConf(config).restore_command === REPLICA_RESTORE_COMMAND;
   return {
     detail: `${self} is one of ${plural(names.length, 'member')} of ${scope}, which ${leader ?? 'nobody'} leads`,
     warnings: [

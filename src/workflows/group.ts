@@ -69,7 +69,7 @@ async function regroup(leader: Part, replicas: Part[], restored: Part[]): Promis
     return replica.step('Wait until the replica streams')[wait](replica.signed, history);
   });
   const { without = [] } = leader.signed.request.member ?? {};
-  const leftOut = `Before ${listSome(without)} returns, empty its data directory. It has another history, and cannot follow or lead.`;
+  const leftOut = `Before ${listSome(without)} returns, empty its data directory. It has another history than the group now.`;
   return [...notes.flat(), ...(without.length > 0 ? [leftOut] : [])];
 }
 

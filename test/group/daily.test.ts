@@ -1,15 +1,19 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- tests read JSON of any shape */
 import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { parse } from 'yaml';
 import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
+import { Reader } from '../manual/guides-reader';
 import { type Receiver, startReceiver, statusOf } from '../support/monitor';
 import { API_PASSWORD, Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
-import { CLI } from '../support/pgtide';
+import { CLI, NO_SCHEDULES } from '../support/pgtide';
 import { testIfTool, waitFor } from '../support/postgres';
 
 const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
 const group = new Group();
 let [db1, db2, db3]: Member[] = [];
+const reader = new Reader(['use-patroni']);
+const guide = ({ terminal }: Member) => reader.open('use-patroni', terminal);
 let receiver: Receiver;
 afterAll(async () => {
   await group.destroy();
@@ -22,17 +26,17 @@ const told = (kind: string) =>
 test('init changes the settings through Patroni, and restarts through it', async () => {
   await group.start();
   [db1, db2, db3] = group.members;
-  await expect(db1.init()).rejects.toThrow(/must restart/);
-  expect(await db1.init('--restart')).toMatch(
-    /restarted PostgreSQL.*came back the same.*init --patroni" on db2, db3 too/s,
-  );
+  await guide(db1)('Set up each member');
+  db1.site.configure({}, NO_SCHEDULES);
   expect((await db1.site.run('restore', '--yes')).stderr).toContain('pgtide is not set up on db2, db3');
 
   const apart = ['init', '--patroni', db2.file, '--repository', join(db2.folder, 'own')];
   expect((await db2.site.run(...apart)).stderr).toContain('All members need the same repository');
   expect(existsSync(join(db2.folder, 'own'))).toBe(false);
+  await expect(db2.init()).rejects.toThrow(/must restart/);
   await db2.init('--restart');
   expect(await db3.init('--restart')).not.toContain('warning Patroni');
+  await guide(db3)('Set up each member');
 
   expect((await db1.api('GET', '/config')).postgresql.parameters.archive_command).toBe(ARCHIVE_COMMAND);
   expect(await group.settled()).toBe(db1);
@@ -46,10 +50,11 @@ test('init changes the settings through Patroni, and restarts through it', async
 
 test('of three Schedules one takes the backup: on a replica if that is preferred, and on the next if its pgtide is down', async () => {
   receiver = await startReceiver();
+  const preferReplica = parse(reader.take('use-patroni', 'Take the backups on a replica').text);
+  for (const { terminal } of group.members) await terminal.configure(preferReplica);
   const settings = {
-    patroni: { backupFrom: 'replica' },
     backup: { at: '03:00' },
-    monitor: { every: '2s', stalledAfter: '6s' },
+    monitor: { every: '2s', stalledAfter: '6s', heldAfter: '1s' },
   };
   for (const { site } of group.members) site.configure({ webhook: { url: receiver.url, send: 'all' } }, settings);
   await Promise.all(group.members.map((member) => member.serve()));
@@ -93,6 +98,12 @@ test('a problem of the group is told once, and its end by whoever leads then', a
   await db2.serve();
   await waitFor('its end', () => told('member-unattended').length > 1);
   expect(told('member-unattended')).toEqual(['problem db1', 'resolved db3']);
+
+  await db1.api('PATCH', '/config', { pause: true, pgtide: { pausedFor: 'a recovery' } });
+  await waitFor('the alert', () => told('patroni-paused').length > 0);
+  await db1.api('PATCH', '/config', { pause: null });
+  await waitFor('its end', () => told('patroni-paused').length > 1);
+  expect(told('patroni-paused')).toEqual(['problem db3', 'resolved db3']);
 });
 
 test('after a failover, the WAL that the old leader never archived comes from the others', async () => {
@@ -126,8 +137,10 @@ test('after a failover, the WAL that the old leader never archived comes from th
 });
 
 test('Patroni makes a replica from the repository, as the user who runs it', async () => {
-  const command = `${process.execPath} ${CLI} create-replica --repository ${group.repository}`;
-  const db4 = await group.add('db4', { create_replica_methods: ['pgtide'], pgtide: { command, no_leader: true } });
+  const { text } = reader.take('use-patroni', 'Make replicas from the repository');
+  const { postgresql } = parse(db1.localised(text).replace('command: pgtide', `command: ${process.execPath} ${CLI}`));
+  expect(reader.unread()).toEqual([]);
+  const db4 = await group.add('db4', postgresql);
   const up = [db1, db2, db4];
   await group.settled(up);
   db4.attach();

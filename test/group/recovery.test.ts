@@ -1,6 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
+import { Reader } from '../manual/guides-reader';
 import { Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
 import { asServerUser, testIfTool, waitFor } from '../support/postgres';
 
@@ -9,6 +10,8 @@ const group = new Group();
 let [db1, db2, db3]: Member[] = [];
 afterAll(() => group.destroy());
 
+const reader = new Reader(['recover-a-patroni-group']);
+const guide = ({ terminal }: Member) => reader.open('recover-a-patroni-group', terminal);
 const thrice = (rows: number[]) => [rows, rows, rows];
 const setAside = () =>
   group.members.flatMap(({ folder }) => readdirSync(folder).filter((name) => name.includes('aside')));
@@ -37,19 +40,18 @@ test('a restore on a replica recovers the whole group, and a rollback on another
   await db1.site.ok('backup');
   const { xid, all, kept } = await accident(db1);
 
-  const { stdout } = await db2.site.ok('restore', '--before', xid, '--yes');
-  expect(stdout).toContain('Member db1 leads, db2 and db3 stream from it');
+  expect(await guide(db2)('Recover', { xid })).toContain('Member db1 leads, db2 and db3 stream from it');
   expect((await db3.api('GET', '/cluster')).pause).toBeUndefined();
   expect(await group.ledgers()).toEqual(thrice(kept));
 
   await group.switchover(db2);
   const later = await group.write(db2);
-  await db3.site.ok('rollback');
+  await guide(db3)('Take it back');
   expect(await group.settled()).toBe(db1);
   expect(await group.ledgers()).toEqual(thrice(all));
   expect((await db2.site.ok('rollback')).stdout).toContain('rolled back already');
   expect(await db1.site.rowsAt('--timeline', '3')).toContain(later.row);
-  await db3.site.ok('accept');
+  await guide(db3)('Take it back');
   expect(setAside()).toEqual([]);
 });
 
@@ -150,7 +152,8 @@ test('with a host down it refuses and changes nothing; left out, that host canno
   expect([await startedAt(), await group.ledgers(up)]).toEqual([before, [all, all]]);
 
   await waitFor('Patroni to forget db3', async () => (await db1.api('GET', '/cluster')).members.length === 2);
-  await db2.site.ok('restore', '--before', xid, '--yes', '--without', 'db3');
+  await guide(db2)('If a host is gone', { xid });
+  expect(reader.unread()).toEqual([]);
   expect(await group.ledgers(up)).toEqual([kept, kept]);
   await db2.site.ok('accept', '--without', 'db3');
 

@@ -3,6 +3,8 @@ import { join } from 'node:path';
 import { parse } from 'yaml';
 import type { Machine } from './guides-machine';
 
+export type Terminal = Pick<Machine, 'type' | 'serve' | 'configure' | 'sh'>;
+
 export const FOLDER = join(__dirname, '../../docs/guides');
 
 /** The guides that each test file follows. */
@@ -23,6 +25,8 @@ export const PARTS = {
     ...['store-in-s3', 'encrypt-backups', 'add-a-second-repository', 'get-data-out'],
     ...['move-from-another-tool', 'upgrade', 'run-your-own-temporal', 'use-a-backup-host'],
   ],
+  // By test/group.
+  group: ['use-patroni', 'recover-a-patroni-group'],
 };
 
 /** The only blocks that no test runs, by how they begin, and why. */
@@ -121,7 +125,7 @@ export class Reader {
   }
 
   /** Gives a function that does what the next block under a heading says, and returns what was printed. */
-  open(guide: string, machine: Machine): (heading: string, options?: Options) => Promise<string> {
+  open(guide: string, machine: Terminal): (heading: string, options?: Options) => Promise<string> {
     return (heading, options = {}) => follow(this.take(guide, heading), machine, options);
   }
 }
@@ -138,7 +142,7 @@ export function expectShown(block: Block, shown: string, real: string, rewritten
   block.text = rewritten;
 }
 
-async function follow(block: Block, machine: Machine, { exit = 0, before, ...values }: Options): Promise<string> {
+async function follow(block: Block, machine: Terminal, { exit = 0, before, ...values }: Options): Promise<string> {
   const fill = (text: string) =>
     Object.entries(values).reduce((filled, [name, value]) => filled.replace(EXAMPLES[name], value), text);
   const run = async (command: string) => {

@@ -79,6 +79,7 @@ async function backUp() {
   await site.write();
   await record('backup', ['backup', '--label', 'before the migration']);
   await record('wal-push', ['wal-push', join(site.server.pgdata, 'pg_wal', segment)]);
+  await record('create-replica', ['create-replica', '--datadir', join(site.server.root, 'replica')]);
   await record('pin and unpin', ['pin', first.id]);
   await record('verify');
   await record('drill', ['drill', '--latest']);

@@ -23,6 +23,8 @@ afterAll(async () => {
 
 /** They take the way of `streaming-stopped`. test/remote finds them in the status of a remote cluster. */
 const OF_REMOTE_CLUSTERS = ['slot-lost', 'standby-cut-off'];
+/** test/group gets these from a real group. */
+const OF_GROUPS = ['member-unattended', 'patroni-paused'];
 
 /** The kinds in the manual's tables of alerts and of failed jobs. */
 function kindsInManual() {
@@ -30,7 +32,7 @@ function kindsInManual() {
   const tables = /## Problems that the monitor reports(.*?)\n## (?!Jobs that fail)/s.exec(manual)[1];
   const cells = [...tables.matchAll(/^\| (`[^|]*)\|/gm)].map(([, cell]) => cell);
   return [...new Set(cells.flatMap((cell) => cell.match(/[a-z-]+/g)))]
-    .filter((kind) => !OF_REMOTE_CLUSTERS.includes(kind))
+    .filter((kind) => ![...OF_REMOTE_CLUSTERS, ...OF_GROUPS].includes(kind))
     .sort();
 }
 

@@ -2,7 +2,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { stringify } from 'yaml';
 import { configFromValues } from '../../src/config/load';
@@ -10,6 +10,7 @@ import { findCached } from '../../src/system/cache';
 import { run } from '../../src/system/run';
 import { acquireEmbedded, type Embedded } from '../../src/temporal/embedded';
 import { fillCache } from '../../src/tools/cache';
+import type { Terminal } from '../manual/guides-reader';
 import { NO_SCHEDULES, Site, type Started } from './pgtide';
 import { asServerUser, attachPostgres, freePort, giveToServerUser, scratchFolder, waitFor } from './postgres';
 
@@ -112,20 +113,39 @@ export class Member {
     await waitFor(`Patroni on ${this.name}`, () => this.api('GET', '/patroni'));
   }
 
-  /** Once it has data. */
+  /** Once it has data. Every member has the group's repository, signing key and Temporal server. */
   attach(): void {
     this.site = new Site(attachPostgres({ pgdata: this.pgdata, bin: PATRONI_BIN, port: this.port }), this.folder);
     Object.assign(this.site, { repository: this.group.repository });
+    writeFileSync(this.site.config, stringify({ ...this.group.shared, host: this.name, state: this.site.state }));
   }
 
-  /** Every member has the group's repository, signing key and Temporal server. */
   async init(...more: string[]): Promise<string> {
-    const { repository, shared } = this.group;
-    const { config, state } = this.site;
-    if (!existsSync(config)) writeFileSync(config, stringify({ ...shared, host: this.name, state }));
-    const { stdout } = await this.site.ok('init', '--patroni', this.file, '--repository', repository, ...more);
+    const { stdout } = await this.site.ok(
+      'init',
+      '--patroni',
+      this.file,
+      '--repository',
+      this.group.repository,
+      ...more,
+    );
     this.site.configure({}, NO_SCHEDULES);
     return stdout;
+  }
+
+  /** Puts this member's paths in the place of the guides'. */
+  localised(text: string): string {
+    return text.replace('/etc/patroni/patroni.yml', this.file).replace('/mnt/backups', this.group.repository);
+  }
+
+  /** For following a guide here. */
+  get terminal(): Terminal {
+    const type = async (command: string) => {
+      const { code, stdout, stderr } = await this.site.run(...this.localised(command).split(' ').slice(1));
+      return { code, output: (stderr + stdout).replace(this.site.config, '/etc/pgtide/pgtide.yaml').trimEnd() };
+    };
+    const configure = (values: object) => this.site.configure(JSON.parse(this.localised(JSON.stringify(values))), null);
+    return { type, configure, sh: async (command: string) => (await type(command)).output } as unknown as Terminal;
   }
 
   async serve(): Promise<void> {
@@ -254,8 +274,8 @@ export class Group {
 
   async destroy(): Promise<void> {
     await Promise.all(this.members.map((member) => member.die()));
-    for (const { site } of process.env.KEEP ? [] : this.members) await site?.destroy();
+    for (const { site } of this.members) await site?.destroy();
     await Promise.all([kill(this.etcd), this.temporal?.release()]);
-    if (!process.env.KEEP) rmSync(this.root, { recursive: true, force: true, maxRetries: 5 });
+    rmSync(this.root, { recursive: true, force: true, maxRetries: 5 });
   }
 }

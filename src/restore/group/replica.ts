@@ -81,14 +81,16 @@ export async function releaseReplica({ cluster }: Context, { member, history }: 
   return [];
 }
 
-/** Waits for as long as the replica makes progress. */
+/** Waits for as long as the replica makes progress. One that is meant to stay behind only has to run. */
 export async function awaitStreaming({ cluster, job }: Context, { member, history }: Following): Promise<void> {
   const [patroni, pgdata] = [new Patroni(cluster), pgdataOf(cluster)];
   const stallMs = Math.max(cluster.monitor.stalledAfter, PATRONI_TIMEOUT_MS);
+  const isDelayed = parseInt(patroni.recoveryConf((await patroni.group()).config).recovery_min_apply_delay ?? '') > 0;
   let [last, movedAt]: [unknown, number] = [undefined, Date.now()];
   const isStreaming = async (): Promise<boolean> => {
-    const { state, replication_state: replication, timeline = 0, xlog } = await patroni.status();
+    const { state, replication_state: replication, timeline = 0, xlog, tags } = await patroni.status();
     if (replication === 'streaming' && timeline >= history.timeline) return true;
+    if (state === 'running' && (tags?.nostream || isDelayed)) return true;
     const segment = await lastFetched(pgdata);
     job.progress({ doing: `Waiting for ${member.name} to stream${segment ? `, now at segment ${segment}` : ''}` });
     const progress = xlog?.replayed_location ?? segment;

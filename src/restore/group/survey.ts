@@ -95,7 +95,7 @@ export async function surveyMember(
   const patroni = new Patroni(cluster);
   const [group, status] = await Promise.all([patroni.group(), patroni.status()]);
   requireWholeGroup(group, member);
-  if (action === 'restore' && !patroni.restoreCommand(group.config)) {
+  if (action === 'restore' && !patroni.recoveryConf(group.config).restore_command) {
     const hint = '"pgtide check" on that member says how to give it one.';
     throw refused('Patroni gives it no restore_command, so as a replica it could not replay from the backup.', hint);
   }
