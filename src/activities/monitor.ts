@@ -100,7 +100,11 @@ export class Monitor {
       ...(hasSeveralClusters(config) ? ['--cluster', this.cluster] : []),
     ];
     for (const incident of speaks ? incidents : []) {
-      const message = { ...accidentMessage(incident, flags), cluster: this.cluster, host: hostLabel(config) };
+      const message = {
+        ...accidentMessage(incident, flags, !!owner.cluster.remote),
+        cluster: this.cluster,
+        host: hostLabel(config),
+      };
       this.worker.logMessage(message);
       await outbox.post(config, { key: `${message.kind}-${incident.sum.xid}`, message, standsAlone: true });
     }

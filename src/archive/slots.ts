@@ -55,21 +55,23 @@ export function dropByHand(name: string): string {
   return `SELECT pg_drop_replication_slot('${name}')`;
 }
 
+export const TAKEN_FOR_STANDBY =
+  "synchronous_standby_names would take pgtide's stream for a standby, and commits would wait for it.";
+export const NAME_STANDBYS = 'Name the real standbys there, without "*".';
+
+export async function mayBeSynchronous(connection: Connection, name: string): Promise<boolean> {
+  const names = await connection.value<string>(`current_setting('synchronous_standby_names')`);
+  return names.split(/[\s,()"]+/).some((other) => other === '*' || other.toLowerCase() === name);
+}
+
 /** Refuses a server on which a stream that calls itself `name` could not work, or would do harm. */
 export async function requireMayStream(connection: Connection, name: string): Promise<void> {
-  const { role, allowed, synchronous } = await connection.row<{ role: string; allowed: boolean; synchronous: string }>(
-    `SELECT quote_ident(rolname) AS role, rolsuper OR rolreplication AS allowed,
-            current_setting('synchronous_standby_names') AS synchronous
-     FROM pg_roles WHERE rolname = current_user`,
+  const { role, allowed } = await connection.row<{ role: string; allowed: boolean }>(
+    'SELECT quote_ident(rolname) AS role, rolsuper OR rolreplication AS allowed FROM pg_roles WHERE rolname = current_user',
   );
   if (!allowed) {
     const hint = `As a superuser, run: ALTER ROLE ${role} REPLICATION`;
     throw refused(`The role ${role} may not stream WAL.`, hint);
   }
-  if (synchronous.split(/[\s,()"]+/).some((other) => other === '*' || other.toLowerCase() === name)) {
-    throw refused(
-      "synchronous_standby_names would take pgtide's stream for a standby, and commits would wait for it.",
-      'Name the real standbys there, without "*".',
-    );
-  }
+  if (await mayBeSynchronous(connection, name)) throw refused(TAKEN_FOR_STANDBY, NAME_STANDBYS);
 }

@@ -68,15 +68,21 @@ export interface Suggestions<Command> {
   rescue: Command | null;
 }
 
+/** For a cluster that cannot be recovered in place: a restore makes a copy, and a rewind gives null. Pure. */
+export function withoutInPlace(words: string[], folder = 'recovered'): string[] | null {
+  return words[0] !== 'restore' ? words : words.includes('--rewind') ? null : [...words, '--to', folder];
+}
+
 /** The arguments of the commands that take an incident back. */
-export function suggestedArguments(incident: Incident): Suggestions<string[]> {
+export function suggestedArguments(incident: Incident, needsCopy = false): Suggestions<string[]> {
   const { xid, timeline, abandoned, database } = incident.sum;
   const target = ['--before', String(xid), ...(abandoned ? ['--timeline', String(timeline)] : [])];
+  const restore = ['restore', ...target];
   const named = database === null ? null : subjectOf(incident.sum);
   return {
     undo: undoArguments(incident),
-    restore: ['restore', ...target],
-    rewind: ['restore', ...target, '--rewind'],
+    restore: needsCopy ? withoutInPlace(restore, `recovered-${xid}`)! : restore,
+    rewind: needsCopy ? null : [...restore, '--rewind'],
     rescue:
       named && ['rescue', ...named, '--database', database!, ...target, '--out', `rescued-${xid}.sql`].map(printable),
   };

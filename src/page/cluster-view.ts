@@ -18,6 +18,7 @@ export interface ClusterView {
   choice: Choice | null;
   /** What leads a command to this cluster. */
   flags: string[];
+  isRemote: boolean;
 }
 
 export function clusterViewOf(data: PageData, cluster: ClusterData, view: View): ClusterView | null {
@@ -37,6 +38,7 @@ export function clusterViewOf(data: PageData, cluster: ClusterData, view: View):
     changes: changes.filter(({ at }) => at >= from),
     choice: choose(view, status.value, [...events, ...changes], now),
     flags: ['--cluster', name, ...(data.config === null ? [] : ['--config', data.config])],
+    isRemote: data.remote?.includes(name) ?? false,
   };
 }
 

@@ -5,7 +5,7 @@ import { fromIso, type Moment, now, toIso } from '../text/moment';
 import { Cached } from './cached';
 import type { ChangeLog, ClusterData, PageData, RunInfo } from './types';
 
-export interface PageSources extends Pick<PageData, 'host' | 'config'> {
+export interface PageSources extends Pick<PageData, 'host' | 'config' | 'remote'> {
   clusters: string[];
   status: (cluster: string) => Promise<Status>;
   changes: (cluster: string, since: string) => Promise<ChangeList>;
@@ -85,8 +85,8 @@ export class PageCache {
       Promise.all(this.clusters.map((cluster) => cluster.look(range))),
       this.runs.get(TIMEOUT_MS.page / 5),
     ]);
-    const { host, config } = this.sources;
-    return { host, config, now: toIso(now()), clusters, runs };
+    const { host, config, remote } = this.sources;
+    return { host, config, remote, now: toIso(now()), clusters, runs };
   }
 
   async metrics(): Promise<string> {

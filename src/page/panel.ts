@@ -1,3 +1,4 @@
+import { withoutInPlace } from '../changes/suggest-commands';
 import { printable, shellQuote } from '../text/format';
 import { type Choice, exactly } from './choice';
 import { type ClusterView, linkToChoice } from './cluster-view';
@@ -8,8 +9,10 @@ export function commandLine({ flags }: ClusterView, words: string[]): string {
   return ['pgtide', ...words, ...flags].map(shellQuote).join(' ');
 }
 
-export function showOffer(clusterView: ClusterView, { purpose, words }: Offer): Markup {
-  return html`<p class="quiet">${purpose}:</p>
+export function showOffer(clusterView: ClusterView, { purpose, ...offer }: Offer): Markup | null {
+  const words = clusterView.isRemote ? withoutInPlace(offer.words) : offer.words;
+  if (!words) return null;
+  return html`<p class="quiet">${purpose}${words === offer.words ? '' : ', as a copy'}:</p>
     <div class="command">
       <code>${commandLine(clusterView, words)}</code><button type="button" class="copy">Copy</button>
     </div>`;

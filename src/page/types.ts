@@ -41,6 +41,8 @@ export interface PageData {
   host: string;
   /** The file that commands must name; null where they find it by themselves. */
   config: string | null;
+  /** The clusters that can be recovered only to a copy. */
+  remote?: string[];
   now: string;
   clusters: ClusterData[];
   runs: Answer<RunInfo[]>;

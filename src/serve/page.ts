@@ -37,6 +37,7 @@ export const servePage: Component = async (context) => {
     host: hostLabel(worker.config),
     config: file === '/etc/pgtide/pgtide.yaml' ? null : file,
     clusters: Object.keys(clusters),
+    remote: Object.keys(clusters).filter((name) => clusters[name]?.remote),
     status: (cluster) => statusOf(context, cluster, job),
     changes: (cluster, since) => worker.owner(cluster).call('listChanges', { since }, job),
     runs: () => recentRuns(context),

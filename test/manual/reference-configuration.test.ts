@@ -52,7 +52,13 @@ test('the manual has exactly the keys of the schema', () => {
 /** Loads a file that has the optional sections but no optional key, apart from the one given. */
 function loadWith(key?: string, value?: unknown) {
   const drill = { checks: [{ sql: 'select 1' }] };
-  const main = { pgdata: '/data', repository: '/backups', mirror: { repository: '/second' }, drill };
+  const main = {
+    pgdata: '/data',
+    repository: '/backups',
+    mirror: { repository: '/second' },
+    patroni: { file: '/patroni.yml' },
+    drill,
+  };
   const values = { clusters: { main } };
   if (key) {
     const names = key.replace('[]', '.0').split('.');

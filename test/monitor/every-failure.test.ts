@@ -22,7 +22,7 @@ afterAll(async () => {
 });
 
 /** They take the way of `streaming-stopped`. test/remote finds them in the status of a remote cluster. */
-const OF_REMOTE_CLUSTERS = ['slot-lost', 'standby-cut-off'];
+const OF_REMOTE_CLUSTERS = ['slot-lost', 'standby-cut-off', 'stream-synchronous'];
 /** test/group gets these from a real group. */
 const OF_GROUPS = ['member-unattended', 'patroni-paused'];
 

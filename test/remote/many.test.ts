@@ -6,7 +6,8 @@ import { giveToServerUser, testIfTool, type TestServer } from '../support/postgr
 import { fails, folderIn, writeOwned } from '../support/recovery';
 import { admit, remoteInit, startServer } from './site';
 
-const MAJORS = [9.6, 14, 18];
+const MAJORS = process.env.REMOTE_MAJORS?.split(',').map(Number) ?? [9.6, 14, 18];
+const DIGEST = `select md5(string_agg(t::text, '' order by n)) from accounts t`;
 const nameOf = ({ major }: TestServer) => `v${Math.floor(major)}`;
 const servers: TestServer[] = [];
 let site: Site;
@@ -30,15 +31,33 @@ afterAll(async () => {
   for (const server of servers) await server.destroy();
 });
 
-test('one serve backs up clusters of several versions in turn, and each comes back', async () => {
-  const backups = await Promise.all(servers.map((server) => site.json('backup', '--cluster', nameOf(server))));
+/** Changes pages, and makes and drops files, until `isOver`. */
+async function keepWriting(server: TestServer, isOver: () => boolean): Promise<void> {
+  const client = await server.connect();
+  await client.query(`create table accounts as select n, 0 as sum, repeat('a', 200) from generate_series(1, 20000) n`);
+  for (let round = 0; !isOver(); round++) {
+    await client.query(`update accounts set sum = sum + n where n % 997 = ${round % 997}; select pg_sleep(0.05)`);
+    await client.query('drop table if exists passing; create table passing as select * from accounts limit 100');
+    if (round % 5 === 0) await client.query('checkpoint');
+  }
+  await client.end();
+}
+
+test('one serve backs up busy clusters of several versions in turn, and each comes back', async () => {
+  let isOver = false;
+  const writing = Promise.all(servers.map((server) => keepWriting(server, () => isOver)));
+  const backUp = (server: TestServer) => site.json('backup', '--cluster', nameOf(server));
+  const backups = await Promise.all(servers.map(backUp)).finally(() => (isOver = true));
+  await writing;
   const moments = backups
     .sort((a, b) => a.startedAt.localeCompare(b.startedAt))
     .flatMap(({ startedAt, stoppedAt }) => [startedAt, stoppedAt]);
   expect(moments).toEqual(moments.toSorted());
   for (const server of servers) {
     const { row } = await site.write(server);
-    expect(await site.rowsAt('--cluster', nameOf(server))).toEqual([row]);
+    const copy = await site.copy('--cluster', nameOf(server));
+    expect([await site.rows(copy), await copy.value(DIGEST)]).toEqual([[row], await server.value(DIGEST)]);
+    await copy.destroy();
   }
 });
 

@@ -81,6 +81,17 @@ test('WAL is not acknowledged while the repository is away', async () => {
   expect(await status()).toMatchObject({ healthy: true, gaps: [] });
 });
 
+test('a server that comes to take the stream for a synchronous standby is reported', async () => {
+  const set = (value: string) =>
+    server
+      .query(`alter system set synchronous_standby_names = ${value}`)
+      .then(() => server.query('select pg_reload_conf()'));
+  await set(`'*'`);
+  await waitFor('the finding', async () => (await kinds()).includes('stream-synchronous')).finally(() =>
+    set('default'),
+  );
+});
+
 test('a stuck slot is dropped at its limit, and the gap brings an alert and a new backup', async () => {
   await site.reconfigure({}, { remote: { holdAtMost: '2MB' } });
   await streamed(server);

@@ -8,7 +8,15 @@ import { formatLsn } from '../../postgres/lsn';
 import { versionOf } from '../../postgres/versions';
 import { pollUntil } from '../../system/async';
 import { formatBytes } from '../../text/format';
-import { dropByHand, dropIdleSlot, findSlot, type Slot } from '../slots';
+import {
+  dropByHand,
+  dropIdleSlot,
+  findSlot,
+  mayBeSynchronous,
+  NAME_STANDBYS,
+  type Slot,
+  TAKEN_FOR_STANDBY,
+} from '../slots';
 import type { StreamingProblem } from '../streaming/health';
 
 const SETTLES_WITHIN_MS = 4000;
@@ -18,6 +26,11 @@ const CUT_OFF: StreamingProblem = {
   message:
     'The server is a standby that is not connected to its primary, so what is committed there does not reach the repository.',
   hint: 'Its log gives the reason. Mend that, or point "url" at the primary.',
+};
+const SYNCHRONOUS: StreamingProblem = {
+  kind: 'stream-synchronous',
+  message: `${TAKEN_FOR_STANDBY} They may then be reported as safe before any real standby has them.`,
+  hint: NAME_STANDBYS,
 };
 const CHECK_SERVE = 'Check that "pgtide serve" is running; its log gives the reason.';
 
@@ -33,7 +46,10 @@ export function slotProblems({ cluster, job }: Context, remote: RemoteConfig): P
     const due = (await find())?.position ?? 0n;
     const isWell = (found: Slot | null): boolean => found?.active === true && (found.restart ?? -1n) >= due;
     if (await pollUntil(() => find().then(isWell), { timeoutMs: SETTLES_WITHIN_MS, signal: job.signal }))
-      return (await connection.value<boolean>(IS_CUT_OFF)) ? [CUT_OFF] : [];
+      return [
+        ...((await connection.value<boolean>(IS_CUT_OFF)) ? [CUT_OFF] : []),
+        ...((await mayBeSynchronous(connection, remote.slot)) ? [SYNCHRONOUS] : []),
+      ];
     const slot = await find();
     if (!slot?.restart) {
       const message = `The replication slot ${remote.slot} is ${slot ? 'lost: the server has given up the WAL that it held' : 'missing'}. What is committed now may never be recoverable.`;

@@ -1,4 +1,4 @@
-import { PgtideError, refused } from '../../errors';
+import { refused } from '../../errors';
 import { LABEL_FILE } from '../../postgres/backup-label';
 import { CONTROL_FILE } from '../../postgres/control';
 import { folderOf, isClusterData, isEmptiedFolder, namesToBackUp } from '../../postgres/data-files';
@@ -24,26 +24,9 @@ export interface SentFile {
   read: (into: Buffer) => Promise<void>;
 }
 
-function readerOf(content: AsyncIterable<Buffer> | Buffer[]): { read: SentFile['read']; drain: () => Promise<void> } {
-  const chunks = Array.isArray(content) ? content.values() : content[Symbol.asyncIterator]();
-  let rest: Buffer = Buffer.alloc(0);
-  return {
-    async read(into) {
-      for (let at = 0; at < into.length;) {
-        if (rest.length === 0) {
-          const next = await chunks.next();
-          if (next.done)
-            throw new PgtideError('unavailable', 'The server cut a file of the backup short.', 'Back up again.');
-          rest = next.value;
-        }
-        const { length } = copyBytes(rest.subarray(0, into.length - at), into.subarray(at));
-        [at, rest] = [at + length, rest.subarray(length)];
-      }
-    },
-    async drain() {
-      while (!(await chunks.next()).done);
-    },
-  };
+function readerOf(bytes: Buffer): SentFile['read'] {
+  let at = 0;
+  return (into) => Promise.resolve(void copyBytes(bytes.subarray(at, (at += into.length)), into));
 }
 
 /** By the rules of a local backup. Older servers send more. Pure. */
@@ -91,10 +74,8 @@ export class SentFiles {
       else this.found.folders.push(tablespaceLink(oid));
     }
     for await (const entry of this.backup.entries()) {
-      const { read, drain } = readerOf(entry.content);
-      const file = await this.sort(entry, read);
+      const file = await this.sort(entry);
       if (file) yield file;
-      await drain();
     }
     if (this.lostData)
       throw refused(
@@ -110,8 +91,8 @@ export class SentFiles {
   }
 
   /** Null unless it is a file for an ordinary part. */
-  private async sort({ archive, header }: ArchiveEntry, read: SentFile['read']): Promise<SentFile | null> {
-    const { type, size = 0, mode = 0, mtime } = header;
+  private async sort({ archive, header, read }: ArchiveEntry): Promise<SentFile | null> {
+    const { type, size, mode, mtimeMs } = header;
     const name = header.name.replace(/^\.\/|\/$/g, '');
     const path = archive.oid === null ? name : `${tablespaceLink(archive.oid)}/${name}`;
     const readAll = async (): Promise<Buffer> => {
@@ -138,13 +119,13 @@ export class SentFiles {
       );
     if (path === 'PG_VERSION') this.found.groupAccess = (mode & 0o040) !== 0;
     this.found.files.push({ path });
-    const file = { path, size, mtimeMs: mtime?.getTime() ?? 0, read };
+    const file = { path, size, mtimeMs, read };
     const isConf = path.endsWith('.conf');
     const hasRoom = this.settingsBytes + size <= MAX_SETTINGS_BYTES * (isConf ? 2 : 1);
     if (!(isConf || (!isClusterData(path) && !path.endsWith('log'))) || size > MAX_SETTINGS_FILE || !hasRoom)
       return file;
     this.settingsBytes += size;
     this.settingsFiles.set(path, await readAll());
-    return { ...file, read: readerOf([this.settingsFiles.get(path)!]).read };
+    return { ...file, read: readerOf(this.settingsFiles.get(path)!) };
   }
 }

@@ -25,14 +25,13 @@ const NOTHING_UNUSUAL = 'Nothing stands out. To take one of these back all the s
 const DAY: Moment = 86_400e6;
 
 function suggestedCommands(invocation: Invocation<Flags>, incident: Incident, isRemote: boolean): Suggestions<string> {
-  const { undo, restore, rewind, rescue } = suggestedArguments(incident);
   const { repository, system, mirror } = invocation.flags;
   const isElsewhere = (repository ?? system) !== undefined;
-  const needsCopy = isElsewhere || isRemote;
+  const { undo, restore, rewind, rescue } = suggestedArguments(incident, isElsewhere || isRemote);
   return {
     undo: undo && !isElsewhere && !mirror ? commandLine(invocation, undo) : null,
-    restore: commandLine(invocation, [...restore, ...(needsCopy ? ['--to', `recovered-${incident.sum.xid}`] : [])]),
-    rewind: rewind && !needsCopy ? commandLine(invocation, rewind) : null,
+    restore: commandLine(invocation, restore),
+    rewind: rewind && commandLine(invocation, rewind),
     rescue: rescue && commandLine(invocation, rescue),
   };
 }

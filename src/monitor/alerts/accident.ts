@@ -9,9 +9,10 @@ import { formatMoment } from '../../text/moment';
 export function accidentMessage(
   incident: Watched['incidents'][number],
   flags: string[],
+  isRemote = false,
 ): Omit<Message, 'cluster' | 'host'> {
   const { sum, goesOn } = incident;
-  const { undo, restore, rescue } = suggestedArguments(incident);
+  const { undo, restore, rescue } = suggestedArguments(incident, isRemote);
   const line = (words: string[] | null): string | null =>
     words && ['pgtide', ...words, ...flags].map(shellQuote).join(' ');
   const commands = { undo: line(undo), rescue: line(rescue), restore: line(restore) };

@@ -1,9 +1,7 @@
-import { Readable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
-import { extract, type Header } from 'tar-stream';
 import { PgtideError } from '../../errors';
 import { type Lsn, parseLsn } from '../lsn';
-import { bodyOf, type Message, type Replication, type Row, sqlStateOf } from './connection';
+import { type Replication, type Row, sqlStateOf } from './connection';
+import { BLOCK, parseTarHeader, type TarHeader } from './tar-header';
 
 /** The data directory, or a tablespace. The server sends each as a tar. */
 export interface BackupArchive {
@@ -15,9 +13,9 @@ export interface BackupArchive {
 
 export interface ArchiveEntry {
   archive: BackupArchive;
-  header: Header;
-  /** To be read to its end before the next entry is asked for. */
-  content: AsyncIterable<Buffer>;
+  header: TarHeader;
+  /** Fills the buffer with the entry's next bytes. What is left when the next entry is asked for is passed over. */
+  read: (into: Buffer) => Promise<void>;
 }
 
 export interface Position {
@@ -28,6 +26,10 @@ export interface Position {
 /** The server ends with this error if a page has failed its checksum, although the backup is whole. */
 const DATA_CORRUPTED = 'XX001';
 const CHECKPOINT_MS = 3600_000;
+
+function unexpected(what: string): PgtideError {
+  return new PgtideError('failed', `The server sent ${what}.`, 'Report this as a fault in pgtide.');
+}
 
 function positionIn([row]: Row[]): Position {
   return { lsn: parseLsn(String(row?.[0])), timeline: Number(String(row?.[1])) };
@@ -47,8 +49,12 @@ function commandFor(major: number, label: string): string {
 export class BaseBackup {
   /** Set once every entry has been read. */
   stop?: Position;
-  /** The message that showed the end of the last archive. */
-  private ahead?: Message;
+  /** What is left of the message that is being read. */
+  private left = 0;
+  /** The location of the next archive, once the server has announced it. */
+  private announced?: string;
+  private hasArchiveEnded = false;
+  private readonly scrap = Buffer.allocUnsafe(2 ** 16);
 
   private constructor(
     private readonly replication: Replication,
@@ -73,11 +79,17 @@ export class BaseBackup {
 
   async *entries(): AsyncGenerator<ArchiveEntry> {
     for (const archive of this.archives) {
-      const tar = extract();
-      const feeding = pipeline(Readable.from(this.bytesOf(archive)), tar);
-      feeding.catch(() => undefined);
-      for await (const entry of tar) yield { archive, header: entry.header, content: entry as AsyncIterable<Buffer> };
-      await feeding;
+      await this.beginArchive(archive);
+      for (let header = await this.nextHeader(); header; header = await this.nextHeader()) {
+        let unread = Math.ceil(header.size / BLOCK) * BLOCK;
+        const read = async (into: Buffer): Promise<void> => {
+          if ((await this.fill(into)) < into.length)
+            throw new PgtideError('unavailable', 'The server cut a file of the backup short.', 'Back up again.');
+          unread -= into.length;
+        };
+        yield { archive, header, read };
+        while (unread > 0) await read(this.scrap.subarray(0, unread));
+      }
     }
     this.stop = positionIn(await this.replication.rowsUntil('C'));
     await this.replication.rowsUntil('Z').catch((error: unknown) => {
@@ -85,26 +97,55 @@ export class BaseBackup {
     });
   }
 
-  /** Up to 14, each archive is a COPY of its own. From 15, one COPY holds all, and each message begins with its kind. */
-  private async *bytesOf({ location }: BackupArchive): AsyncGenerator<Buffer> {
+  /** Up to 14, each archive is a COPY of its own. From 15, one COPY holds all, and a message announces each. */
+  private async beginArchive({ location }: BackupArchive): Promise<void> {
+    if (this.announced === undefined) await this.replication.rowsUntil('H');
+    if (this.major >= 15) {
+      if (this.announced === undefined) await this.nextData();
+      if (this.announced !== location) throw unexpected('another archive than it had announced');
+    }
+    this.hasArchiveEnded = false;
+  }
+
+  /** Null at the archive's end, which is then behind us. */
+  private async nextHeader(): Promise<TarHeader | null> {
+    const block = this.scrap.subarray(0, BLOCK);
+    for (let length = await this.fill(block); length > 0; length = await this.fill(block)) {
+      if (block.subarray(0, length).every((byte) => byte === 0)) continue;
+      const header = length === BLOCK && parseTarHeader(block);
+      if (header) return header;
+      throw unexpected('an archive that is no tar');
+    }
+    return null;
+  }
+
+  /** Gives fewer bytes than fit only at the archive's end. */
+  private async fill(into: Buffer): Promise<number> {
+    let at = 0;
+    while (at < into.length && !this.hasArchiveEnded) {
+      if (this.left === 0) await this.nextData();
+      const piece = into.subarray(at, at + this.left);
+      await this.replication.read(piece);
+      [at, this.left] = [at + piece.length, this.left - piece.length];
+    }
+    return at;
+  }
+
+  /** From 15, each message begins with its kind: data, a new archive, or progress. */
+  private async nextData(): Promise<void> {
     const { replication } = this;
-    const isTyped = this.major >= 15;
-    const kindOf = ({ type, pieces }: Message): string =>
-      isTyped && type === 'd' ? String.fromCharCode(pieces[0]![0]!) : type;
-    if (!this.ahead) await replication.rowsUntil('H');
-    const announced = isTyped && (this.ahead ?? (await replication.next()));
-    if (announced && (kindOf(announced) !== 'n' || bodyOf(announced).toString().split('\0')[1] !== location))
-      throw new PgtideError(
-        'failed',
-        'The server sent another archive than it had announced.',
-        'Report this as a fault in pgtide.',
-      );
-    for (;;) {
-      const message = await replication.next();
-      const kind = kindOf(message);
-      if (kind === 'n') this.ahead = message;
-      if (kind === 'n' || kind === 'c') return;
-      if (kind === 'd') yield* message.pieces.map((piece, at) => (isTyped && at === 0 ? piece.subarray(1) : piece));
+    const next = await replication.nextOrData();
+    if (typeof next !== 'number') {
+      if (next.type !== 'c') throw unexpected(`a message of type ${JSON.stringify(next.type)} in an archive`);
+      this.hasArchiveEnded = true;
+    } else if (this.major < 15) this.left = next;
+    else {
+      const kind = Buffer.allocUnsafe(1);
+      await replication.read(kind);
+      if (kind.toString() === 'd') return void (this.left = next - 1);
+      const body = Buffer.allocUnsafe(next - 1);
+      await replication.read(body);
+      if (kind.toString() === 'n') [this.announced, this.hasArchiveEnded] = [body.toString().split('\0')[1], true];
     }
   }
 }

@@ -6,18 +6,13 @@ import { messageOf, PgtideError } from '../../errors';
 import { notePassing } from '../../system/buffers';
 import { formatDuration } from '../../text/format';
 import { connectionFailure } from '../connection';
+import { Received } from './received';
 
-const READ_AHEAD = 2 * 2 ** 20;
 const HEAD = 5;
 
 export interface Message {
   type: string;
-  /** Its body, as it came from the socket. */
-  pieces: Buffer[];
-}
-
-export function bodyOf({ pieces }: Message): Buffer {
-  return pieces.length === 1 ? pieces[0]! : Buffer.concat(pieces);
+  body: Buffer;
 }
 
 /** The fields of an error or a notice, by their letters: `C` is the SQLSTATE, `M` the message, and `R` the routine. */
@@ -53,23 +48,19 @@ export function sqlStateOf(error: unknown): string | undefined {
 export class Replication {
   onNotice: (notice: Report) => void = () => undefined;
   private loss?: PgtideError;
-  private readonly chunks: Buffer[] = [];
-  private held = 0;
+  /** The message that is being read. */
   private head?: { type: string; length: number };
+  private partial?: { body: Buffer; filled: number };
   private wake?: () => void;
 
   private constructor(
     private readonly socket: Socket,
+    private readonly received: Received,
     private readonly server: string,
     /** How long the server may be silent while an answer is due. */
     public patienceMs: number,
   ) {
-    socket.removeAllListeners('data').on('data', (chunk: Buffer) => {
-      this.chunks.push(chunk);
-      notePassing(chunk.length);
-      if ((this.held += chunk.length) > READ_AHEAD) socket.pause();
-      this.wake?.();
-    });
+    received.takeOver(socket, () => this.wake?.());
     socket.on('error', (error) => this.end(error)).on('close', () => this.end(new Error('the server closed it')));
   }
 
@@ -80,12 +71,13 @@ export class Replication {
       application_name: name,
       replication: 'true',
     };
-    const client = new Client({ ...config, ...options }).on('error', () => undefined);
+    const received = new Received();
+    const client = new Client({ ...config, ...options, stream: () => received.plain }).on('error', () => undefined);
     await client.connect().catch(async (error: unknown) => {
       await client.end().catch(() => undefined);
       throw connectionFailure(client, error);
     });
-    return new Replication(client.connection.stream as Socket, `${client.host}:${client.port}`, patienceMs);
+    return new Replication(client.connection.stream as Socket, received, `${client.host}:${client.port}`, patienceMs);
   }
 
   send(type: string, body: Buffer = Buffer.alloc(0)): void {
@@ -101,8 +93,27 @@ export class Replication {
   async next(): Promise<Message> {
     const message = await this.nextWithin(this.patienceMs);
     if (message) return message;
-    const silence = `The server at ${this.server} has sent nothing for ${formatDuration(this.patienceMs)}.`;
-    throw new PgtideError('unavailable', silence, 'Check its host, and the network.');
+    throw this.silence();
+  }
+
+  /** As `next`, but of CopyData it gives only the length. All of that must then be taken with `read`. */
+  async nextOrData(): Promise<Message | number> {
+    for (;;) {
+      const head = this.parseHead();
+      if (head?.type === 'd') {
+        this.head = undefined;
+        return head.length;
+      }
+      const message = this.parse();
+      if (!message) await this.moreInTime();
+      else if (this.isAnswer(message)) return message;
+    }
+  }
+
+  /** Fills `into` from the body of CopyData. */
+  async read(into: Buffer): Promise<void> {
+    for (let at = this.received.read(into); at < into.length; at += this.received.read(into.subarray(at)))
+      await this.moreInTime();
   }
 
   /** The next message that is no notice; null if none has come in time. */
@@ -110,10 +121,8 @@ export class Replication {
     const deadline = performance.now() + timeoutMs;
     for (;;) {
       const message = this.parse();
-      if (message?.type === 'E') throw this.failure(reportIn(bodyOf(message)));
-      if (message?.type === 'N') this.onNotice(reportIn(bodyOf(message)));
-      else if (message && message.type !== 'S') return message;
-      else if (!message && !(await this.arrival(deadline))) return null;
+      if (message && this.isAnswer(message)) return message;
+      if (!message && !(await this.arrival(deadline))) return null;
     }
   }
 
@@ -121,7 +130,7 @@ export class Replication {
   async rowsUntil(type: string): Promise<Row[]> {
     const rows: Row[] = [];
     for (let message = await this.next(); message.type !== type; message = await this.next())
-      if (message.type === 'D') rows.push(rowIn(bodyOf(message)));
+      if (message.type === 'D') rows.push(rowIn(message.body));
     return rows;
   }
 
@@ -152,6 +161,22 @@ export class Replication {
     }
   }
 
+  /** Throws an error, and passes a notice on. */
+  private isAnswer({ type, body }: Message): boolean {
+    if (type === 'E') throw this.failure(reportIn(body));
+    if (type === 'N') this.onNotice(reportIn(body));
+    return type !== 'N' && type !== 'S';
+  }
+
+  private silence(): PgtideError {
+    const message = `The server at ${this.server} has sent nothing for ${formatDuration(this.patienceMs)}.`;
+    return new PgtideError('unavailable', message, 'Check its host, and the network.');
+  }
+
+  private async moreInTime(): Promise<void> {
+    if (!(await this.arrival(performance.now() + this.patienceMs))) throw this.silence();
+  }
+
   private end(cause: Error): void {
     const message = `The replication connection to ${this.server} was lost: ${messageOf(cause)}.`;
     this.loss ??= new PgtideError('unavailable', message, 'Check that the server is running, and the network.');
@@ -174,26 +199,23 @@ export class Replication {
     }).finally(() => clearTimeout(timer));
   }
 
-  private parse(): Message | null {
-    if (!this.head && this.held >= HEAD) {
-      const head = bodyOf({ type: '', pieces: this.take(HEAD) });
+  private parseHead(): Replication['head'] {
+    if (!this.head && this.received.length >= HEAD) {
+      const head = Buffer.allocUnsafe(HEAD);
+      this.received.read(head);
       this.head = { type: String.fromCharCode(head[0]!), length: head.readInt32BE(1) - 4 };
     }
-    if (!this.head || this.held < this.head.length) return null;
-    const { type, length } = this.head;
-    this.head = undefined;
-    return { type, pieces: this.take(length) };
+    return this.head;
   }
 
-  private take(length: number): Buffer[] {
-    const pieces: Buffer[] = [];
-    for (let left = length; left > 0; left -= pieces.at(-1)!.length) {
-      const first = this.chunks[0]!;
-      pieces.push(first.subarray(0, left));
-      if (first.length > left) this.chunks[0] = first.subarray(left);
-      else this.chunks.shift();
-    }
-    this.held -= length;
-    return pieces;
+  private parse(): Message | null {
+    const head = this.parseHead();
+    if (!head) return null;
+    const partial = (this.partial ??= { body: Buffer.allocUnsafe(head.length), filled: 0 });
+    partial.filled += this.received.read(partial.body.subarray(partial.filled));
+    if (partial.filled < head.length) return null;
+    this.head = this.partial = undefined;
+    notePassing(head.length);
+    return { type: head.type, body: partial.body };
   }
 }

@@ -1,6 +1,6 @@
 import { PgtideError } from '../../errors';
 import { formatLsn, type Lsn, parseLsn } from '../lsn';
-import { bodyOf, type Replication } from './connection';
+import type { Replication } from './connection';
 
 export type StreamEvent =
   | { kind: 'wal'; at: Lsn; bytes: Buffer }
@@ -38,7 +38,7 @@ export class WalStream {
     if (!this.isCopying) return { kind: 'timeline-ended' };
     const message = await this.replication.nextWithin(timeoutMs);
     if (!message) return null;
-    const [{ type }, body] = [message, bodyOf(message)];
+    const { type, body } = message;
     if (type === 'c') return { kind: 'timeline-ended' };
     if (type === 'C') return { kind: 'server-stopped' };
     const kind = type === 'd' && body.toString('latin1', 0, 1);
