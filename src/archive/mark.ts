@@ -28,7 +28,10 @@ export async function createMark(context: Context, { name }: { name: string }): 
   const connection = await connectLive(cluster);
   return connection.use(async () => {
     if (!(await primaryPosition(connection, live.store.system))) {
-      throw refused(`Cluster ${cluster.name} is a standby.`, 'Make the mark on the primary.');
+      throw refused(
+        `Cluster ${cluster.name} is a standby.`,
+        `Make the mark on the ${cluster.patroni ? 'leader, which "pgtide status" names' : 'primary'}.`,
+      );
     }
     if (!live.remote) await requireArchiving(connection, cluster.name);
     const { lsn, at } = await connection.row<{ lsn: string; at: number }>(

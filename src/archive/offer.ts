@@ -10,18 +10,14 @@ import { listWalAround, putWal } from '../repository/wal';
 import { unlessAbsent } from '../system/files';
 import { findOtherHistory, listLocalWal, type LocalWal, storeHistories, storeTail } from './local-wal';
 
-/** For each timeline that has been left, the segment in which that happened. */
-async function forkSegments({ histories }: LocalWal, segmentSize: number): Promise<Map<number, number>> {
-  const forks = new Map<number, number>();
-  for (const { name, path } of histories)
-    for (const { timeline, end } of readHistory(name, await readFile(path)))
-      forks.set(timeline, segmentOf(end, segmentSize));
-  return forks;
+async function endedTimelines({ histories }: LocalWal): Promise<Set<number>> {
+  const entries = await Promise.all(histories.map(async ({ name, path }) => readHistory(name, await readFile(path))));
+  return new Set(entries.flat().map(({ timeline }) => timeline));
 }
 
 /**
  * Stores the WAL that a member has and the repository lacks, as after a failover. A standby marks every file as archived,
- * whole or not, so a segment counts as whole only if the WAL is seen to go on behind it. Of any other, the tail is stored.
+ * whole or not, so a segment counts as whole only if this member has the next one too. Of any other, the tail is stored.
  *
  * While its timeline may still be written, a whole segment is left to the leader for `patienceMs`, and a tail for good.
  * Without `patienceMs`, there is no leader to wait for.
@@ -35,19 +31,18 @@ export async function offerWal(
   const present = new Set(local.segments.map(({ name }) => name));
   const stored = await listWalAround(store, [...present]);
   const archived = new Set(stored.flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
-  const forks = await forkSegments(local, size);
+  const ended = await endedTimelines(local);
   const isPrimary = !isRecovering(pgdata) && (await findPostmaster(pgdata)) !== null;
 
   const wanted: { name: string; path: string; segment: number; isWhole: boolean }[] = [];
   for (const { name, path } of local.segments.filter(({ name }) => !archived.has(name))) {
     const { timeline, segment } = parseSegmentName(name, size);
-    const fork = forks.get(timeline);
+    const hasEnded = ended.has(timeline);
     // A primary archives its own timeline.
-    if (isPrimary && fork === undefined && timeline >= control.timeline) continue;
-    const goesOn = present.has(segmentName(timeline, segment + 1, size)) || segment < (fork ?? 0);
-    const isWhole = goesOn && path.endsWith(name);
+    if (isPrimary && !hasEnded && timeline >= control.timeline) continue;
+    const isWhole = present.has(segmentName(timeline, segment + 1, size)) && path.endsWith(name);
     const age = Date.now() - ((await unlessAbsent(stat(path)))?.mtimeMs ?? Date.now());
-    if (patienceMs === undefined || fork !== undefined || (isWhole && age >= patienceMs))
+    if (patienceMs === undefined || hasEnded || (isWhole && age >= patienceMs))
       wanted.push({ name, path, segment, isWhole });
   }
   if (wanted.length === 0 || (await findOtherHistory(store, local))) return;

@@ -27,7 +27,7 @@ function describeRewind({ method, why, rewriteBytes }: RewindOutlook, databaseBy
 function describeRoster({ queues, without, leader }: Roster): string[][] {
   const members = [...queues.keys()].sort().map((name) => (name === leader ? `${name} (leader)` : name));
   return [
-    ['Members', `${members.join(', ')}; each is restored, while Patroni is paused`],
+    ['Members', `${members.join(', ')}; all are stopped and restored, while Patroni is paused`],
     ...(without.size > 0 ? [['Left out', [...without.keys()].join(', ')]] : []),
   ];
 }
@@ -44,9 +44,15 @@ export function describePreview(preview: Preview, roster: Roster | null = null):
     ['First lost', describeCommit(plan.firstLost, 'none that the WAL shows', exactly)],
     ...(rewind ? describeRewind(rewind, backup.databaseBytes) : []),
     ['To fetch', `${formatBytes(plan.fetchBytes)}, with ${plural(wal.segments, 'WAL segment')}${unarchived}`],
-    ['Disk needed', formatBytes(plan.diskBytes)],
-    ['Into', `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`],
-    ...(roster ? describeRoster(roster) : []),
+    ['Disk needed', `${formatBytes(plan.diskBytes)}${roster ? ' on each member' : ''}`],
+    ...(roster
+      ? describeRoster(roster)
+      : [
+          [
+            'Into',
+            `${pgdata}${port === null ? (running ? ', whose server will be stopped' : '') : `, on port ${port}`}`,
+          ],
+        ]),
     ...Object.entries(tablespaces).map(([oid, location]) => ['Tablespace', `${oid} in ${location}`]),
     ...(keptAt
       ? [['Old data', `${rewind ? 'saved where it is overwritten' : 'set aside'}, and kept until "pgtide accept"`]]
@@ -73,7 +79,7 @@ export function reportRecovery(
       : '';
   const freed =
     removed.length > 0
-      ? `Freed ${formatBytes(freedBytes)} in ${removed.join(' and ')}.`
+      ? `Freed ${formatBytes(freedBytes)} in${removed.length > 2 ? `:\n  ${removed.toSorted().join('\n  ')}` : ` ${removed.join(' and ')}.`}`
       : 'There was no old data to free.';
   invocation.report(result, [
     kept + freed,

@@ -18,13 +18,13 @@ type Attendance = z.infer<typeof recordSchema>;
 
 export interface GroupView {
   self: string;
+  /** As Patroni has it; null if that did not answer. */
+  seen: Group | null;
   speaks: boolean;
   /** The members whose monitor has left no record lately. */
   absent: string[];
   /** The group's alerts, if another member was the last to speak. */
   handedOver: Record<string, unknown> | null;
-  /** Patroni is still paused for a recovery. */
-  isPaused: boolean;
 }
 
 const FOLDER = 'members/';
@@ -65,10 +65,10 @@ export function viewOf(self: string, group: Group | null, records: Attendance[] 
     : [last?.member, ...(records ?? []).map(({ member }) => member).sort()];
   return {
     self,
+    seen: group,
     speaks: (candidates.find((name) => name && isPresent(name)) ?? self) === self,
     absent: group?.names.filter((name) => !isPresent(name)) ?? [],
     handedOver: last && last.member !== self ? last.alerts : null,
-    isPaused: !!group?.config.pause && group.config.pgtide?.pausedFor !== undefined,
   };
 }
 

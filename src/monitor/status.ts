@@ -21,6 +21,14 @@ export interface ClusterStatus {
   findings: Finding[];
   /** Null where only a repository was given. */
   server: ServerView['state'] | null;
+  /** Only on a member of a Patroni group, while its Patroni answers. */
+  group?: {
+    scope: string;
+    self: string;
+    leader: string | null;
+    paused: boolean;
+    members: { name: string; state: string }[];
+  };
   backlog: Backlog | null;
   repository: string;
   /** Null if the repository could not be read. All that follows is then empty. */
@@ -52,12 +60,23 @@ export async function readStatus(context: Context, input: { system?: string } | 
     findings.push({ kind: 'configuration-doubtful', severity: 'warning', title, message, hint });
   }
   const archive = 'problem' in seen.archive ? null : seen.archive;
+  const group = seen.group?.seen ?? undefined;
   return {
     cluster: cluster.name,
     observedAt: toIso(seen.at * 1000),
     healthy: findings.every(({ severity }) => severity !== 'problem'),
     findings,
     server: seen.server?.state ?? null,
+    group: group && {
+      scope: group.scope,
+      self: group.self,
+      leader: group.leader,
+      paused: !!group.config.pause,
+      members: group.names.map((name) => ({
+        name,
+        state: group.listed.find((one) => one.name === name)?.state ?? 'away',
+      })),
+    },
     backlog: seen.server && 'backlog' in seen.server ? seen.server.backlog : null,
     repository: cluster.repository.place,
     system: archive?.system ?? null,

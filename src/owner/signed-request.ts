@@ -84,6 +84,14 @@ function signatureOf(key: string, { id, action, queue, cluster, request }: Omit<
     .digest('hex');
 }
 
+/** The same for hosts that have the same key, which cannot be had from it. */
+export async function fingerprintOfKey(config: Config): Promise<string> {
+  return createHmac('sha256', await readKey(config))
+    .update('fingerprint')
+    .digest('hex')
+    .slice(0, 8);
+}
+
 export function newRequestId(at = new Date()): string {
   return `${at.toISOString().replace(/[-:]|\.\d+/g, '')}-${randomBytes(4).toString('hex')}`;
 }

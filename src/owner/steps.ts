@@ -15,6 +15,7 @@ import { abandonRecovery } from '../restore/after-failure';
 import { abandonMember, freeMember, haltMember, rollBackMember } from '../restore/group/decide';
 import { type LeadersHistory, takeLead } from '../restore/group/leader';
 import { awaitPause, pausePatroni, resumePatroni, takeBackPause } from '../restore/group/pause';
+import { type Milestone, recordMilestone } from '../restore/group/record';
 import { awaitRestoredReplica, awaitStreaming, configureReplica, releaseReplica } from '../restore/group/replica';
 import { type Share, surveyMember } from '../restore/group/survey';
 import { freeOldData } from '../restore/in-place/accept';
@@ -49,6 +50,10 @@ function shareOf(given: Recovery | Decision): Share {
 
 function following(given: Recovery | Decision, history: LeadersHistory): Share & { history: LeadersHistory } {
   return { ...shareOf(given), history };
+}
+
+function leading(given: Decision, leads: boolean): Share & { leads: boolean } {
+  return { ...shareOf(given), leads };
 }
 
 const ANY_PART = ['restore', 'accept', 'rollback'];
@@ -90,21 +95,22 @@ export const steps = {
     ...shareOf(given),
     action: given.action,
   })),
-  pausePatroni: signed(['restore', 'rollback'], pausePatroni, shareOf),
-  awaitPause: signed(['restore', 'rollback'], awaitPause, shareOf),
+  pausePatroni: signed(ANY_PART, pausePatroni, shareOf),
+  awaitPause: signed(ANY_PART, awaitPause, shareOf),
   takeBackPause: signed(['restore', 'rollback'], takeBackPause, shareOf),
   resumePatroni: signed(ANY_PART, resumePatroni, shareOf),
+  recordMilestone: shared(ANY_PART, recordMilestone, (given: Recovery | Decision, milestone: Milestone) => ({
+    ...shareOf(given),
+    milestone,
+  })),
   takeLead: signed(ANY_PART, takeLead, shareOf),
   configureReplica: shared(['restore', 'accept'], configureReplica, following),
   releaseReplica: shared(ANY_PART, releaseReplica, following),
   awaitRestoredReplica: shared(['restore', 'accept'], awaitRestoredReplica, following),
   awaitStreaming: shared(ANY_PART, awaitStreaming, following),
   abandonMember: signed(ANY_PART, abandonMember, shareOf),
-  haltMember: signed(['rollback'], haltMember, shareOf),
-  rollBackMember: shared(['rollback'], rollBackMember, (given: Decision, leads: boolean) => ({
-    ...shareOf(given),
-    leads,
-  })),
+  haltMember: shared(['rollback'], haltMember, leading),
+  rollBackMember: shared(['rollback'], rollBackMember, leading),
   freeMember: signed(['accept'], freeMember, shareOf),
 
   planRescue: signed(['rescue'], planRescue, ({ request }: Rescue) => request),

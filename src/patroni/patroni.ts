@@ -14,7 +14,11 @@ export interface Member {
 export interface DynamicConfig {
   pause?: unknown;
   standby_cluster?: object;
-  postgresql?: { parameters?: Record<string, unknown>; recovery_conf?: Record<string, unknown> };
+  postgresql?: {
+    parameters?: Record<string, unknown>;
+    recovery_conf?: Record<string, unknown>;
+    [key: string]: unknown;
+  };
   /** pgtide's own. Unlike Patroni's list of members, it does not forget a host that is down. */
   pgtide?: {
     /** Tells this group from others that share a Temporal server. */
@@ -23,8 +27,16 @@ export interface DynamicConfig {
     cluster?: string;
     /** The task queue of each member. */
     members?: Record<string, string>;
+    /** A fingerprint of each member's signing key. */
+    keys?: Record<string, string>;
     /** The recovery for which pgtide paused Patroni. */
     pausedFor?: string;
+    /** The keys under `postgresql` that are switched off for as long as that pause lasts. */
+    switchedOff?: string[];
+    /** The last recovery, until it is accepted. */
+    recovery?: { id: string; isUndone: boolean };
+    /** For each member that was left out: the last recovery up to which its journals say nothing of the group. */
+    missed?: Record<string, string>;
   };
 }
 

@@ -5,6 +5,7 @@ import { findPostmaster, logTail, stopPostgres } from '../postgres/server';
 import { releaseLease } from '../repository/records/leases';
 import { succeeds } from '../system/async';
 import { isTouched } from './files/set-aside';
+import { isFenced } from './group/fence';
 import { dropJournal, type Journal, keptFolders, mayHoldNewData, openStoreOf, saveJournal } from './journal';
 import { abandonTimeline } from './record-timeline';
 import { recoveryLog } from './replay/watch';
@@ -70,7 +71,9 @@ export async function abandonRecovery(context: Context, { id, to }: RecoveryName
       : describeInPlace(journal, (await findPostmaster(pgdata)) !== null);
     if (journal.rewind && !isTouched(journal.moves))
       await releaseRewind(journal.rewind, () => openStoreOf(context.cluster, journal));
-    if (journal.phase === 'planned' && !isTouched(journal.moves)) await dropJournal(journal);
+    // A fence is from an earlier try, and a rollback needs a journal to lift it.
+    if (journal.phase === 'planned' && !isTouched(journal.moves) && !(await isFenced(pgdata)))
+      await dropJournal(journal);
     // Without the note, on a full disk, it passes for paused, which is a problem too.
     else await saveJournal(Object.assign(journal, { failed: true })).catch(() => undefined);
     return log ? `The server's log, ${recoveryLog(journal)}, ends:\n${log}\n${whereItStands}` : whereItStands;

@@ -117,10 +117,11 @@ export interface SequenceHistory extends SequenceLog {
   files: Record<string, number>;
 }
 
-/** Where a server's files stand, or its replay. */
+/** How far a member's data has come. */
 export interface Position {
   timeline: number;
   lsn: string;
+  isPrimary: boolean;
 }
 
 export interface Subscription {

@@ -27,7 +27,7 @@ import { copyConfigTo, entriesOf, isTouched, moveEntries, removeEntries } from '
 import { clearWalFolder, copyStagedWal, stageWal, walFolderOf } from './files/unarchived-wal';
 import { fence } from './group/fence';
 import { positionOf } from './group/position';
-import { isReplica, type Journal, openStoreOf, recoveryFolder, saveJournal } from './journal';
+import { type Journal, openStoreOf, recoveryFolder, saveJournal } from './journal';
 import { placeTablespaces } from './preflight/destination';
 import { provePlan } from './preflight/prove-plan';
 import { needsOf } from './preflight/replay-needs';
@@ -100,7 +100,7 @@ export const stopServer = step('planned', 'stopped', async (journal, context, op
   const { plan, request } = journal;
   if (request.copy) throw refused('A copy does not stop its source.');
   await saveJournal(Object.assign(journal, { phase: 'stopping' }));
-  if (isReplica(journal)) await fence(journal.pgdata);
+  if (request.member) await fence(journal.pgdata);
   await stopCluster(context);
   journal.stoppedAs = await controlStamp(journal.pgdata);
   if (request.member && !isTouched(journal.moves)) journal.oldPosition = await positionOf(journal.pgdata);

@@ -3,12 +3,13 @@ import { REPLICA_RESTORE_COMMAND } from '../archive/agent/install';
 import type { ArchiveSettings } from '../archive/settings';
 import type { Context } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
+import type { ClusterConfig } from '../config/types';
 import { PgtideError, refused } from '../errors';
 import { attend, readAttendance } from '../group/attendance';
 import { type DynamicConfig, Patroni } from '../patroni/patroni';
 import { openStorage } from '../repository/storage/open';
 import type { Store } from '../repository/store';
-import { listSome, plural } from '../text/format';
+import { listSome, plural, shellQuote } from '../text/format';
 import type { Coexistence } from './plan-settings';
 
 /** Refuses a member that would keep its backups apart from those of the others. */
@@ -35,7 +36,7 @@ export function planDynamicConfig(
   { postgresql: { parameters = {}, recovery_conf: recovery = {} } = {} }: DynamicConfig,
   settings: ArchiveSettings,
   { replaceCommand }: Coexistence,
-): Required<NonNullable<DynamicConfig['postgresql']>> {
+): Record<'parameters' | 'recovery_conf', object> {
   // Patroni never lets wal_level be minimal.
   const wanted = Object.entries(settings).filter(([name, value]) =>
     name === 'archive_library' ? parameters[name] && !value : name !== 'wal_level' && parameters[name] !== value,
@@ -70,14 +71,16 @@ export function settingsOverruled(names: string[]): PgtideError {
 }
 
 /** Tells the group through which task queue this member is reached. Safe to repeat. */
-export async function enrolMember(context: Context, { queue }: { queue: string }): Promise<void> {
+export async function enrolMember(context: Context, { queue, key }: { queue: string; key: string }): Promise<void> {
   const { cluster } = context;
   const patroni = new Patroni(cluster);
   const { self, scope, config } = await patroni.group();
-  const { group, members = {} } = config.pgtide ?? {};
-  if (group !== undefined && members[self] === queue) return;
+  const { group, members = {}, keys = {} } = config.pgtide ?? {};
+  if (group !== undefined && members[self] === queue && keys[self] === key) return;
   const name = group ?? `${scope}-${(await openStore(cluster)).system.systemId}`;
-  await patroni.change({ pgtide: { group: name, cluster: cluster.name, members: { [self]: queue } } });
+  await patroni.change({
+    pgtide: { group: name, cluster: cluster.name, members: { [self]: queue }, keys: { [self]: key } },
+  });
 }
 
 /** So that the others see at once that this member has their repository. */
@@ -85,6 +88,12 @@ export async function attendOnce(context: Context): Promise<void> {
   const { self } = await new Patroni(context.cluster).group();
   const records = await readAttendance(await openStore(context.cluster));
   if (!records.some(({ member }) => member === self)) await attend(context, { member: self, alerts: null });
+}
+
+/** For another member, whose file most likely has the same path. */
+function initCommand({ name, patroni, repository }: ClusterConfig): string {
+  const words = ['--patroni', patroni?.file ?? '', '--repository', repository.place, '--restart'];
+  return ['pgtide', 'init', ...words, ...(name === 'main' ? [] : ['--cluster', name])].map(shellQuote).join(' ');
 }
 
 /** Says what the group is, and what would keep it from being recovered. */
@@ -99,7 +108,7 @@ export async function checkGroup({ cluster }: Context, store: Store): Promise<{ 
   return {
     detail: `${self} is one of ${plural(names.length, 'member')} of ${scope}, which ${leader ?? 'nobody'} leads`,
     warnings: [
-      ...(lacking.length > 0 ? [`run "pgtide init --patroni" on ${listSome(lacking)} too`] : []),
+      ...(lacking.length > 0 ? [`on ${listSome(lacking)} too, run: ${initCommand(cluster)}`] : []),
       ...(apart.length > 0 ? [`${listSome(apart)} has not used this repository. All members need the same one`] : []),
       ...(fetches
         ? []

@@ -2,7 +2,8 @@
 export { baseBackup } from './backup';
 export { drill } from './drill';
 export { expire } from './expire';
-export { acceptGroupRecovery, groupRecovery, rollbackGroupRecovery } from './group';
+export { groupRecovery } from './group';
+export { acceptGroupRecovery, rollbackGroupRecovery } from './group-decisions';
 export { mirror } from './mirror';
 export { archiveMonitor } from './monitor';
 export { acceptRecovery, recovery, rollbackRecovery } from './recovery';

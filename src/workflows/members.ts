@@ -61,7 +61,7 @@ export function survey<Signed extends Recovery | Decision>({
       if (isCancellation(error) || code !== 'unavailable') throw error;
       const name = nameOf(signed);
       throw ApplicationFailure.nonRetryable(
-        `${message}\npgtide cannot make sure of member ${name}. Patroni and "pgtide serve" must run there, and all members must share one Temporal server.\n` +
+        `${message.replace('The worker stopped answering', 'No pgtide answers there')}\npgtide cannot make sure of member ${name}. Patroni and "pgtide serve" must run there, and all members must share one Temporal server.\n` +
           `If its host is gone, and cannot come back by itself, add: --without ${name}`,
         'refused',
       );
@@ -69,11 +69,13 @@ export function survey<Signed extends Recovery | Decision>({
   });
 }
 
-/** The one that has come furthest, and the first of equals. */
+/** The one that has come furthest. Of equals, that is a primary, and else the first. */
 export function furthest<Item>(items: Item[], positionOf: (item: Item) => Position | null | undefined): Item {
   const keyOf = (item: Item): string => {
-    const { timeline, lsn } = positionOf(item) ?? { timeline: 0, lsn: '0/0' };
-    return [timeline.toString(16), ...lsn.split('/')].map((part) => part.toUpperCase().padStart(8, '0')).join('');
+    const { timeline, lsn, isPrimary } = positionOf(item) ?? { timeline: 0, lsn: '0/0', isPrimary: false };
+    return [timeline.toString(16), ...lsn.split('/'), String(Number(isPrimary))]
+      .map((part) => part.toUpperCase().padStart(8, '0'))
+      .join('');
   };
   return items.reduce((best, item) => (keyOf(item) > keyOf(best) ? item : best));
 }

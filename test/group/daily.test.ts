@@ -1,13 +1,16 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- tests read JSON of any shape */
-import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
+import { offerWal } from '../../src/archive/offer';
+import { openLocalCluster } from '../../src/cluster/open-store';
+import { loadConfig } from '../../src/config/load';
 import { Reader } from '../manual/guides-reader';
 import { type Receiver, startReceiver, statusOf } from '../support/monitor';
 import { API_PASSWORD, Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
 import { CLI, NO_SCHEDULES } from '../support/pgtide';
-import { testIfTool, waitFor } from '../support/postgres';
+import { giveToServerUser, testIfTool, waitFor } from '../support/postgres';
 
 const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
 const group = new Group();
@@ -118,7 +121,7 @@ test('after a failover, the WAL that the old leader never archived comes from th
   rows.push(await group.write(db3));
   await group.ledgers();
   await db3.die();
-  await db1.api('POST', '/failover', { candidate: 'db1' }).catch(() => undefined);
+  await group.forget(db3);
   const leader = await group.settled([db1, db2]);
   const other = leader === db1 ? db2 : db1;
   await leader.stopServe();
@@ -126,6 +129,16 @@ test('after a failover, the WAL that the old leader never archived comes from th
   await leader.site.archive();
   const object = await db1.site.stored('wal', lost.slice(0, 16), `${lost}.zst`);
   expect(existsSync(object)).toBe(false);
+
+  // A replica that lags has half of that segment, and may have the new history file too.
+  const live = await openLocalCluster(loadConfig(other.site.config).clusters.main);
+  const lagging = join(group.root, 'lagging');
+  cpSync(live.walFolder, lagging, { recursive: true, filter: (path) => !/[0-9A-F]{24}/.test(path) });
+  writeFileSync(join(lagging, lost), readFileSync(join(live.walFolder, lost)).fill(0, 200));
+  await offerWal({ ...live, walFolder: lagging }, 0);
+  expect(existsSync(object)).toBe(false);
+  for (const name of readdirSync(dirname(object)))
+    if (name.startsWith(lost)) giveToServerUser(join(dirname(object), name));
 
   await other.site.reconfigure({}, { monitor: { every: '2s' } });
   await waitFor('the segment to be stored', () => existsSync(object));

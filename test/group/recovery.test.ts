@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { Reader } from '../manual/guides-reader';
+import { statusOf } from '../support/monitor';
 import { Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
 import { asServerUser, testIfTool, waitFor } from '../support/postgres';
 
@@ -30,6 +31,16 @@ function couldStart({ pgdata }: Member): boolean {
     spawnSync(join(PATRONI_BIN, 'postgres'), ['-C', 'port', '-D', pgdata], asServerUser).status === 0 &&
     existsSync(join(pgdata, 'global/pg_control'))
   );
+}
+
+/** Against the manual, while the leader holds. Returns once Patroni has tried each member. */
+async function resumeByHand(): Promise<void> {
+  const before = group.members.map((member) => member.log().length);
+  await db2.api('PATCH', '/config', { pause: null });
+  const hasTried = (member: Member, index: number) =>
+    /postmaster is not running|system ID is invalid|promoted self/.test(member.log().slice(before[index]));
+  await waitFor('Patroni to try each member', () => group.members.every(hasTried));
+  expect([db2, db3].map(couldStart)).toEqual([false, false]);
 }
 
 test('a restore on a replica recovers the whole group, and a rollback on another takes it back, after a switchover too', async () => {
@@ -62,22 +73,32 @@ test('a rewind holds for inspection, and a Patroni that is resumed by hand can s
   );
   expect((await db1.site.rows()).filter((id) => id > 0)).toEqual(kept);
 
-  await db1.die();
-  const before = [db2, db3].map((member) => member.log().length);
-  await db2.api('PATCH', '/config', { pause: null });
-  const hasTried = (member: Member, index: number) =>
-    /postmaster is not running|system ID is invalid/.test(member.log().slice(before[index]));
-  await waitFor('Patroni to try both replicas', () => [db2, db3].every(hasTried));
-  expect([db2, db3].map(couldStart)).toEqual([false, false]);
-  await db2.api('PATCH', '/config', { pause: true });
-  await db1.boot();
-
+  await resumeByHand();
   await db2.site.ok('rollback');
   expect(await group.ledgers()).toEqual(thrice(all));
 
   await db1.site.ok('restore', '--before', xid, '--rewind', '--inspect', '--yes');
+  await resumeByHand();
   await db2.site.ok('accept');
   expect(await group.ledgers()).toEqual(thrice(kept));
+  expect((await db1.api('GET', '/config')).postgresql.use_pg_rewind).toBe(true);
+});
+
+test("without a leader, a rollback brings back the commits that only the crashed one's data has", async () => {
+  const { xid, all, kept } = await accident(db1);
+  await db1.api('PATCH', '/config', { pause: true });
+  await waitFor('the pause', async () =>
+    (await Promise.all(group.members.map((one) => one.api('GET', '/patroni')))).every(({ pause }) => pause),
+  );
+  for (const { pid } of await db1.site.server.query('select pid from pg_stat_replication'))
+    process.kill(pid, 'SIGSTOP');
+  const { row } = await group.write(db1);
+  await db1.site.server.stop('immediate');
+  await waitFor('the lock to go', async () => (await db2.api('GET', '/patroni')).cluster_unlocked);
+  await db2.site.ok('restore', '--before', xid, '--yes');
+  expect(await group.ledgers()).toEqual(thrice(kept));
+  await db2.site.ok('rollback');
+  expect(await group.ledgers()).toEqual(thrice([...all, row]));
 });
 
 /** The worker's side of a step survives this, and so tries again at once. */
@@ -145,21 +166,33 @@ test('with a host down it refuses and changes nothing; left out, that host canno
     Promise.all(up.map(({ site }) => site.server.value('select pg_postmaster_start_time()::text')));
   const before = await startedAt();
   const { code, stderr } = await db2.site.run('restore', '--before', xid, '--yes');
-  expect([code, stderr]).toEqual([
-    1,
-    expect.stringMatching(/cannot make sure of member db3.*--without db3.*Nothing was changed/s),
-  ]);
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/cannot make sure of db3.*--without db3/s)]);
   expect([await startedAt(), await group.ledgers(up)]).toEqual([before, [all, all]]);
 
-  await waitFor('Patroni to forget db3', async () => (await db1.api('GET', '/cluster')).members.length === 2);
+  await group.forget(db3);
   await guide(db2)('If a host is gone', { xid });
   expect(reader.unread()).toEqual([]);
   expect(await group.ledgers(up)).toEqual([kept, kept]);
   await db2.site.ok('accept', '--without', 'db3');
 
-  await db3.startPatroni();
-  const [expected, ...others] = await group.ledgers();
-  expect([expected, ...others]).toEqual(thrice(kept));
+  await db3.boot();
+  expect(await group.ledgers()).toEqual(thrice(kept));
+  expect((await db3.site.run('rollback')).stderr).toContain('has no recovery to roll back');
+});
+
+test("if the leader's host is lost in a recovery, a replica's old data leads, and the host's journal no longer counts", async () => {
+  const { xid, all } = await accident(await group.settled());
+  await db1.site.ok('restore', '--before', xid, '--inspect', '--yes');
+  await db1.die();
+  await group.forget(db1);
+  expect((await db2.site.ok('rollback', '--without', 'db1')).stdout).toContain("is a replica's");
+  const { row } = await group.write(await group.settled([db2, db3]));
+
+  await db1.boot();
+  expect((await statusOf(db1.site)).kinds).toContain('member-left-out');
+  expect((await db1.site.ok('rollback')).stdout).toContain('rolled back already');
+  await db1.api('POST', '/reinitialize', { force: true });
+  expect(await group.ledgers()).toEqual(thrice([...all, row]));
 });
 
 test('with the data of every member lost, a restore brings the group back', async () => {
@@ -167,10 +200,8 @@ test('with the data of every member lost, a restore brings the group back', asyn
   await (await group.settled()).site.archive();
   await Promise.all(group.members.map((member) => member.die()));
   for (const { pgdata } of group.members) rmSync(pgdata, { recursive: true });
+  for (const member of group.members) await group.forget(member);
   await Promise.all(group.members.map((member) => member.boot()));
-  const isIdle = async ({ members }: { members: { role: string; state: string }[] }) =>
-    members.every(({ role, state }) => role !== 'leader' && state === 'stopped');
-  await waitFor('Patroni to give up', () => db1.api('GET', '/cluster').then(isIdle));
   await db2.site.ok('restore', '--yes');
   expect(await group.ledgers()).toEqual(thrice(all));
 });

@@ -24,7 +24,7 @@ afterAll(async () => {
 /** They take the way of `streaming-stopped`. test/remote finds them in the status of a remote cluster. */
 const OF_REMOTE_CLUSTERS = ['slot-lost', 'standby-cut-off', 'stream-synchronous'];
 /** test/group gets these from a real group. */
-const OF_GROUPS = ['member-unattended', 'patroni-paused'];
+const OF_GROUPS = ['member-unattended', 'member-left-out', 'patroni-paused'];
 
 /** The kinds in the manual's tables of alerts and of failed jobs. */
 function kindsInManual() {

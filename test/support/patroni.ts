@@ -52,7 +52,7 @@ export class Member {
   readonly file: string;
   site!: Site;
   serving?: Started;
-  private patroni?: ChildProcess;
+  patroni?: ChildProcess;
 
   constructor(
     private readonly group: Group,
@@ -264,6 +264,21 @@ export class Group {
       return (await site.rows()).filter((id) => id > 0);
     };
     return Promise.all(among.map(read));
+  }
+
+  /** Removes a dead member's keys from etcd, as their expiry would after 20 seconds. */
+  async forget({ name }: Member): Promise<void> {
+    const call = (route: string, key: string) =>
+      fetch(`http://127.0.0.1:${this.etcdPort}/v3/kv/${route}`, {
+        method: 'POST',
+        body: JSON.stringify({ key: btoa(`/service/shop/${key}`) }),
+      }).then((answer) => answer.json() as any);
+    await call('deleterange', `members/${name}`);
+    if ((await call('range', 'leader')).kvs?.[0].value === btoa(name)) await call('deleterange', 'leader');
+    const up = this.members.filter(({ patroni }) => patroni?.signalCode === null);
+    const lists = async (member: Member) =>
+      (await member.api('GET', '/cluster')).members.some((one: any) => one.name === name);
+    await waitFor(`Patroni to forget ${name}`, async () => !(await Promise.all(up.map(lists))).includes(true));
   }
 
   async switchover(to: Member): Promise<void> {

@@ -1,23 +1,16 @@
 import { Command } from 'commander';
 import { PgtideError } from '../../errors';
-import { isMemberId, memberId } from '../../restore/group/ids';
 import type { RecoveryResult } from '../../workflows/recovery';
 import type { Action } from '../../workflows/recovery-course';
 import { withTemporal } from '../bundles';
 import { reportRecovery } from '../describe-recovery';
-import { type Roster, rosterOf, signForGroup, withoutFlag } from '../group';
+import { rosterOf, withoutFlag } from '../group';
+import { decideForGroup, type DecisionFlags, summaryOf } from '../group-decision';
 import { action, type Invocation } from '../invocation';
 import { DETACH_FLAG, example } from '../options';
-import type { Running, Temporal } from '../temporal';
 import { confirm, say } from '../terminal';
 
-interface Flags {
-  recovery?: string;
-  yes?: boolean;
-  without?: string[];
-}
-
-async function lastRecovery(invocation: Invocation<Flags>, decision: string): Promise<string> {
+async function lastRecovery(invocation: Invocation<DecisionFlags>, decision: string): Promise<string> {
   if (await invocation.isRemote()) {
     throw new PgtideError(
       'usage',
@@ -35,66 +28,18 @@ async function lastRecovery(invocation: Invocation<Flags>, decision: string): Pr
 }
 
 /** A rollback without a terminal goes on after the warning, since scripts have never had to pass --yes. */
-async function approveRollback(invocation: Invocation<Flags>, id: string): Promise<void> {
+async function approveRollback(invocation: Invocation<DecisionFlags>, id: string): Promise<void> {
   const newer = (await invocation.isRemote())
     ? null
     : await invocation.ask('describeNewerCommits', { id }).catch(() => null);
   if (newer === null) return;
   say(`Warning: ${newer}`);
   if (invocation.flags.yes || !process.stdin.isTTY) return;
-  if (isMemberId(id)) return confirm('Stop every member of the group, and put their old data back?');
   await confirm(`Stop ${(await invocation.ask('identifyServer', null)).description} and put its old data back?`);
 }
 
-function summaryOf(decision: Action, cluster: string): string {
-  return `${decision === 'accept' ? 'Acceptance' : 'Rollback'} of the last recovery of ${cluster}`;
-}
-
-/** The group's open run, if a worker can carry it on. One on a host that is left out is ended: the journals know the rest. */
-async function openGroupRun(temporal: Temporal, roster: Roster): Promise<Running | null> {
-  const open = await temporal.running('restore');
-  if (!open || open.queue === temporal.queue) return open;
-  if ([...roster.without.values()].includes(open.queue)) {
-    await temporal.callOff(open, 'Its host was left out with --without.');
-    return null;
-  }
-  if (await temporal.hasWorker(open.queue)) return open;
-  const [name = 'another member'] = [...roster.queues].find(([, queue]) => queue === open.queue) ?? [];
-  const hint = `Start "pgtide serve" there. If that host is gone, add --without ${name}.`;
-  throw new PgtideError('busy', `The recovery was begun on ${name}, and no pgtide runs there.`, hint);
-}
-
-/** Null if the last recovery is from before the cluster was set up as a member. */
-async function decideForGroup(
-  decision: Action,
-  invocation: Invocation<Flags>,
-  temporal: Temporal,
-  roster: Roster,
-): Promise<{ result: RecoveryResult | null } | null> {
-  temporal.group = roster.name;
-  const open = await openGroupRun(temporal, roster);
-  const signed = (id: string): Promise<unknown> =>
-    signForGroup(temporal, roster, decision, (name) => ({ recovery: memberId(id, name) }));
-  const { recovery } = invocation.flags;
-  if (open?.type === 'groupRecovery')
-    return { result: await temporal.update(open, decision, await signed(recovery ?? String(open.memo.request))) };
-  const id = open ? '' : (recovery ?? (await lastRecovery(invocation, decision)));
-  if (!open && !isMemberId(id)) return null;
-  const result = await temporal.run<RecoveryResult>({
-    job: 'restore',
-    type: `${decision}GroupRecovery`,
-    summary: summaryOf(decision, temporal.cluster),
-    asked: decision,
-    async input() {
-      if (decision === 'rollback') await approveRollback(invocation, memberId(id, roster.self));
-      return signed(id);
-    },
-  });
-  return { result };
-}
-
 /** A recovery that is still open gets an update; one that has ended, a workflow of its own under the same id. */
-function decide(decision: Action): (invocation: Invocation<Flags>) => Promise<void> {
+function decide(decision: Action): (invocation: Invocation<DecisionFlags>) => Promise<void> {
   return (invocation) =>
     withTemporal(invocation, async (temporal) => {
       const roster = await rosterOf(invocation);

@@ -6,6 +6,7 @@ import type { Channel } from '../../notify';
 import type { Check } from '../../setup/check';
 import { obtainTemporal } from '../../tools/temporal';
 import { withTemporal } from '../bundles';
+import { requireReachable, rosterOf } from '../group';
 import { action, type Invocation } from '../invocation';
 import { example } from '../options';
 import { terminalJob } from '../terminal';
@@ -49,6 +50,17 @@ export function checkTemporal(invocation: Invocation): Promise<Check> {
   });
 }
 
+/** In a Patroni group: whether all of it could be recovered now. */
+async function checkMembers(invocation: Invocation): Promise<Check[]> {
+  if (!(await invocation.cluster()).patroni) return [];
+  const { result, ...check } = await attemptCheck('members', async () => {
+    const roster = (await rosterOf(invocation))!;
+    await withTemporal(invocation, (temporal) => requireReachable(invocation, temporal, roster));
+    return 'all can be reached for a recovery';
+  });
+  return [{ ...check, result: result === 'ok' ? result : 'warning' }];
+}
+
 export function describeChecks(checks: Check[]): string[] {
   const labels = { ok: 'ok     ', warning: 'warning', failed: 'FAILED ' };
   return checks.map(
@@ -58,6 +70,7 @@ export function describeChecks(checks: Check[]): string[] {
 
 async function check(invocation: Invocation<{ email?: boolean }>): Promise<void> {
   const checks = [...(await invocation.ask('runChecks', null)), await checkTemporal(invocation)];
+  if (checks.every(({ result }) => result !== 'failed')) checks.push(...(await checkMembers(invocation)));
   if (invocation.flags.email)
     checks.push(...(await sendTest(await invocation.config(), await invocation.clusterName())));
   const ok = checks.every(({ result }) => result !== 'failed');

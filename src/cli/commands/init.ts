@@ -9,6 +9,7 @@ import { PgtideError, refused } from '../../errors';
 import { giveFolder } from '../../owner/account';
 import type { Output } from '../../owner/operations';
 import { Owner } from '../../owner/owner';
+import { fingerprintOfKey } from '../../owner/signed-request';
 import { readPatroniFile } from '../../patroni/file';
 import type { Discovery } from '../../setup/init';
 import { action, Invocation } from '../invocation';
@@ -55,7 +56,7 @@ function mergeCluster(
     throw new PgtideError(
       'usage',
       `A new cluster needs ${values.patroni ? '' : '--pgdata and '}--repository.`,
-      'For example: pgtide init --pgdata /var/lib/postgresql/17/main --repository /mnt/backups',
+      `For example: pgtide init ${values.patroni ? '--patroni /etc/patroni/patroni.yml' : '--pgdata /var/lib/postgresql/17/main'} --repository /mnt/backups`,
     );
   }
   const repository = values.repository ?? known?.repository.place;
@@ -188,7 +189,10 @@ async function init(given: Invocation<Flags>): Promise<void> {
 
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });
   const { alongside, replaceCommand, restart = false } = flags;
-  if (cluster.patroni) await invocation.ask('enrolMember', { queue: queueOf(await invocation.config()) });
+  if (cluster.patroni) {
+    const saved = await invocation.config();
+    await invocation.ask('enrolMember', { queue: queueOf(saved), key: await fingerprintOfKey(saved) });
+  }
   const applied = cluster.remote
     ? { changed: [], restarted: false, restartNeeded: false }
     : await invocation.ask('applyArchiving', { alongside, replaceCommand, restart });

@@ -12,7 +12,7 @@ import { describeTarget } from '../../text/target';
 import type { RecoveryResult } from '../../workflows/recovery';
 import { withTemporal } from '../bundles';
 import { describePreview, reportRecovery } from '../describe-recovery';
-import { membershipOf, type Roster, rosterOf, signForGroup, withoutFlag } from '../group';
+import { membershipOf, requireReachable, type Roster, rosterOf, signForGroup, withoutFlag } from '../group';
 import { action, type Invocation } from '../invocation';
 import {
   addMapping,
@@ -128,10 +128,12 @@ async function approve(
       const { liveTimeline, backup, firstLost } = preview.plan;
       shown = { liveTimeline, backup: backup.id, firstLost: firstLost?.lsn ?? null };
     }
-    const group = roster && `Patroni's members ${[...roster.queues.keys()].sort().join(', ')},`;
-    const subject = group ?? server?.description ?? `cluster ${await invocation.clusterName()} on ${host}`;
+    const subject = server?.description ?? `cluster ${await invocation.clusterName()} on ${host}`;
+    const moment = describeTarget(request.target);
     await confirm(
-      `Stop ${subject} and replace ${roster ? 'their' : 'its'} data with that of ${describeTarget(request.target)}?`,
+      roster
+        ? `Stop ${[...roster.queues.keys()].sort().join(', ')}, and take them back to ${moment}?`
+        : `Stop ${subject} and replace its data with that of ${moment}?`,
     );
   }
   for (const folder of remote ? [] : [request.copy?.to, ...Object.values(request.tablespaces ?? {})]) {
@@ -145,6 +147,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
   const request = await requestOf(invocation);
   const roster = request.copy ? null : await rosterOf(invocation);
   if (flags.dryRun) {
+    if (roster) await withTemporal(invocation, (temporal) => requireReachable(invocation, temporal, roster));
     const preview = await invocation.ask('previewRecovery', {
       id: newRequestId(),
       request: asOwn(request, roster),
@@ -171,6 +174,7 @@ async function restore(invocation: Invocation<Flags>): Promise<void> {
       asked: { ...request, target: flags.time === undefined ? target : [flags.time, flags.exclusive] },
       untilMemo: 'held',
       async input() {
+        if (roster) await requireReachable(invocation, temporal, roster);
         const { shown, systemId } = await approve(invocation, request, roster);
         const approved = { ...request, shown, command: typedCommand(request) };
         return roster

@@ -66,6 +66,13 @@ function describeFinding({ severity, title, message, hint }: Finding): string[] 
   return [`${severity === 'problem' ? 'PROBLEM' : 'Warning'}: ${title}`, ...lines, ''];
 }
 
+function describeMembers({ scope, self, leader, paused, members }: NonNullable<Status['group']>): string {
+  const states = members.map(
+    ({ name, state }) => `${name}${name === self ? ' (this one)' : ''} ${name === leader ? 'leads' : `is ${state}`}`,
+  );
+  return `${scope}${paused ? ', paused' : ''}: ${states.join(', ')}`;
+}
+
 function describeFacts(status: Status): string[] {
   const { server, backlog, system, wal, lastBackup: backup, lastDrill: drill, lastVerify: verify } = status;
   const when = (time: string): string => `${formatMoment(time)} (${ago(status, time)})`;
@@ -73,6 +80,7 @@ function describeFacts(status: Status): string[] {
   const rows = server
     ? [['Server', server === 'recovering' ? 'closed to users, for a recovery' : `${server}${waiting}`]]
     : [];
+  if (status.group) rows.push(['Patroni', describeMembers(status.group)]);
   if (!system) return table([...rows, ['Repository', status.repository]]);
   const stored = formatBytes(status.backups.reduce((sum, { storedBytes }) => sum + storedBytes, wal.storedBytes));
   const took = drill?.recoveryMs ? `, recovered in ${formatDuration(drill.recoveryMs)}` : '';

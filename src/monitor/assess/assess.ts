@@ -1,7 +1,7 @@
 import { type Assessment, type FindingSource, type MonitorLimits, problem, type TrackedFinding } from '../finding';
 import type { Observations } from '../observe/observe';
 import { assessBackups, assessContinuity } from './archive';
-import { assessGroup } from './group';
+import { assessGroup, leftOut } from './group';
 import { assessRecovery } from './recovery';
 import { assessServer } from './server';
 
@@ -17,8 +17,10 @@ export function assess(observed: Observations, limits: MonitorLimits): Assessmen
     findings.push(...found);
   };
 
-  if (server) add('server', assessServer(server, at, limits, 'problem' in archive ? null : archive.recoverableUntil));
-  if (recovery) findings.push(...assessRecovery(recovery, at, limits));
+  if (server)
+    add('server', assessServer(server, at, limits, 'problem' in archive ? null : archive.recoverableUntil, !!group));
+  if (group?.isLeftOut) findings.push(leftOut(group.self, recovery?.kept?.folders ?? [], limits));
+  else if (recovery) findings.push(...assessRecovery(recovery, at, limits));
   // Neither a second try nor a rollback has ended the problem until the database is up.
   if (recovery && running) add('recovery');
   if (running) add('settings');

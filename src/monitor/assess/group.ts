@@ -20,5 +20,17 @@ export function assessGroup(group: GroupView, isRecovering: boolean, limits: Mon
     hint: 'If no recovery is running, finish it with "pgtide accept", or undo it with "pgtide rollback".',
     grace: limits.heldAfter,
   });
-  return group.isPaused && !isRecovering ? [...absent, paused] : absent;
+  const { pause, pgtide } = group.seen?.config ?? {};
+  return pause && pgtide?.pausedFor !== undefined && !isRecovering ? [...absent, paused] : absent;
+}
+
+/** For a member whose journal shows a recovery that the group has finished without it. */
+export function leftOut(self: string, folders: string[], limits: MonitorLimits): TrackedFinding {
+  return problem('recovery', {
+    kind: 'member-left-out',
+    title: `The group has gone on without ${self}`,
+    message: 'This member was left out in the middle of a recovery, so its data directory is of no use.',
+    hint: `Make it anew with "patronictl reinit".${folders.length > 0 ? ` Then remove ${folders.join(' and ')}.` : ''}`,
+    grace: limits.stalledAfter,
+  });
 }

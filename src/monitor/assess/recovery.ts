@@ -79,6 +79,12 @@ function refused({ at, message }: NonNullable<RecoveryView['failedRehearsal']>):
 }
 
 export function assessRecovery(view: RecoveryView, at: number, limits: MonitorLimits): TrackedFinding[] {
+  if (view.unfinished && view.follows) {
+    const hint =
+      '"pgtide status" on the member that is recovered as the leader says how far that is. "accept" and "rollback" work on any member.';
+    const message = 'This member stays stopped until the leader is open, and then catches up.';
+    return [warning('recovery', { kind: 'recovery-unfinished', title: 'The group is in a recovery', message, hint })];
+  }
   const ofLast = view.unfinished ? unfinished(view.unfinished, at, limits) : view.kept && kept(view.kept, at, limits);
   return [
     ...(view.failedRehearsal && !view.unfinished ? [refused(view.failedRehearsal)] : []),

@@ -43,6 +43,7 @@ export function assessServer(
   at: number,
   limits: MonitorLimits,
   recoverableUntil: string | null,
+  isMember = false,
 ): TrackedFinding[] {
   if (server.state === 'recovering') return [];
   if (server.state === 'unreachable') {
@@ -50,8 +51,11 @@ export function assessServer(
       problem('server', {
         kind: 'server-unreachable',
         title: 'PostgreSQL cannot be reached',
-        message: server.problem,
-        hint: 'Archiving cannot be checked until it answers. What the repository holds can still be recovered.',
+        // The advice for a server by itself would work against Patroni.
+        message: isMember ? server.problem.split('\n')[0]! : server.problem,
+        hint: isMember
+          ? `Patroni's log on this member says why. If the group has a leader, "patronictl reinit" makes this member anew.`
+          : 'Archiving cannot be checked until it answers. What the repository holds can still be recovered.',
         grace: limits.stalledAfter,
       }),
     ];

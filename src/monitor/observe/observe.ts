@@ -5,6 +5,7 @@ import { openStore } from '../../cluster/open-store';
 import { explain } from '../../errors';
 import { type GroupView, readAttendance, viewGroup } from '../../group/attendance';
 import { mirrorProblem } from '../../mirror/health';
+import { wasMissed } from '../../restore/group/record';
 import { Shared, within } from '../../system/deadline';
 import { answerTimeoutOf, LISTING_TIMEOUT_MS } from '../timeouts';
 import { type ArchiveView, observeArchive } from './archive';
@@ -26,7 +27,8 @@ export interface Observations {
   streaming: { kind: string; message: string; hint: string }[] | null;
   /** What is wrong with the second repository. */
   mirror: string | null;
-  group?: GroupView;
+  /** `isLeftOut` if it has gone on without this member, in the middle of a recovery. */
+  group?: GroupView & { isLeftOut: boolean };
 }
 
 const shared = new Shared();
@@ -81,5 +83,6 @@ export async function observe(context: Context, system: string | undefined, inFu
         ).catch(() => undefined)
       : undefined,
   ]);
-  return { at: Date.now(), server, recovery, archive, streaming, mirror, group };
+  const isLeftOut = !!group?.seen && !!recovery?.id && wasMissed(group.seen.config, group.self, recovery.id);
+  return { at: Date.now(), server, recovery, archive, streaming, mirror, group: group && { ...group, isLeftOut } };
 }

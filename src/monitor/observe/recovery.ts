@@ -10,6 +10,8 @@ import { readFailedRehearsal } from '../../restore/preflight/failed-rehearsal';
 export interface RecoveryView {
   /** This member was recovered as a replica. Its leader tells of the same recovery. */
   follows?: boolean;
+  /** The id of the unfinished one. */
+  id?: string;
   unfinished: {
     standing: 'working' | 'held' | 'failed' | 'paused';
     undoing: boolean;
@@ -28,7 +30,7 @@ async function standingOf(journal: Journal): Promise<RecoveryView['unfinished']>
   const { isAtWork, changedAt: since } = await recoveryActivity(journal.pgdata);
   const undoing = journal.phase === 'undoing';
   const facts = { undoing, since, command: journal.request.command };
-  if (isAtWork || (isReplica(journal) && !journal.failed)) return { standing: 'working', ...facts };
+  if (isAtWork) return { standing: 'working', ...facts };
   if (journal.failed && !undoing) return { standing: 'failed', ...facts };
   if (journal.phase === 'held' && (await findPostmaster(journal.pgdata))) return { standing: 'held', ...facts };
   return { standing: Math.abs(Date.now() - since) < BETWEEN_STEPS_MS ? 'working' : 'paused', ...facts };
@@ -47,6 +49,7 @@ export async function observeRecovery(pgdata: string): Promise<RecoveryView> {
   const journal = await unfinishedRecovery<Journal>(pgdata);
   const last = journal ?? (await readJournals<Journal>(pgdata)).at(-1);
   return {
+    id: journal?.id,
     follows: last !== undefined && isReplica(last),
     unfinished: journal && (await standingOf(journal)),
     kept: await keptIn(pgdata),

@@ -6,7 +6,7 @@ import { unlessAbsent, writeDurably } from '../../system/files';
 import { AUTO_CONF } from '../settings/config-files';
 
 /** The server's log names it. */
-const FENCE = "pgtide_has_fenced_this_member = 'until pgtide restore, accept or rollback lets it follow the leader'\n";
+const FENCE = "pgtide_has_fenced_this_member = 'until pgtide restore, accept or rollback has ended'\n";
 
 export function withoutFence(bytes: Buffer): Buffer {
   return Buffer.from(bytes.toString('latin1').replaceAll(FENCE, ''), 'latin1');
@@ -18,6 +18,10 @@ export async function fence(pgdata: string): Promise<void> {
   const present = (await unlessAbsent(readFile(join(pgdata, AUTO_CONF)))) ?? Buffer.alloc(0);
   if (!present.includes(FENCE))
     await writeDurably(join(pgdata, AUTO_CONF), Buffer.concat([Buffer.from(FENCE), present]));
+}
+
+export async function isFenced(pgdata: string): Promise<boolean> {
+  return (await unlessAbsent(readFile(join(pgdata, AUTO_CONF))))?.includes(FENCE) ?? false;
 }
 
 export async function liftFence(pgdata: string): Promise<void> {

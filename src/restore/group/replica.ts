@@ -6,7 +6,7 @@ import { type Context, pgdataOf } from '../../cluster/context';
 import { PgtideError } from '../../errors';
 import { Patroni, PATRONI_TIMEOUT_MS } from '../../patroni/patroni';
 import { findControl, readControl } from '../../postgres/control';
-import { historyName, parseLsn } from '../../postgres/lsn';
+import { historyName } from '../../postgres/lsn';
 import { findPostmaster } from '../../postgres/server';
 import { isRecovering, makeStandby } from '../../postgres/signal-files';
 import { lineageHolds, lineageOf, parseHistory } from '../../postgres/timeline-history';
@@ -23,7 +23,6 @@ import type { RecoveryState } from '../state';
 import { step, writeControlFile } from '../steps';
 import { liftFence } from './fence';
 import type { LeadersHistory } from './leader';
-import { positionOf } from './position';
 import { findShare, type Share } from './survey';
 
 const CLONING = 'creating replica';
@@ -58,12 +57,14 @@ export function configureReplica(context: Context, { id, history }: Following): 
 
 /** True if the files hold nothing but the leader's history. */
 async function canFollow(pgdata: string, { timeline, files }: LeadersHistory): Promise<boolean> {
-  const [position, control] = [await positionOf(pgdata), await findControl(pgdata)];
-  if (!position || !control) return false;
-  // How far a primary that crashed had come, only its WAL tells.
-  if (!isRecovering(pgdata) && control.state !== 'shut-down' && position.timeline !== timeline) return false;
+  const control = await findControl(pgdata);
+  if (!control) return false;
+  // A primary that crashed would first be recovered on its own timeline, and write to that.
+  if (!isRecovering(pgdata) && control.state !== 'shut-down') return false;
+  const { minRecovery, checkpoint } = control;
+  const position = minRecovery.lsn > checkpoint ? minRecovery : { timeline: control.timeline, lsn: checkpoint + 1n };
   const history = parseHistory(Buffer.from(files[timeline] ?? '', 'base64').toString('latin1'));
-  return lineageHolds(lineageOf(timeline, history), position.timeline, parseLsn(position.lsn));
+  return lineageHolds(lineageOf(timeline, history), position.timeline, position.lsn);
 }
 
 /** The one way in which a replica's fence is lifted. Data that cannot follow the leader is made anew, and a note says so. */
@@ -92,10 +93,12 @@ export async function awaitStreaming({ cluster, job }: Context, { member, histor
     if (replication === 'streaming' && timeline >= history.timeline) return true;
     if (state === 'running' && (tags?.nostream || isDelayed)) return true;
     const segment = await lastFetched(pgdata);
-    job.progress({ doing: `Waiting for ${member.name} to stream${segment ? `, now at segment ${segment}` : ''}` });
+    job.progress({
+      doing: `Waiting for ${member.name} to stream. Patroni says: ${replication ?? state}${segment ? `, at segment ${segment}` : ''}`,
+    });
     const progress = xlog?.replayed_location ?? segment;
     if (progress !== last || state === CLONING) [last, movedAt] = [progress, Date.now()];
-    if (Date.now() - movedAt < stallMs) return false;
+    if (Date.now() - movedAt < (state.endsWith('failed') ? PATRONI_TIMEOUT_MS / 2 : stallMs)) return false;
     const hint = `Patroni's log there says why. "patronictl reinit" makes it anew.`;
     throw new PgtideError('failed', `The replica does not stream from the leader, and its state is "${state}".`, hint);
   };
@@ -106,11 +109,11 @@ export async function awaitStreaming({ cluster, job }: Context, { member, histor
 /** As `awaitStreaming`, for a replica whose files come from the backup. It keeps the WAL from expiry until then. */
 export async function awaitRestoredReplica(context: Context, following: Following): Promise<void> {
   const { id } = following;
-  const journal = await findShare(pgdataOf(context.cluster), id);
+  const journal = await findShare(context, following);
   // Patroni may have made it anew, and the journal is then gone.
   if (!journal) return awaitStreaming(context, following);
   const store = await openStoreOf(context.cluster, journal);
   await withLease(store, leaseOf(journal), () => awaitStreaming(context, following));
-  if (await findShare(journal.pgdata, id)) await step('startable', 'open', () => Promise.resolve())(context, { id });
+  if (await findShare(context, following)) await step('startable', 'open', () => Promise.resolve())(context, { id });
   await releaseLease(store, id);
 }

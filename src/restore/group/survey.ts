@@ -4,19 +4,19 @@ import { type Context, pgdataOf } from '../../cluster/context';
 import { currentJournal, type Phase, readJournals } from '../../cluster/journals';
 import { openLocalCluster } from '../../cluster/open-store';
 import { explain, isPgtideError, refused } from '../../errors';
-import { type Group, type MemberStatus, Patroni } from '../../patroni/patroni';
-import { formatLsn } from '../../postgres/lsn';
-import { listSome } from '../../text/format';
+import { type Group, Patroni } from '../../patroni/patroni';
 import { requireOldDataThere } from '../in-place/rollback';
 import { isReplica, type Journal, type Position } from '../journal';
 import type { Membership } from '../request';
 import { type RecoveryState, stateOf } from '../state';
-import { isMemberId } from './ids';
+import { memberId } from './ids';
 import { positionOf } from './position';
+import { wasMissed } from './record';
+import { requireWholeGroup } from './whole-group';
 
 export interface MemberSurvey {
   name: string;
-  /** Who holds Patroni's leader lock, and whether Patroni is paused for a recovery. */
+  /** Who holds Patroni's leader lock, and whether pgtide has yet to end a pause of its own. */
   leader: string | null;
   isPaused: boolean;
   position: Position | null;
@@ -27,7 +27,7 @@ export interface MemberSurvey {
     state: RecoveryState;
     phase: Phase;
     leads: boolean;
-    wasReplica: boolean;
+    leadsRollback: boolean;
     oldPosition: Position | null;
     /** Only for a rollback: why its old data cannot be put back. */
     obstacle: string | null;
@@ -39,40 +39,21 @@ export interface Share {
   member: Membership;
 }
 
-/** In these, Patroni goes on writing to the data directory even when it is paused. */
-const AT_WORK = /creating replica|initializing|bootstrap/;
-
-/** Throws unless the request accounts for every member that Patroni knows. Pure. */
-export function requireWholeGroup({ self, names, listed, config }: Group, { name, group, without }: Membership): void {
-  const again = 'Run the command again.';
-  if (self !== name) {
-    const hint = 'Give each member a "host" of its own in its configuration, and restart "pgtide serve" on each.';
-    throw refused(`The request for member ${name} has reached member ${self}.`, hint);
-  }
-  if (config.standby_cluster)
-    throw refused('This is a standby cluster, which only follows another.', 'Recover that one, or a copy with --to.');
-  const strangers = names.filter((other) => !group.includes(other) && !without.includes(other));
-  if (strangers.length > 0) throw refused(`${listSome(strangers)} has joined the group just now.`, again);
-  const alive = listed.find((member) => without.includes(member.name));
-  if (alive) {
-    const hint = `Stop Patroni and PostgreSQL on it, and wait until "patronictl list" no longer shows it. Or leave --without out.`;
-    throw refused(`Member ${alive.name} cannot be left out, since its Patroni is running.`, hint);
-  }
-  const busy = listed.find(({ state }) => AT_WORK.test(state));
-  if (busy) throw refused(`Patroni on ${busy.name} is in the state "${busy.state}".`, 'Wait until that has ended.');
-}
-
-/** A second try takes the place of an unfinished recovery, and may have done so on only some members. */
-export async function findShare(pgdata: string, id: string): Promise<Journal | undefined> {
-  const journals = await readJournals<Journal>(pgdata);
+/**
+ * This member's journal of a recovery, unless the group has gone on without it. A second try takes the place of an
+ * unfinished recovery, and may have done so on only some members.
+ */
+export async function findShare(
+  { cluster }: Context,
+  { id, member }: Share,
+  group?: Group,
+): Promise<Journal | undefined> {
+  const journals = await readJournals<Journal>(pgdataOf(cluster));
   const current = currentJournal(journals);
-  const isOwn = current && isMemberId(current.id) && current.id.slice(-7) === id.slice(-7);
-  return journals.find((journal) => journal.id === id) ?? (isOwn && current.phase !== 'open' ? current : undefined);
-}
-
-async function presentPosition({ timeline, xlog }: MemberStatus, pgdata: string): Promise<Position | null> {
-  const lsn = Math.max(xlog?.received_location ?? 0, xlog?.replayed_location ?? 0);
-  return timeline && lsn ? { timeline, lsn: formatLsn(BigInt(lsn)) } : positionOf(pgdata);
+  const isUnfinished = current && current.id === memberId(current.id, member.name) && current.phase !== 'open';
+  const found = journals.find((journal) => journal.id === id) ?? (isUnfinished ? current : undefined);
+  const { config } = group ?? (await new Patroni(cluster).group());
+  return found && !wasMissed(config, member.name, found.id) ? found : undefined;
 }
 
 async function findObstacle(context: Context, journal: Journal): Promise<string | null> {
@@ -99,21 +80,21 @@ export async function surveyMember(
     const hint = '"pgtide check" on that member says how to give it one.';
     throw refused('Patroni gives it no restore_command, so as a replica it could not replay from the backup.', hint);
   }
-  const [journal, position] = [await findShare(pgdata, id), await presentPosition(status, pgdata)];
+  const [journal, position] = [await findShare(context, { id, member }, group), await positionOf(pgdata)];
   if (action === 'restore' && position && (!journal || journal.phase === 'planned'))
     await offerWal(await openLocalCluster(cluster), group.leader === null ? undefined : 0);
   return {
     name: member.name,
     leader: group.leader,
-    isPaused: !!group.config.pause && group.config.pgtide?.pausedFor !== undefined,
+    isPaused: group.config.pgtide?.pausedFor !== undefined,
     position,
     cascades: ![undefined, member.name].includes(status.tags?.replicatefrom),
     share: journal
       ? {
           state: await stateOf(journal),
           phase: journal.phase,
-          leads: journal.leadsRollback ?? !isReplica(journal),
-          wasReplica: isReplica(journal),
+          leads: !isReplica(journal),
+          leadsRollback: journal.leadsRollback === true,
           oldPosition: journal.oldPosition ?? position,
           obstacle: action === 'rollback' ? await findObstacle(context, journal) : null,
         }

@@ -1,20 +1,40 @@
-// What the old data needs before it starts again. None of it fails a rollback: each step gives notes instead.
+// What the old data needs before it starts again. Outside a group, none of it fails a rollback: each step gives notes instead.
+import { join } from 'node:path';
 import { escapeIdentifier } from 'pg';
 import { messageOf, PgtideError } from '../../errors';
+import { readControl } from '../../postgres/control';
+import { isHistoryName, timelineOfName } from '../../postgres/lsn';
 import { isRecovering } from '../../postgres/signal-files';
 import type { Store } from '../../repository/store';
+import { listHistories } from '../../repository/wal';
+import { namesIn } from '../../system/files';
 import { listSome, printable } from '../../text/format';
+import { liftFence } from '../group/fence';
 import type { Journal } from '../journal';
 import { recordRollback } from '../record-timeline';
 import { subscriptionAdvice } from '../replay/finish-database';
-import { beginTimelineAbove } from './new-timeline';
+import { beginTimelineAbove, endPromotion } from './new-timeline';
 import { runSingleUser } from './single-user';
 
-export async function leaveAbandonedTimeline(journal: Journal, store: () => Promise<Store>): Promise<string[]> {
-  const { plan, pgdata, leadsRollback } = journal;
-  // A replica's data that is to lead needs a timeline of its own in any case.
-  const mustPromote = leadsRollback && (isRecovering(pgdata) || journal.promoting);
-  const abandons = journal.abandons ?? (mustPromote ? (journal.oldPosition?.timeline ?? plan.liveTimeline) : undefined);
+/** In a group, the replicas follow the highest timeline, whoever began it. And a replica's data needs one of its own to lead. */
+async function timelineToLeave(
+  { pgdata, abandons, leadsRollback }: Journal,
+  store: () => Promise<Store>,
+): Promise<number | undefined> {
+  if (!leadsRollback) return abandons;
+  const { timeline, state, version } = await readControl(pgdata);
+  const stored = await store()
+    .then(listHistories)
+    .catch(() => []);
+  const names = [...stored.map(({ name }) => name), ...(await namesIn(join(pgdata, version.walFolder)))];
+  const highest = Math.max(timeline, abandons ?? 0, ...names.filter(isHistoryName).map(timelineOfName));
+  const isReplica = isRecovering(pgdata) || state === 'archive-recovery' || state === 'shut-down-in-recovery';
+  return isReplica || highest > timeline ? highest : abandons;
+}
+
+async function leaveAbandonedTimeline(journal: Journal, store: () => Promise<Store>): Promise<string[]> {
+  const { plan, leadsRollback } = journal;
+  const abandons = await timelineToLeave(journal, store);
   if (abandons === undefined) return [];
   const notes: string[] = [];
   let timeline = plan.liveTimeline;
@@ -38,7 +58,7 @@ export async function leaveAbandonedTimeline(journal: Journal, store: () => Prom
     );
   }
   await store()
-    .then((open) => recordRollback(open, journal, timeline))
+    .then((open) => recordRollback(open, { ...journal, abandons }, timeline))
     .catch((error: unknown) =>
       notes.push(`The rollback could not be recorded in the repository; take a backup soon. ${messageOf(error)}`),
     );
@@ -46,7 +66,7 @@ export async function leaveAbandonedTimeline(journal: Journal, store: () => Prom
 }
 
 /** The publisher has sent the recovered server changes that the old data lacks, and will not send them again. */
-export async function disableSubscriptions(journal: Journal): Promise<string[]> {
+async function disableSubscriptions(journal: Journal): Promise<string[]> {
   const { subscribed = [], previous, pgdata } = journal;
   if (subscribed.length === 0) return [];
   const names = subscribed.map(({ name }) => printable(escapeIdentifier(name)));
@@ -61,4 +81,13 @@ export async function disableSubscriptions(journal: Journal): Promise<string[]> 
     : [
         `${missed}, and pgtide could not disable these subscriptions, so their tables will lack rows: ${listSome(names)}. ${problem}`,
       ];
+}
+
+/** Safe to repeat. The server is stopped. */
+export async function prepareOldData(journal: Journal, store: () => Promise<Store>): Promise<string[]> {
+  if (journal.leadsRollback) {
+    await endPromotion(journal);
+    await liftFence(journal.pgdata);
+  }
+  return [...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal))];
 }

@@ -8,7 +8,7 @@ import { scanSegment } from '../../postgres/wal/scan';
 import { unlessAbsent } from '../../system/files';
 import { formatMoment, fromIso } from '../../text/moment';
 import { walFolderOf } from '../files/unarchived-wal';
-import type { Journal } from '../journal';
+import { isReplica, type Journal } from '../journal';
 
 /**
  * Says what a rollback would set aside; null if nothing was committed since the recovery let users in. It reads only the
@@ -20,7 +20,7 @@ export async function describeNewerCommits({ cluster }: Context, { id }: { id: s
   const mayHaveRun =
     journal?.phase === 'open' ||
     (journal?.phase === 'undoing' && journal.openedAt !== undefined && journal.moves[0]?.state === 'done');
-  if (journal?.id !== id || !mayHaveRun || journal.request.delta) return null;
+  if (journal?.id !== id || !mayHaveRun || journal.request.delta || isReplica(journal)) return null;
   const { plan, openedAt, newTimeline = 0 } = journal;
   const { system } = plan;
   const ended = openedAt ? `The recovery ended at ${formatMoment(openedAt)}. ` : '';

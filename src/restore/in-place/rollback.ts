@@ -28,7 +28,7 @@ import {
   rolledBackFolder,
 } from '../files/set-aside';
 import { walFolderOf } from '../files/unarchived-wal';
-import { fence, liftFence } from '../group/fence';
+import { fence } from '../group/fence';
 import { type Journal, keptFolders, mayHoldNewData, openStoreOf, type Rewind, saveJournal } from '../journal';
 import { tablespacesOf } from '../preflight/destination';
 import { enabledSubscriptions } from '../preflight/running-server';
@@ -38,7 +38,7 @@ import { releaseRewind, returnOldData } from '../rewind/roll-back';
 import { TO_GO_ELSEWHERE } from '../rewind/saved';
 import { removeSocketDir } from '../settings/recovery-settings';
 import { type RecoveryName, type RecoveryState, stateOf } from '../state';
-import { disableSubscriptions, leaveAbandonedTimeline } from './after-rollback';
+import { prepareOldData } from './after-rollback';
 import { endPromotion } from './new-timeline';
 
 export interface Rollback {
@@ -194,13 +194,19 @@ export function rollBack(context: Context, { id, leads }: RecoveryName & { leads
       const hint = journal.request.member ? 'Run "pgtide rollback" on a member, without --host.' : TO_GO_ELSEWHERE;
       throw refused(`Patroni manages ${pgdata}, so recovery ${id} cannot be rolled back on this member alone.`, hint);
     }
+    const hasLed = journal.leadsRollback;
     journal.leadsRollback = leads;
     // Opened once, so that a repository that is down costs its retries only once.
     let opened: Promise<Store> | undefined;
     const store = (): Promise<Store> => (opened ??= openStoreOf(cluster, journal));
     const notes: string[] = [];
-    if (journal.phase === 'undone')
-      notes.push(`Recovery ${id} had been rolled back already.`, ...(journal.undoNotes ?? []));
+    if (journal.phase === 'undone' && leads && !hasLed) {
+      // The member that was to lead has been left out since.
+      journal.undoNotes = await prepareOldData(journal, store);
+      await saveJournal(journal);
+      notes.push(...journal.undoNotes);
+    } else if (journal.phase === 'undone')
+      notes.push(...(leads ? [] : [`Recovery ${id} had been rolled back already.`]), ...(journal.undoNotes ?? []));
     else {
       await requireIdle(journal.moves);
       await requireOldDataThere(context, journal);
@@ -226,9 +232,8 @@ export function rollBack(context: Context, { id, leads }: RecoveryName & { leads
         notes.push(
           `Of the recovered data only the WAL is kept. "pgtide restore --timeline ${journal.abandons} --to DIR" gives a copy, without rows of unlogged tables or later ALTER SYSTEM settings. "pgtide accept" frees the room that this WAL takes in the data directory.`,
         );
-      if (leads !== undefined) await (leads ? liftFence(pgdata) : fence(pgdata));
-      if (leads !== false)
-        notes.push(...(await leaveAbandonedTimeline(journal, store)), ...(await disableSubscriptions(journal)));
+      if (leads === false) await fence(pgdata);
+      else notes.push(...(await prepareOldData(journal, store)));
       await removeSocketDir(journal);
       await restoreAgent(context).catch((error: unknown) =>
         notes.push(`The WAL agent could not be set up for the old data; run "pgtide init". ${messageOf(error)}`),

@@ -96,7 +96,12 @@ export function forecastsOf(journal: Journal, live: RunningServerFacts | null): 
 async function ofCluster(journal: Journal, saved: Launch): Promise<Warnings> {
   const { pgdata, plan, request, launch, previous } = journal;
   const links = await linkedFolders(journal);
-  const slots = await namesIn(join(pgdata, 'pg_replslot'));
+  const { member } = request;
+  // Patroni makes these again, by such names.
+  const ofMembers = [...(member?.group ?? []), ...(member?.without ?? [])].map((name) =>
+    name.toLowerCase().replace(/[-.]/g, '_'),
+  );
+  const slots = (await namesIn(join(pgdata, 'pg_replslot'))).filter((name) => !ofMembers.includes(name));
   const last = currentJournal(await readJournals<Journal>(pgdata));
   const isStandby = isRecovering(pgdata) && (!last || last.phase === 'open');
   const broken = (previous?.launch.config.files ?? []).filter(({ path, base64 }) =>
@@ -121,9 +126,13 @@ async function ofCluster(journal: Journal, saved: Launch): Promise<Warnings> {
     journal.rewind &&
       journal.rewind.id !== journal.id &&
       'This takes the place of an unfinished rewind, so it compares every page with the backup. A rollback still gives the data from before that rewind.',
-    isStandby && 'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
-    slots.length > 0 && `Replication slots are not restored (${slots.join(', ')}), and standbys must be made anew.`,
-    !!effectiveSettings(launch.config).get('synchronous_standby_names') &&
+    isStandby &&
+      !member &&
+      'This server is a standby, and will come back as a primary. Make sure that the old primary is down.',
+    slots.length > 0 &&
+      `Replication slots are not restored (${slots.join(', ')}), and standbys${member ? ' outside the group' : ''} must be made anew.`,
+    !member &&
+      !!effectiveSettings(launch.config).get('synchronous_standby_names') &&
       'synchronous_standby_names is set, so commits will wait until a standby is made anew, or you clear that setting.',
     saved.walLink !== undefined &&
       !journal.walLink &&

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
+import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { lastFetched } from '../../archive/agent/install';
 import { isPgtideError, PgtideError } from '../../errors';
@@ -40,13 +40,18 @@ async function restartsAtTarget({ pgdata, plan: { system, stop, firstLost } }: J
   return system.major >= 13 && stop.at === 'lsn' && !firstLost && !!hasReplayed && control?.redo === parseLsn(stop.lsn);
 }
 
+/** Patroni may have tried to start the server as a replica, and has then replaced the settings of the recovery. */
+async function undoPatronisStart(journal: Journal): Promise<void> {
+  await rm(join(journal.pgdata, 'standby.signal'), { force: true });
+  await writeAutoConf(journal, ['recovery', 'lockout']);
+}
+
 /** Starts the server with users locked out, and not through its service manager. Safe to repeat. */
 export async function startLocked(journal: Journal, job: JobControl): Promise<void> {
   const { pgdata, bin, launch } = journal;
   if (await findPostmaster(pgdata)) return;
   await stopPostgres(pgdata, 'immediate', job.signal);
-  // A Patroni that reloads takes the settings of a recovery out of this file.
-  if (journal.request.member) await writeAutoConf(journal, ['recovery', 'lockout']);
+  if (journal.request.member) await undoPatronisStart(journal);
   if (journal.socketDir) await mkdir(journal.socketDir, { recursive: true, mode: 0o700 });
   // The server's own options could overrule the file, so these come after them.
   const settings = {
@@ -111,6 +116,8 @@ export async function watchReplay(journal: Journal, hold: boolean, job: JobContr
   const end = parseLsn(journal.plan.endLsn);
   let restarts = 0;
   const arrived = async (): Promise<ReplayPosition | null> => {
+    if (journal.request.member && existsSync(join(journal.pgdata, 'standby.signal')))
+      await stopPostgres(journal.pgdata, 'fast', job.signal);
     if (!(await findPostmaster(journal.pgdata))) {
       if (restarts++ >= RESTARTS) throw new PgtideError('failed', 'PostgreSQL stopped before it reached the target.');
       await startLocked(journal, job);

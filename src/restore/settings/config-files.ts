@@ -156,9 +156,10 @@ export async function writeConfigFiles(journal: Journal): Promise<string> {
     await replaceFile(journal, join(pgdata, name), bytes, `${join(pgdata, name)} was replaced.`);
   if (!request.copy) {
     launch.options = withoutPaths(launch.options);
-    journal.notes.push(
-      `The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`,
-    );
+    if (!request.member)
+      journal.notes.push(
+        `The configuration files could not go back to ${dirname(launch.config.configFile)}, and are in ${pgdata}.`,
+      );
     launch.config = await collectConfig({ pgdata, configFile: 'postgresql.conf' });
   }
   return auto.toString('latin1');

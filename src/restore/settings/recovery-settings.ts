@@ -167,7 +167,9 @@ export async function lockUsersOut(journal: Journal, administrators: string[]): 
   const original = selfContained(journal.launch.config)['pg_hba.conf']?.toString('latin1') ?? '';
   const remote = journal.request.inspect ? restrictHba(original, administrators) : '';
   await writeDurably(recoveryFolder(journal, 'pg_hba.conf'), Buffer.from(`local all all trust\n${remote}`, 'latin1'));
-  await writeDurably(recoveryFolder(journal, 'lockout.conf'), settingLines(lockoutSettings(journal)));
+  // Only pgtide's own start names the real file, so Patroni cannot start the server without its target.
+  const fenced = journal.request.member && { hba_file: recoveryFolder(journal, 'pgtide-has-fenced-this-member') };
+  await writeDurably(recoveryFolder(journal, 'lockout.conf'), settingLines({ ...lockoutSettings(journal), ...fenced }));
   await writeAutoConf(journal, ['recovery', 'lockout']);
 }
 
