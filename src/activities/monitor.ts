@@ -8,9 +8,12 @@ import { LONGEST_CHECK_MS } from '../monitor/timeouts';
 import type { Message } from '../notify/message';
 import type { Outbox } from '../notify/outbox';
 import type { Owner } from '../owner/owner';
+import { succeeds } from '../system/async';
 import { BackgroundWork } from '../system/background';
 import { within } from '../system/deadline';
 import type { Log } from '../system/log';
+
+const OFFER_MS = 5000;
 
 function assessIn(owner: Owner): Promise<Assessment> {
   const what = `pgtide's process for cluster ${owner.cluster.name}`;
@@ -68,17 +71,18 @@ export class Monitor {
   /** Looks, and sends the alerts. Gives the titles of what is wrong, and the alerts that a backup would mend. */
   async check(): Promise<{ findings: string[]; backupFor: string[] }> {
     const owner = this.worker.owner(this.cluster);
+    if (owner.cluster.patroni) await this.offerWal(owner);
     const assessment = await assessIn(owner);
     const { findings, seen, group } = assessment;
     // A look that the shutdown cut short says nothing of the cluster.
     if (this.worker.isClosed) return { findings: [], backupFor: [] };
     const backupFor = await this.alerts.update(this.worker.config, owner.cluster, assessment);
-    if (group && seen.includes('repository')) {
-      const { background } = this.alerts;
-      background.start('record of attendance', async () =>
-        owner.call('attend', { member: group.self, alerts: await this.alerts.toHandOver(this.worker.config) }),
+    if (group) {
+      this.alerts.background.start('record of attendance', async () =>
+        seen.includes('repository')
+          ? owner.call('attend', { member: group.self, alerts: await this.alerts.toHandOver(this.worker.config) })
+          : owner.call('attendWithoutRepository', null),
       );
-      background.start('search for WAL that the leader has not archived', () => owner.call('offerMissingWal', null));
     }
     if (seen.includes('repository')) {
       this.alerts.background.start('upkeep of the WAL agent and summaries', () =>
@@ -89,6 +93,14 @@ export class Monitor {
       this.alerts.background.start('watch for accidents', () => this.tellOfAccidents(owner, group?.speaks ?? true));
     }
     return { findings: findings.map(({ title }) => title), backupFor };
+  }
+
+  /** Before the look, which would take WAL that this member has for a gap. A slow search goes on beside it. */
+  private async offerWal(owner: Owner): Promise<void> {
+    const what = 'search for WAL that the leader has not archived';
+    let search: Promise<void> | undefined;
+    this.alerts.background.start(what, () => (search = owner.call('offerMissingWal', null)));
+    await succeeds(within(OFFER_MS, what, async () => search));
   }
 
   /** A message is posted before it is noted as told, so a crash can repeat it but not lose it. */

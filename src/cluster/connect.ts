@@ -20,14 +20,12 @@ function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?:
   const password = cluster.password === undefined ? undefined : readSecret(cluster.password);
   if (cluster.url === undefined) {
     const { PGHOST, PGUSER, PGDATABASE } = process.env;
-    // A member is reached as its Patroni reaches it.
-    const member = cluster.patroni && readPatroniFile(cluster.patroni.file);
     return {
-      host: member?.host ?? (postmaster.socketDir || PGHOST || 'localhost'),
+      host: postmaster.socketDir || PGHOST || 'localhost',
       port: postmaster.port,
-      user: member?.superuser.user ?? PGUSER ?? ownUserName() ?? 'postgres',
+      user: PGUSER ?? ownUserName() ?? 'postgres',
       database: database ?? PGDATABASE ?? 'postgres',
-      password: password ?? member?.superuser.password,
+      password,
     };
   }
   // The driver lets a URL overrule every other option, so they go into the URL.
@@ -38,6 +36,24 @@ function clientConfig(cluster: ClusterConfig, postmaster: Postmaster, database?:
   const path = database ?? (/\/\/[^/]*\/./.test(base) ? undefined : (process.env.PGDATABASE ?? 'postgres'));
   const url = path === undefined ? base : base.replace(/(\/\/[^/]*).*/, (_, host) => `${host}/${encodeURI(path)}`);
   return { connectionString: `${url}?${parameters.toString()}` };
+}
+
+/** A member is reached as its Patroni reaches it. */
+function memberLogin(
+  file: string,
+  password: ClusterConfig['password'],
+  { socketDir, port }: Postmaster,
+  dbname = 'postgres',
+): Login {
+  const { host = socketDir || 'localhost', superuser } = readPatroniFile(file);
+  return {
+    ...parseLogin('postgres://localhost'),
+    host,
+    port: String(port),
+    dbname,
+    ...superuser,
+    ...(password !== undefined && { password: readSecret(password) }),
+  };
 }
 
 export function remoteLogin({ url = '', password }: ClusterConfig): Login {
@@ -60,7 +76,12 @@ export async function connectLive(cluster: ClusterConfig, database?: string): Pr
   const pgdata = pgdataOf(cluster);
   const postmaster = await findPostmaster(pgdata);
   if (!postmaster) throw new PgtideError('unavailable', `No server is running in ${pgdata}.`, 'Start PostgreSQL.');
-  const connection = await Connection.open(clientConfig(cluster, postmaster, database));
+  const connection = await (cluster.patroni && cluster.url === undefined
+    ? firstToConnect(
+        attemptsFor(memberLogin(cluster.patroni.file, cluster.password, postmaster, database), false),
+        (config) => Connection.open(config),
+      )
+    : Connection.open(clientConfig(cluster, postmaster, database)));
   const answered = await connection
     .row<{ pid: number; port: number; started: number }>(
       `SELECT pg_backend_pid() AS pid, current_setting('port')::int AS port,

@@ -45,6 +45,11 @@ export async function readAttendance(store: Store): Promise<Attendance[]> {
   }
 }
 
+/** How long a monitor may be silent. */
+function patienceOf({ monitor }: ClusterConfig): number {
+  return 2 * monitor.every + monitor.stalledAfter;
+}
+
 export async function attend({ cluster }: Context, { member, alerts }: Omit<Attendance, 'at'>): Promise<void> {
   const [store, at] = [await openStore(cluster), Date.now()];
   const older = (await store.list(prefixOf(member))).map(({ key }) => key);
@@ -52,16 +57,25 @@ export async function attend({ cluster }: Context, { member, alerts }: Omit<Atte
   await store.remove(older).catch(() => undefined);
 }
 
+/** While the repository is down, Patroni's configuration stands in for it. That is written as seldom as will do. */
+export async function attendWithoutRepository({ cluster }: Context): Promise<void> {
+  const patroni = new Patroni(cluster);
+  const { self, config } = await patroni.group();
+  if (Math.abs(Date.now() - (config.pgtide?.seenAt?.[self] ?? 0)) > cluster.monitor.stalledAfter / 2)
+    await patroni.change({ pgtide: { seenAt: { [self]: Date.now() } } });
+}
+
 /**
- * The leader speaks, and otherwise the first by name, as long as its monitor is at work. Null stands for a Patroni or a
- * repository that did not answer. Pure.
+ * The leader speaks, and otherwise the first by name, as long as its monitor is at work. Without `since`, all count as at
+ * work. Null stands for a Patroni or a repository that did not answer. Pure.
  */
-export function viewOf(self: string, group: Group | null, records: Attendance[] | null, since: number): GroupView {
-  const isPresent = (name: string): boolean =>
-    name === self || (records?.some(({ member, at }) => member === name && at >= since) ?? true);
+export function viewOf(self: string, group: Group | null, records: Attendance[] | null, since?: number): GroupView {
+  const seenAt = (name: string): number =>
+    records?.find(({ member }) => member === name)?.at ?? (records ? 0 : (group?.config.pgtide?.seenAt?.[name] ?? 0));
+  const isPresent = (name: string): boolean => name === self || since === undefined || seenAt(name) >= since;
   const last = records?.filter(({ alerts }) => alerts).sort((a, b) => b.at - a.at)[0];
   const candidates = group
-    ? [group.leader, ...(records ? group.names : group.listed.map(({ name }) => name))]
+    ? [group.leader, ...group.names]
     : [last?.member, ...(records ?? []).map(({ member }) => member).sort()];
   return {
     self,
@@ -72,14 +86,21 @@ export function viewOf(self: string, group: Group | null, records: Attendance[] 
   };
 }
 
-/** `records` is given the time that it may take by the caller. */
+/** For each cluster: whether this process could last read the records, and when that changed. */
+const lastLooks = new WeakMap<ClusterConfig, { couldRead: boolean; changedAt: number }>();
+
+/** The caller may give `reading` a time limit. */
 export async function viewGroup(
   cluster: ClusterConfig,
-  records = openStore(cluster).then(readAttendance),
+  reading = openStore(cluster).then(readAttendance),
 ): Promise<GroupView> {
-  const attendance = records.catch(() => null);
+  const attendance = reading.catch(() => null);
   const patroni = new Patroni(cluster);
-  const group = await patroni.group().catch(() => null);
-  const { every, stalledAfter } = cluster.monitor;
-  return viewOf(group?.self ?? patroni.file.name ?? '', group, await attendance, Date.now() - 2 * every - stalledAfter);
+  const [group, records] = await Promise.all([patroni.group().catch(() => null), attendance]);
+  const [couldRead, last] = [records !== null, lastLooks.get(cluster)];
+  const changedAt = !last ? 0 : last.couldRead === couldRead ? last.changedAt : Date.now();
+  lastLooks.set(cluster, { couldRead, changedAt });
+  // When an outage begins or ends, the others first need time to leave a sign.
+  const since = Date.now() - patienceOf(cluster);
+  return viewOf(group?.self ?? patroni.file.name ?? '', group, records, changedAt > since ? undefined : since);
 }

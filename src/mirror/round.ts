@@ -48,8 +48,12 @@ export async function mirrorRound(context: Context): Promise<number | null> {
   const { cluster, job } = context;
   if (!cluster.mirror) return null;
   if (cluster.patroni && !(await viewGroup(cluster)).speaks) {
-    // Another member copies, so this one owes nothing.
-    await noteMirror(cluster, { currentAt: Date.now(), outage: null, problems: [] });
+    // Another member copies. This one only knows of an outage, in case it becomes the speaker.
+    const news = await openMirror(cluster).then(
+      () => ({ currentAt: Date.now(), outage: null, problems: [] }),
+      (error: unknown) => ({ outage: explain(error) }),
+    );
+    await noteMirror(cluster, news);
     return cluster.mirror.every;
   }
   const ended = new AbortController();

@@ -13,7 +13,7 @@ import { type Context, homeOf, pgdataOf } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { unfinishedRecovery } from '../cluster/unfinished-recovery';
 import { recoverDrill } from '../drill/drill';
-import { attend } from '../group/attendance';
+import { attend, attendWithoutRepository } from '../group/attendance';
 import { applyRetention } from '../mirror/expire-both';
 import { acknowledgeGap } from '../monitor/acknowledge';
 import { offerMissingWal, refreshAgentAndSummaries } from '../monitor/after-check';
@@ -118,6 +118,7 @@ export const operations = {
   refreshAgentAndSummaries,
   offerMissingWal,
   attend,
+  attendWithoutRepository,
   acknowledgeGap,
   forgetFailedRehearsal: ({ cluster }: Context): Promise<boolean> => forgetFailedRehearsal(homeOf(cluster)),
 

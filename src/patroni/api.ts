@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { text } from 'node:stream/consumers';
 import { readUserFile } from '../config/user-file';
-import { messageOf, PgtideError } from '../errors';
+import { hasCode, messageOf, PgtideError } from '../errors';
 import { printable } from '../text/format';
 import type { PatroniFile } from './file';
 import http from 'node:http';
@@ -48,7 +48,9 @@ export async function callPatroni(
     throw new PgtideError(
       'unavailable',
       `Patroni does not answer at ${api.url}: ${messageOf(error)}.`,
-      'Check that Patroni runs on this host, and that it reaches its configuration store, such as etcd.',
+      isSecure && !hasCode(error, 'ECONNREFUSED', 'ABORT_ERR')
+        ? "Check cacert, certfile and keyfile under ctl in Patroni's file, which pgtide uses as patronictl does."
+        : 'Check that Patroni runs on this host, and that it reaches its configuration store, such as etcd.',
     );
   }
   if (status < 300) return said;

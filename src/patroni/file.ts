@@ -5,6 +5,8 @@ import { readUserText } from '../config/user-file';
 import { isMapping } from '../config/values';
 import { PgtideError } from '../errors';
 
+const LOGIN_KEYS = ['password', 'sslmode', 'sslrootcert', 'sslcrl', 'sslcert', 'sslkey', 'sslpassword'] as const;
+
 /** What pgtide takes from a member's configuration file. It holds secrets, so it is read where it is needed. */
 export interface PatroniFile {
   name?: string;
@@ -15,7 +17,8 @@ export interface PatroniFile {
   /** Where Patroni itself connects; undefined if it uses the Unix socket. */
   host?: string;
   recoveryConf?: Record<string, unknown>;
-  superuser: { user?: string; password?: string };
+  /** By libpq's names. */
+  superuser: Partial<Record<'user' | (typeof LOGIN_KEYS)[number], string>>;
   api: {
     url: string;
     /** `user:password`. */
@@ -57,11 +60,8 @@ function splitAddress(address: string): { hosts: string; port?: number } {
 /** An address on this host for a server that listens on these. */
 function localHost(hosts: string): string {
   const all = hosts.split(',').map((host) => host.trim());
-  return all.some((host) => ['*', '', '::'].includes(host))
-    ? 'localhost'
-    : all.includes('0.0.0.0')
-      ? '127.0.0.1'
-      : all[0]!;
+  if (all.some((host) => ['*', '', '::', 'localhost'].includes(host))) return 'localhost';
+  return all.includes('0.0.0.0') ? '127.0.0.1' : (all.find((host) => ['127.0.0.1', '::1'].includes(host)) ?? all[0]!);
 }
 
 export function readPatroniFile(path: string): PatroniFile {
@@ -95,10 +95,12 @@ export function readPatroniFile(path: string): PatroniFile {
     listen: { addresses: server.hosts, port: server.port ?? 5432 },
     host: at('postgresql.use_unix_socket') === 'true' ? undefined : localHost(server.hosts),
     recoveryConf: isMapping(recoveryConf) ? recoveryConf : undefined,
-    superuser: {
-      user: at('postgresql.authentication.superuser.username'),
-      password: at('postgresql.authentication.superuser.password'),
-    },
+    superuser: Object.fromEntries(
+      ['username', ...LOGIN_KEYS].flatMap((key) => {
+        const value = at(`postgresql.authentication.superuser.${key}`);
+        return value === undefined ? [] : [[key === 'username' ? 'user' : key, value]];
+      }),
+    ),
     api: {
       url: `${at('restapi.certfile') ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${api.port ?? 8008}`,
       auth: loginIn('ctl') ?? loginIn('restapi'),

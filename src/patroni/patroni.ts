@@ -29,6 +29,8 @@ export interface DynamicConfig {
     members?: Record<string, string>;
     /** A fingerprint of each member's signing key. */
     keys?: Record<string, string>;
+    /** When each member's monitor last ran while the repository was down, in milliseconds. */
+    seenAt?: Record<string, number>;
     /** The recovery for which pgtide paused Patroni. */
     pausedFor?: string;
     /** The keys under `postgresql` that are switched off for as long as that pause lasts. */

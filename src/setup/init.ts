@@ -25,8 +25,8 @@ import { openStorage } from '../repository/storage/open';
 import type { Store } from '../repository/store';
 import { pollUntil } from '../system/async';
 import { ownUserName } from '../system/user';
-import { attendOnce, changeGroupSettings, settingsOverruled } from './patroni';
-import { type Coexistence, planSettings } from './plan-settings';
+import { attendOnce, changeGroupSettings, requireLeader, settingsOverruled } from './patroni';
+import { archivesElsewhere, type Coexistence, planSettings } from './plan-settings';
 import { discoverService } from './service-commands';
 
 /** What `init` learns of a cluster, for the configuration. */
@@ -101,6 +101,7 @@ export async function prepareArchiving(
   await requireNoRecovery(context);
   const settings = await withConnection(connectLive(cluster), configuredSettings, job.signal);
   planSettings(settings, options);
+  if (cluster.patroni && archivesElsewhere(settings)) await requireLeader(context);
   const launch = await readLaunch(pgdata);
   const bin = await chooseBinaries(system.major, cluster.bin, [launch.bin]);
 
@@ -174,7 +175,7 @@ export async function applyArchiving(
   const connection = await connectLive(cluster);
   const { names, needed } = await connection.use(async () => {
     const present = await configuredSettings(connection);
-    const changes = planSettings(present, options);
+    const changes = planSettings(present, options, !!cluster.patroni);
     const own = Object.keys(changes);
     const shared = cluster.patroni ? await changeGroupSettings(context, { ...present, ...changes }, options) : [];
     if (own.length > 0 && !cluster.patroni) await alterSystem(connection, changes);

@@ -28,6 +28,16 @@ export async function requireSameRepository({ cluster }: Context, { isNew }: { i
   );
 }
 
+/** The new command reaches every member at once, and fails on one that has no WAL agent yet. */
+export async function requireLeader({ cluster }: Context): Promise<void> {
+  const { self, leader } = await new Patroni(cluster).group();
+  if (leader === null || leader === self) return;
+  throw refused(
+    `The group archives with another tool, and changing that from here would stop all archiving on ${leader}.`,
+    `Run this on ${leader}, the leader, first. That needs no restart.`,
+  );
+}
+
 /**
  * What the dynamic configuration lacks for every member to archive as this one is about to. With the repository for a
  * `restore_command`, a replica can catch up from there, and a promotion picks a timeline that is not taken. Pure.

@@ -1,4 +1,4 @@
-import { ARCHIVE_COMMAND, PUSH_CALL } from '../archive/agent/install';
+import { ARCHIVE_COMMAND, ENTER_DATA_DIRECTORY, PUSH_CALL } from '../archive/agent/install';
 import type { ArchiveSettings } from '../archive/settings';
 import { redact } from '../config/secrets';
 import { PgtideError } from '../errors';
@@ -32,8 +32,16 @@ function commandFor(present: string, { alongside, replaceCommand }: Coexistence)
   );
 }
 
+export function archivesElsewhere({ archive_mode: mode, archive_command: command = '' }: ArchiveSettings): boolean {
+  return mode !== 'off' && !DOES_NOTHING.test(command) && !command.includes(PUSH_CALL);
+}
+
 /** The settings that must change for the server to archive to pgtide. Pure. */
-export function planSettings(present: ArchiveSettings, coexistence: Coexistence): Record<string, string> {
+export function planSettings(
+  present: ArchiveSettings,
+  coexistence: Coexistence,
+  isMember = false,
+): Record<string, string> {
   if (present.archive_library && !coexistence.replaceCommand) {
     throw new PgtideError(
       'refused',
@@ -44,8 +52,9 @@ export function planSettings(present: ArchiveSettings, coexistence: Coexistence)
   const command = present.archive_command ?? '';
   const timeout = Number(present.archive_timeout);
   const firstTime = !command.includes(PUSH_CALL);
+  const own = commandFor(command, coexistence);
   const wanted = {
-    archive_command: commandFor(command, coexistence),
+    archive_command: isMember && own.startsWith(ARCHIVE_COMMAND) ? ENTER_DATA_DIRECTORY + own : own,
     ...(present.archive_library && { archive_library: '' }),
     ...((timeout === 0 || (firstTime && timeout > ARCHIVE_TIMEOUT_SECONDS)) && {
       archive_timeout: String(ARCHIVE_TIMEOUT_SECONDS),

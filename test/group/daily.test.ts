@@ -1,5 +1,6 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- tests read JSON of any shape */
-import { cpSync, existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { execSync } from 'node:child_process';
+import { cpSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
@@ -10,7 +11,7 @@ import { Reader } from '../manual/guides-reader';
 import { type Receiver, startReceiver, statusOf } from '../support/monitor';
 import { API_PASSWORD, Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
 import { CLI, NO_SCHEDULES } from '../support/pgtide';
-import { giveToServerUser, testIfTool, waitFor } from '../support/postgres';
+import { asServerUser, giveToServerUser, testIfTool, waitFor } from '../support/postgres';
 
 const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
 const group = new Group();
@@ -41,7 +42,7 @@ test('init changes the settings through Patroni, and restarts through it', async
   expect(await db3.init('--restart')).not.toContain('warning Patroni');
   await guide(db3)('Set up each member');
 
-  expect((await db1.api('GET', '/config')).postgresql.parameters.archive_command).toBe(ARCHIVE_COMMAND);
+  expect((await db1.api('GET', '/config')).postgresql.parameters.archive_command).toContain(ARCHIVE_COMMAND);
   expect(await group.settled()).toBe(db1);
   for (const member of group.members) {
     expect(await member.site.server.value('show archive_mode')).toBe('on');
@@ -102,11 +103,17 @@ test('a problem of the group is told once, and its end by whoever leads then', a
   await waitFor('its end', () => told('member-unattended').length > 1);
   expect(told('member-unattended')).toEqual(['problem db1', 'resolved db3']);
 
+  renameSync(group.repository, `${group.repository}-away`);
+  await waitFor('the outage', () => told('repository-unreachable').length > 0);
+  renameSync(`${group.repository}-away`, group.repository);
+  await waitFor('its end', () => told('repository-unreachable').length > 1);
+
   await db1.api('PATCH', '/config', { pause: true, pgtide: { pausedFor: 'a recovery' } });
   await waitFor('the alert', () => told('patroni-paused').length > 0);
   await db1.api('PATCH', '/config', { pause: null });
   await waitFor('its end', () => told('patroni-paused').length > 1);
   expect(told('patroni-paused')).toEqual(['problem db3', 'resolved db3']);
+  expect(told('repository-unreachable')).toEqual(['problem db3', 'resolved db3']);
 });
 
 test('after a failover, the WAL that the old leader never archived comes from the others', async () => {
@@ -147,6 +154,14 @@ test('after a failover, the WAL that the old leader never archived comes from th
   expect(positive(await other.site.rowsAt())).toEqual([1, ...rows.map(({ row }) => row), after.row]);
   expect(positive(await other.site.rowsAt('--before', rows[1].xid))).toEqual([1, rows[0].row]);
   await other.site.ok('verify');
+
+  // Before it rewinds an old leader, Patroni archives its WAL from another folder.
+  const command: string = await leader.site.server.value('show archive_command');
+  const path = join(leader.pgdata, 'pg_wal', await leader.site.archive());
+  execSync(
+    command.replace(/%([p%])/g, (_, letter) => (letter === 'p' ? path : '%')),
+    asServerUser,
+  );
 });
 
 test('Patroni makes a replica from the repository, as the user who runs it', async () => {

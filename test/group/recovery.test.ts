@@ -38,7 +38,9 @@ async function resumeByHand(): Promise<void> {
   const before = group.members.map((member) => member.log().length);
   await db2.api('PATCH', '/config', { pause: null });
   const hasTried = (member: Member, index: number) =>
-    /postmaster is not running|system ID is invalid|promoted self/.test(member.log().slice(before[index]));
+    /postmaster is not running|system ID is invalid|promoted self|not the healthiest/.test(
+      member.log().slice(before[index]),
+    );
   await waitFor('Patroni to try each member', () => group.members.every(hasTried));
   expect([db2, db3].map(couldStart)).toEqual([false, false]);
 }

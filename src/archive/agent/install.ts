@@ -13,7 +13,14 @@ import { fetchScript, pushScript } from './scripts';
 import { type AgentSettings, settingsId } from './settings';
 import { clearSpool } from './status';
 
-export { ARCHIVE_COMMAND, fetchCommand, PUSH_CALL, REPLICA_RESTORE_COMMAND, RESTORE_COMMAND } from './scripts';
+export {
+  ARCHIVE_COMMAND,
+  ENTER_DATA_DIRECTORY,
+  fetchCommand,
+  PUSH_CALL,
+  REPLICA_RESTORE_COMMAND,
+  RESTORE_COMMAND,
+} from './scripts';
 export { readAgentSettings } from './settings';
 export { lastFetched, lastPushError } from './status';
 export { AGENT_FOLDER, type AgentSettings, clearSpool, openProgramFiles };

@@ -12,8 +12,19 @@ export const ARCHIVE_COMMAND = `read line <${AGENT_FOLDER}/wal-push && test -n "
  */
 export const RESTORE_COMMAND = `p="%p"; sh "\${p%%pg_*/*}${AGENT_FOLDER}/wal-fetch" %f "$p" || exit $(($? == 1 ? 1 : 126)); test -f "$p" || exit 126`;
 
-/** For a Patroni replica, which streams anyway: a repository that is down or hangs must neither stop it nor hold up its promotion. */
-export const REPLICA_RESTORE_COMMAND = `p="%p"; PGTIDE_FETCH_RETRY_SECONDS=0 timeout -s KILL 20 sh "\${p%%pg_*/*}${AGENT_FOLDER}/wal-fetch" %f "$p" && test -f "$p" || exit 1`;
+/** Goes before a member's `archive_command`. Before it rewinds an old leader, Patroni runs that itself, from another folder. */
+export const ENTER_DATA_DIRECTORY = 'p="%p"; cd "${p%%pg_*/*}." && ';
+/**
+ * For a Patroni replica, which streams anyway: a repository that is down must not stop it. One that hangs is left alone
+ * for a minute, so that it holds up a promotion only once.
+ */
+export const REPLICA_RESTORE_COMMAND = [
+  `p="%p"; d="\${p%%pg_*/*}${AGENT_FOLDER}"`,
+  'test -z "$(find "$d/fetch-hung" -mmin -1 2>/dev/null)" || exit 1',
+  'PGTIDE_FETCH_RETRY_SECONDS=0 timeout -s KILL 20 sh "$d/wal-fetch" %f "$p"',
+  'case $? in 0) test -f "$p" && exit ;; 137) echo "pgtide: the repository hangs" | tee "$d/fetch-hung" >&2 ;; esac',
+  'exit 1',
+].join('; ');
 
 /** `restore_command` as PostgreSQL runs it. `path` lies in one of the data directory's own folders. */
 export function fetchCommand(name: string, path: string): string {
