@@ -4,7 +4,6 @@ import type { Decision, Recovery } from '../owner/steps';
 import type { Milestone } from '../restore/group/record';
 import type { Rollback } from '../restore/in-place/rollback';
 import type { RecoveryState } from '../restore/state';
-import { listSome } from '../text/format';
 import { type GroupRequest, type Member, nameOf, on, onEach, PROMPT } from './members';
 import { causeOf } from './steps';
 
@@ -54,8 +53,10 @@ export async function regroup(leader: Part, replicas: Part[], restored: Part[]):
     return replica.step('Wait until the replica streams')[wait](replica.signed, history);
   });
   const { without = [] } = leader.signed.request.member ?? {};
-  const leftOut = `Before ${listSome(without)} returns, empty its data directory. It has another history than the group now.`;
-  return [...notes.flat(), ...(without.length > 0 ? [leftOut] : [])];
+  const leftOut = without.map(
+    (name) => `Before ${name} returns, empty its data directory. It has another history than the group now.`,
+  );
+  return [...notes.flat(), ...leftOut];
 }
 
 function rolesOf(leader: Part, members: Part[]): RecoveryState['group'] {

@@ -6,7 +6,7 @@ import { giveToServerUser, testIfTool, type TestServer } from '../support/postgr
 import { fails, folderIn, writeOwned } from '../support/recovery';
 import { admit, remoteInit, startServer } from './site';
 
-const MAJORS = process.env.REMOTE_MAJORS?.split(',').map(Number) ?? [9.6, 14, 18];
+const MAJORS = [9.6, 14, 18];
 const DIGEST = `select md5(string_agg(t::text, '' order by n)) from accounts t`;
 const nameOf = ({ major }: TestServer) => `v${Math.floor(major)}`;
 const servers: TestServer[] = [];

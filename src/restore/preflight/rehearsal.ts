@@ -168,7 +168,8 @@ export async function rehearseStart(context: Context, journal: Journal, backup: 
   }
   if (!trial) return ['The start of the recovered server could not be rehearsed: PostgreSQL gave no answer.'];
   const { refusal, log } = trial;
-  const lost = journal.request.copy ? null : await describeLostVariables(journal.pgdata, journal.launch);
+  const lost =
+    journal.request.copy || journal.request.member ? null : await describeLostVariables(journal.pgdata, journal.launch);
   if (refusal !== null) {
     const said = redactLog(refusal.replaceAll(`${folder}/`, '').split('\n'));
     throw wouldNotStart(journal, `PostgreSQL said:\n${said}${lost ? `\n${lost}` : ''}`);

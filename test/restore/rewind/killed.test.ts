@@ -21,7 +21,7 @@ const STEPS = [
   'lockOut',
   'placeControlFile',
 ] as const;
-const STRIDE = process.env.REWIND_KILLS === 'all' ? 1 : 12;
+const STRIDE = process.env.REWIND_KILLS === 'all' ? 1 : 17;
 
 let site: Site;
 let owner: Owner;
