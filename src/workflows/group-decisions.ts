@@ -1,5 +1,5 @@
 import { ApplicationFailure } from '@temporalio/workflow';
-import type { Decision, Recovery } from '../owner/steps';
+import type { Decision } from '../owner/steps';
 import type { Rollback } from '../restore/in-place/rollback';
 import {
   abandon,
@@ -12,7 +12,7 @@ import {
   regroup,
   withGroup,
 } from './group-steps';
-import { furthest, type GroupRequest, type Member, on, onEach, requireMembers, survey } from './members';
+import { furthest, type GroupRequest, type Member, onEach, requireMembers, survey } from './members';
 import { announce, type RecoveryResult, reportFailure, reportRollback } from './recovery-course';
 import { finish } from './recovery-steps';
 import { causeOf, giveUp } from './steps';

@@ -14,7 +14,7 @@ import {
   regroup,
   withGroup,
 } from './group-steps';
-import { furthest, type GroupRequest, type Member, onEach, requireMembers, survey } from './members';
+import { furthest, type GroupRequest, onEach, requireMembers, survey } from './members';
 import { type RecoveryResult, steer } from './recovery-course';
 import { configure, prepare, replay, restoreFiles } from './recovery-steps';
 import { FEW_RETRIES } from './steps';

@@ -175,6 +175,13 @@ test('with a host down it refuses and changes nothing; left out, that host canno
   await guide(db2)('If a host is gone', { xid });
   expect(reader.unread()).toEqual([]);
   expect(await group.ledgers(up)).toEqual([kept, kept]);
+  const first = (await db1.api('GET', '/config')).pgtide.recovery.id;
+  await db1.site.ok('restore', '--yes', '--delta', '--without', 'db3');
+  expect((await db1.site.run('rollback', '--recovery', first, '--without', 'db3')).stderr).toContain(
+    'not the last one',
+  );
+  expect((await db1.site.run('rollback', '--without', 'db3')).stderr).toContain('used --delta');
+  expect(await group.ledgers(up)).toEqual([kept, kept]);
   await db2.site.ok('accept', '--without', 'db3');
 
   await db3.boot();

@@ -57,6 +57,8 @@ export async function findShare(
 }
 
 async function findObstacle(context: Context, journal: Journal): Promise<string | null> {
+  if (journal.phase !== 'undone' && journal.id !== currentJournal(await readJournals(journal.pgdata))?.id)
+    return 'That recovery is not the last one.\nRun "pgtide rollback" without --recovery to undo the last one.';
   try {
     await requireOldDataThere(context, journal);
     return null;
