@@ -35,6 +35,12 @@ export interface Membership {
   follows?: true;
 }
 
+/** Names a member's journal of a group's recovery. */
+export interface Share {
+  id: string;
+  member: Membership;
+}
+
 /** What a recovery is asked to do. Without `copy`, it replaces the cluster in place. */
 export interface RecoveryRequest extends Goal {
   copy?: CopyOptions;

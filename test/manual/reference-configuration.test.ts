@@ -35,7 +35,9 @@ function keysOf(node: any, path: string, schema: any): string[] {
     .slice(1)
     .reduce((parent: any, name: string) => parent[name], schema);
   const forms = [referred, node.anyOf, node.oneOf, node.allOf, node.items].flat();
-  const named = Object.entries(node.properties ?? {}).filter(([name]) => !EVERYWHERE.includes(name));
+  const named = Object.entries(node.properties ?? {}).filter(
+    ([name]) => !EVERYWHERE.includes(name) || path + name === `${CLUSTER}patroni.file`,
+  );
   return [
     ...forms.flatMap((form) => keysOf(form, path, schema)),
     ...named.flatMap(([name, child]) => [path + name, ...keysOf(child, `${path}${name}.`, schema)]),

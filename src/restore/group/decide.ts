@@ -11,9 +11,10 @@ import { freeOldData } from '../in-place/accept';
 import { type Rollback, rollBack } from '../in-place/rollback';
 import { type Journal, saveJournal } from '../journal';
 import { enabledSubscriptions } from '../preflight/running-server';
+import type { Share } from '../request';
 import { fence, liftFence } from './fence';
 import { groupId } from './ids';
-import { findShare, type Share } from './survey';
+import { findShare } from './survey';
 
 /** Fences and stops a member, and stores its last WAL. One that `leads` with its old data already keeps running. */
 export function haltMember(context: Context, { leads, ...share }: Share & { leads: boolean }): Promise<void> {

@@ -12,8 +12,8 @@ import { historyName } from '../../postgres/lsn';
 import { getWal } from '../../repository/wal';
 import { pollUntil } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
+import type { Share } from '../request';
 import { liftFence } from './fence';
-import type { Share } from './survey';
 
 /** The timeline that the replicas are to follow. */
 export interface LeadersHistory {

@@ -4,8 +4,8 @@ import { readCachedConfig } from '../../patroni/cache';
 import { type DynamicConfig, Patroni, PATRONI_TIMEOUT_MS } from '../../patroni/patroni';
 import { findControl } from '../../postgres/control';
 import { pollUntil } from '../../system/async';
+import type { Share } from '../request';
 import { groupId } from './ids';
-import type { Share } from './survey';
 import { requireWholeGroup } from './whole-group';
 
 /** With one of these, a paused Patroni starts a stopped server that it has not yet compared with a leader. */

@@ -2,8 +2,8 @@
 // so that it is known on a member that is new, and not taken from one that was away.
 import type { Context } from '../../cluster/context';
 import { type DynamicConfig, Patroni } from '../../patroni/patroni';
+import type { Share } from '../request';
 import { groupId } from './ids';
-import type { Share } from './survey';
 
 /** `begun` comes before a recovery, a rollback or an accept first changes a member. */
 export type Milestone = 'begun' | 'undone' | 'accepted';

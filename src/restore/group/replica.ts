@@ -17,13 +17,14 @@ import { writeDurably } from '../../system/files';
 import { leaseOf } from '../begin';
 import { walFolderOf } from '../files/unarchived-wal';
 import { openStoreOf } from '../journal';
+import type { Share } from '../request';
 import { AUTO_CONF, writeConfigFiles } from '../settings/config-files';
 import { installRecoveryAgent } from '../settings/recovery-settings';
 import type { RecoveryState } from '../state';
 import { step, writeControlFile } from '../steps';
 import { liftFence } from './fence';
 import type { LeadersHistory } from './leader';
-import { findShare, type Share } from './survey';
+import { findShare } from './survey';
 
 const CLONING = 'creating replica';
 

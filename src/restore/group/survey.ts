@@ -7,7 +7,7 @@ import { explain, isPgtideError, refused } from '../../errors';
 import { type Group, Patroni } from '../../patroni/patroni';
 import { requireOldDataThere } from '../in-place/rollback';
 import { isReplica, type Journal, type Position } from '../journal';
-import type { Membership } from '../request';
+import type { Share } from '../request';
 import { type RecoveryState, stateOf } from '../state';
 import { memberId } from './ids';
 import { positionOf } from './position';
@@ -32,11 +32,6 @@ export interface MemberSurvey {
     /** Only for a rollback: why its old data cannot be put back. */
     obstacle: string | null;
   } | null;
-}
-
-export interface Share {
-  id: string;
-  member: Membership;
 }
 
 /**
