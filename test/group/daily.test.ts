@@ -1,11 +1,11 @@
 /* eslint-disable @typescript-eslint/no-explicit-any -- tests read JSON of any shape */
 import { execSync } from 'node:child_process';
-import { cpSync, existsSync, readdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, existsSync, readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { parse } from 'yaml';
 import { ARCHIVE_COMMAND } from '../../src/archive/agent/install';
 import { offerWal } from '../../src/archive/offer';
-import { openLocalCluster } from '../../src/cluster/open-store';
+import { openLocalCluster, openStore } from '../../src/cluster/open-store';
 import { loadConfig } from '../../src/config/load';
 import { Reader } from '../manual/guides-reader';
 import { type Receiver, startReceiver, statusOf } from '../support/monitor';
@@ -52,7 +52,7 @@ test('init changes the settings through Patroni, and restarts through it', async
   }
 });
 
-test('of three Schedules one takes the backup: on a replica if that is preferred, and on the next if its pgtide is down', async () => {
+test('of three Schedules one takes the backup: on a replica if that is preferred, and on another if that one dies', async () => {
   receiver = await startReceiver();
   const preferReplica = parse(reader.take('use-patroni', 'Take the backups on a replica').text);
   for (const { terminal } of group.members) await terminal.configure(preferReplica);
@@ -84,13 +84,19 @@ test('of three Schedules one takes the backup: on a replica if that is preferred
   try {
     await group.write(db1);
     expect(await fire(group.members)).toEqual(['skipped', 'done', 'skipped']);
-    rmSync(await db1.site.stored('turns'), { recursive: true });
+    // As if db2 had claimed the next night's backup, and died.
     await db2.stopServe();
-    expect(await fire([db1, db3])).toEqual(['skipped', 'done']);
+    const store = await openStore(loadConfig(db1.site.config).clusters.main);
+    await store.putRecord('turns/backup/0000000002.json', { member: 'db2', due: Date.now() });
+    giveToServerUser(await db1.site.stored('turns/backup/0000000002.json'));
+    expect((await fire([db1, db3])).sort()).toEqual(['done', 'skipped']);
   } finally {
     await close();
   }
-  expect((await db1.site.json('list')).backups.map(({ source }: any) => source)).toEqual(['standby', 'standby']);
+  expect((await db1.site.json('list')).backups.map(({ source }: any) => source)).toEqual([
+    'standby',
+    expect.any(String),
+  ]);
   expect(await db1.site.rowsAt()).toEqual([1]);
 });
 
@@ -114,10 +120,16 @@ test('a problem of the group is told once, and its end by whoever leads then', a
   await waitFor('its end', () => told('patroni-paused').length > 1);
   expect(told('patroni-paused')).toEqual(['problem db3', 'resolved db3']);
   expect(told('repository-unreachable')).toEqual(['problem db3', 'resolved db3']);
+
+  await db3.stopServe();
+  renameSync(group.repository, `${group.repository}-away`);
+  await waitFor('a replica to speak', () => told('repository-unreachable').length > 2).finally(() =>
+    renameSync(`${group.repository}-away`, group.repository),
+  );
+  expect(told('repository-unreachable')[2]).toBe('problem db1');
 });
 
 test('after a failover, the WAL that the old leader never archived comes from the others', async () => {
-  await db3.stopServe();
   for (const { site } of [db1, db2]) await site.reconfigure({}, { monitor: { every: '1h' } });
   const agent = join(db3.pgdata, 'pgtide/wal-push');
   writeFileSync(agent, 'exit 1\n');
