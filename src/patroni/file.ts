@@ -1,6 +1,6 @@
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { parse } from 'yaml';
+import type * as Yaml from 'yaml';
 import { readUserText } from '../config/user-file';
 import { isMapping } from '../config/values';
 import { PgtideError } from '../errors';
@@ -38,6 +38,8 @@ function merge(into: Record<string, unknown>, from: unknown): Record<string, unk
 
 /** Patroni takes a file, or a folder whose files it reads in order. */
 function readValues(path: string): Record<string, unknown> {
+  // eslint-disable-next-line @typescript-eslint/no-require-imports -- loading it would slow the start of every owner process
+  const { parse } = require('yaml') as typeof Yaml;
   const isFolder = statSync(path, { throwIfNoEntry: false })?.isDirectory();
   const names = isFolder ? readdirSync(path).filter((name) => /\.ya?ml$/.test(name)) : [''];
   return names.sort().reduce((values, name) => {
