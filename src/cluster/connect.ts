@@ -60,6 +60,10 @@ export function remoteLogin({ url = '', password }: ClusterConfig): Login {
   return { ...parseLogin(readSecret(url)), ...(password !== undefined && { password: readSecret(password) }) };
 }
 
+function connectAs(login: Login): Promise<Connection> {
+  return firstToConnect(attemptsFor(login, false), (config) => Connection.open(config));
+}
+
 /** The server knows the connection by `name`. */
 export function connectReplication(cluster: ClusterConfig, name: string): Promise<Replication> {
   return firstToConnect(attemptsFor(remoteLogin(cluster), true), (config) =>
@@ -71,16 +75,13 @@ export function connectReplication(cluster: ClusterConfig, name: string): Promis
 export async function connectLive(cluster: ClusterConfig, database?: string): Promise<Connection> {
   if (cluster.remote) {
     const login = { ...remoteLogin(cluster), ...(database !== undefined && { dbname: database }) };
-    return firstToConnect(attemptsFor(login, false), (config) => Connection.open(config));
+    return connectAs(login);
   }
   const pgdata = pgdataOf(cluster);
   const postmaster = await findPostmaster(pgdata);
   if (!postmaster) throw new PgtideError('unavailable', `No server is running in ${pgdata}.`, 'Start PostgreSQL.');
   const connection = await (cluster.patroni && cluster.url === undefined
-    ? firstToConnect(
-        attemptsFor(memberLogin(cluster.patroni.file, cluster.password, postmaster, database), false),
-        (config) => Connection.open(config),
-      )
+    ? connectAs(memberLogin(cluster.patroni.file, cluster.password, postmaster, database))
     : Connection.open(clientConfig(cluster, postmaster, database)));
   const answered = await connection
     .row<{ pid: number; port: number; started: number }>(

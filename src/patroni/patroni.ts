@@ -60,7 +60,7 @@ export interface MemberStatus {
   timeline?: number;
   replication_state?: string;
   tags?: { replicatefrom?: string; nostream?: boolean };
-  xlog?: { received_location?: number; replayed_location?: number };
+  xlog?: { replayed_location?: number };
   patroni: { name?: string };
 }
 

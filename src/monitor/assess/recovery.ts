@@ -85,9 +85,10 @@ export function assessRecovery(view: RecoveryView, at: number, limits: MonitorLi
     const message = 'This member stays stopped until the leader is open, and then catches up.';
     return [warning('recovery', { kind: 'recovery-unfinished', title: 'The group is in a recovery', message, hint })];
   }
-  const ofLast = view.unfinished ? unfinished(view.unfinished, at, limits) : view.kept && kept(view.kept, at, limits);
+  if (view.unfinished) return [unfinished(view.unfinished, at, limits)];
+  const old = view.kept && kept(view.kept, at, limits);
   return [
-    ...(view.failedRehearsal && !view.unfinished ? [refused(view.failedRehearsal)] : []),
-    ...(ofLast ? [view.follows ? { ...ofLast, severity: 'warning' as const } : ofLast] : []),
+    ...(view.failedRehearsal ? [refused(view.failedRehearsal)] : []),
+    ...(old ? [view.follows ? { ...old, severity: 'warning' as const } : old] : []),
   ];
 }
