@@ -17,8 +17,12 @@ const ENTRIES = {
   thread: 'src/owner/thread.ts',
   agent: 'src/archive/agent/main.ts',
   s3: 'src/repository/storage/s3/entry.ts',
+  azure: 'src/repository/storage/azure/entry.ts',
+  gcs: 'src/repository/storage/gcs/entry.ts',
+  sftp: 'src/repository/storage/sftp/entry.ts',
 };
-const NATIVE = ['zstd-napi', '@node-rs/*', 'pg-native', '@temporalio/worker'];
+// ssh2 works without its two addons, which are the last of these.
+const NATIVE = ['zstd-napi', '@node-rs/*', 'pg-native', '@temporalio/worker', 'cpu-features', '*/sshcrypto.node'];
 
 /** In one step, and only if it differs, since a running pgtide may be loading it. */
 function write(name, content) {

@@ -1,8 +1,8 @@
 import type { LocalCluster } from '../cluster/open-store';
 import { variablesOf } from '../config/secrets';
+import { storeOf } from '../config/stores';
 import type { ClusterConfig } from '../config/types';
 import { storageVariables } from '../postgres/environment';
-import { isS3 } from '../repository/storage/open';
 import type { Store } from '../repository/store';
 import { installAgent } from './agent/install';
 import { type AgentSettings, readAgentSettings } from './agent/settings';
@@ -10,11 +10,11 @@ import { type AgentSettings, readAgentSettings } from './agent/settings';
 /** `lent` variables are for a recovery, which must reach the store as pgtide itself does, whatever the server knows. */
 export function agentEnvironment(cluster: ClusterConfig, lent: NodeJS.ProcessEnv = {}): AgentSettings['environment'] {
   const variables = storageVariables({ ...lent, ...variablesOf(cluster) });
-  return usesS3(cluster) && Object.keys(variables).length > 0 ? variables : undefined;
+  return usesNetwork(cluster) && Object.keys(variables).length > 0 ? variables : undefined;
 }
 
-export function usesS3({ repository, mirror }: ClusterConfig): boolean {
-  return isS3(repository) || (mirror !== undefined && isS3(mirror.repository));
+export function usesNetwork({ repository, mirror }: ClusterConfig): boolean {
+  return [repository, mirror?.repository].some((one) => one && storeOf(one.place));
 }
 
 export function agentSettings(

@@ -13,7 +13,7 @@ export async function awaitSegment(
   name: string,
   timeoutMs: number,
 ): Promise<void> {
-  if (!live.remote) return awaitArchived(live, name, timeoutMs, context.job);
+  if (!live.remote) return awaitArchived(live, [name], timeoutMs, context.job);
   const { store } = live;
   const size = store.system.segmentSize;
   await awaitStreamed(context, live, timeoutMs, segmentStart(parseSegmentName(name, size).segment + 1, size));

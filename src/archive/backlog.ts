@@ -4,12 +4,15 @@ import { join } from 'node:path';
 import type { LocalCluster } from '../cluster/open-store';
 import { PgtideError } from '../errors';
 import { AFTER_OUTAGE, StorageOutage } from '../repository/storage/errors';
-import { listWal } from '../repository/wal';
+import { isNetworked } from '../repository/storage/storage';
+import { listWal, listWalAround } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 import type { JobControl } from '../system/job-control';
 import { formatDuration, plural } from '../text/format';
 import { lastPushError } from './agent/install';
+
+const LIST_EVERY_MS = 1000;
 
 /** The files that PostgreSQL has finished and not yet archived, in order. */
 export async function waitingFiles(walFolder: string): Promise<string[]> {
@@ -23,22 +26,38 @@ export async function waitingSince(walFolder: string, name: string): Promise<num
 }
 
 /**
- * Waits until a closed segment is in the repository, for as long as archiving moves on. Fails after `timeoutMs` without
- * progress, and at once if PostgreSQL takes the segment for archived and it is not.
+ * Waits until closed segments are in the repository, for as long as archiving moves on. Fails after `timeoutMs` without
+ * progress, and at once if PostgreSQL takes one for archived and it is not.
  */
 export async function awaitArchived(
   live: LocalCluster,
-  name: string,
+  segments: string[],
   timeoutMs: number,
   job: JobControl,
 ): Promise<void> {
   let front: string | undefined;
   let movedAt = Date.now();
+  let [lacking, listedAt] = [segments, performance.now()];
+  const isLetGo = (name: string): boolean =>
+    existsSync(join(live.walFolder, 'archive_status', `${name}.done`)) || !existsSync(join(live.walFolder, name));
   const arrived = async (): Promise<boolean> => {
-    const status = join(live.walFolder, 'archive_status', `${name}.done`);
-    const letGo = existsSync(status) || !existsSync(join(live.walFolder, name));
-    if ((await listWal(live.store, name)).some(({ kind }) => kind === 'segment')) return true;
-    if (letGo) {
+    const letGo = lacking.filter(isLetGo);
+    // A bucket is asked once PostgreSQL has let go, or now and then, since a stream may have stored them.
+    if (
+      !isNetworked(live.store.storage) ||
+      letGo.length === lacking.length ||
+      performance.now() - listedAt > LIST_EVERY_MS
+    ) {
+      const stored = new Set(
+        (await (lacking.length === 1 ? listWal(live.store, lacking[0]) : listWalAround(live.store, lacking))).flatMap(
+          (one) => (one.kind === 'segment' ? one.name : []),
+        ),
+      );
+      [lacking, listedAt] = [lacking.filter((name) => !stored.has(name)), performance.now()];
+    } else letGo.length = 0;
+    const [name] = lacking;
+    if (name === undefined) return true;
+    if (letGo.includes(name)) {
       throw new PgtideError(
         'failed',
         `PostgreSQL counts WAL segment ${name} as archived, but it is not in ${live.store.storage.place}.`,

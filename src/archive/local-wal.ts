@@ -8,6 +8,7 @@ import type { WalFormat } from '../postgres/wal/types';
 import { nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
 import { getWal, listWal, putTail, putWal } from '../repository/wal';
+import { mapLimited } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 
 export interface LocalWal {
@@ -60,7 +61,7 @@ export async function findOtherHistory(store: Store, { folder, segments }: Local
 
 /** History files from before archiving began, or from while it was down, which every later restore needs. */
 export async function storeHistories(store: Store, { histories }: LocalWal): Promise<void> {
-  for (const { name, path } of histories) await putWal(store, name, await readFile(path));
+  await mapLimited(histories, 16, async ({ name, path }) => putWal(store, name, await readFile(path)));
 }
 
 /** Stores the valid part of a segment as a tail, unless the repository has as much, or the file is gone. */

@@ -9,6 +9,7 @@ import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { refused } from '../errors';
 import { findPostmaster } from '../postgres/server';
 import { newBackupId } from '../repository/backups';
+import { inOneLook } from '../repository/one-look';
 import { OTHER_HISTORY_HINT } from '../repository/wal';
 import { requireCleanStop } from './start-stop';
 
@@ -31,7 +32,7 @@ export async function checkArchiving(context: Context): Promise<{ id: string }> 
     }, job.signal);
   } else requireCleanStop(live);
   const local = await listLocalWal(store.system, walFolder);
-  const differing = await findOtherHistory(store, local);
+  const differing = await inOneLook(store, (seen) => findOtherHistory(seen, local));
   if (differing) {
     const message = `No backup of this server would restore: ${store.storage.place} holds WAL segment ${differing} with other content than the server wrote.`;
     throw refused(message, OTHER_HISTORY_HINT);

@@ -19,14 +19,16 @@ import {
   segmentsOfBackup,
 } from '../repository/backups';
 import { damaged } from '../repository/damaged';
+import { type AskEarly, inOneLook } from '../repository/one-look';
 import { checkBackup } from '../repository/read-backup/read';
 import { releaseLease, withLease } from '../repository/records/leases';
 import { readHistory } from '../repository/records/timelines';
-import { type Flaw, saveVerdict } from '../repository/records/verdicts';
+import { type Flaw, saveVerdict, type Verdict } from '../repository/records/verdicts';
 import { type Store, withoutFallback } from '../repository/store';
 import { getWal, listWalAround, OTHER_HISTORY_HINT } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { unlessAbsent } from '../system/files';
+import type { JobControl } from '../system/job-control';
 import { type BackupInfo, infoOf } from './list';
 
 export interface DraftName {
@@ -94,11 +96,11 @@ export async function awaitBackupWal(context: Context, name: DraftName): Promise
   await withLease(live.store, { id, kind: 'backup', backups: [id, ...needs], fromLsn }, async () => {
     if (live.remote) await awaitStreamed(context, live, timeoutMs);
     else if (backup.source === 'primary') {
-      for (const segment of await missingSegments(live, backup)) await awaitArchived(live, segment, timeoutMs, job);
+      return awaitArchived(live, await segmentsOf(live, backup), timeoutMs, job);
     }
-    const missing = async (): Promise<string | undefined> => (await missingSegments(live, backup))[0];
-    await pollUntil(async () => !(await missing()), { timeoutMs: live.remote ? 0 : timeoutMs, signal: job.signal });
-    const lacking = await missing();
+    let lacking: string | undefined;
+    const isAllThere = async (): Promise<boolean> => !(lacking = (await missingSegments(live, backup))[0]);
+    await pollUntil(isAllThere, { timeoutMs: live.remote ? 0 : timeoutMs, signal: job.signal });
     if (lacking) throw lacksWal(id, lacking);
   });
 }
@@ -110,6 +112,26 @@ const REMEDIES: Record<Flaw['cause'], string> = {
   damage: "Check the server's disk, and take the backup again.",
 };
 
+/** Gives the backup's record; and its verdict, unless it is published already. */
+async function proveDraft(
+  live: LiveCluster,
+  name: DraftName,
+  job: JobControl,
+  askEarly: AskEarly,
+): Promise<{ backup: BackupRecord; verdict?: Verdict }> {
+  const { store } = live;
+  askEarly(() => readDraft(store, name));
+  const published = await readBackup(store, name.id);
+  if (published) return { backup: published };
+  const backup = await readDraft(store, name);
+  const proving = proveBackup(withoutFallback(store), backup, job);
+  // A missing part or segment explains its failure better than it does itself.
+  proving.catch(() => undefined);
+  const [[lacking]] = await Promise.all([missingSegments(live, backup), checkBackup(store, backup)]);
+  if (lacking) throw lacksWal(backup.id, lacking);
+  return { backup, verdict: await proving };
+}
+
 /**
  * Writes `backup.json`, having seen that every part is there and proved the backup from its WAL. Safe to repeat.
  * `spoilt` means that starting again may cure it.
@@ -118,23 +140,19 @@ export async function publishDraft(context: Context, name: DraftName): Promise<B
   const { job } = context;
   const live = await openLiveCluster(context);
   const { store } = live;
-  let backup = await readBackup(store, name.id);
-  if (backup) await verdictsOf(store, [backup], { job });
-  else {
-    backup = await readDraft(store, name);
-    const [[lacking]] = await Promise.all([missingSegments(live, backup), checkBackup(store, backup)]);
-    if (lacking) throw lacksWal(backup.id, lacking);
-    const verdict = await proveBackup(withoutFallback(store), backup, job);
-    if (verdict.flaw) {
-      const { cause, text } = verdict.flaw;
-      await store.remove([draftKey(name)]).catch(() => undefined);
-      const message = `Backup ${backup.id} would not restore, and is not kept. ${text}`;
-      throw new PgtideError(cause === 'timing' ? 'spoilt' : 'refused', message, REMEDIES[cause]);
-    }
-    await publishBackup(store, backup);
-    await saveVerdict(store, verdict);
+  const { backup, verdict } = await inOneLook(store, (seen, askEarly) =>
+    proveDraft({ ...live, store: seen }, name, job, askEarly),
+  );
+  const dropDraft = (): Promise<void> => store.remove([draftKey(name)]).catch(() => undefined);
+  if (verdict?.flaw) {
+    const { cause, text } = verdict.flaw;
+    await dropDraft();
+    const message = `Backup ${backup.id} would not restore, and is not kept. ${text}`;
+    throw new PgtideError(cause === 'timing' ? 'spoilt' : 'refused', message, REMEDIES[cause]);
   }
-  await Promise.all([store.remove([draftKey(name)]).catch(() => undefined), releaseLease(store, name.id)]);
+  if (verdict) await publishBackup(store, backup);
+  const judged = verdict ? saveVerdict(store, verdict) : verdictsOf(store, [backup], { job });
+  await Promise.all([judged, dropDraft(), releaseLease(store, name.id)]);
   return infoOf(backup);
 }
 

@@ -7,6 +7,7 @@ import type { Input, OperationName, Output } from '../owner/operations';
 import { Owner } from '../owner/owner';
 import { succeeds } from '../system/async';
 import { clusterValues, type RepositoryFlags } from './options';
+import { storeValues } from './store-flags';
 import { nameClusterInCommands, print, printJson, terminalJob } from './terminal';
 
 /** The flags that all commands take, or that several do. */
@@ -112,11 +113,12 @@ export class Invocation<Flags = object> {
         'Run "pgtide init", or name one with --config. On a new machine, list, verify and restore --to take --repository instead.';
       throw new PgtideError('config', 'There is no configuration in ./pgtide.yaml or /etc/pgtide/pgtide.yaml.', hint);
     }
-    const { s3, passphrase, user } = clusterValues(flags);
-    if (s3 ?? passphrase ?? user ?? flags.state) {
+    const { passphrase, user } = clusterValues(flags);
+    const [store] = Object.keys(storeValues(flags));
+    if (store ?? passphrase ?? user ?? flags.state) {
       throw new PgtideError(
         'usage',
-        'The --s3, --passphrase-file, --state and --user flags go with --repository.',
+        `The --${store ?? 's3'}, --passphrase-file, --state and --user flags go with --repository.`,
         `Otherwise they come from ${file}.`,
       );
     }

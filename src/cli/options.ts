@@ -6,6 +6,7 @@ import { formatLsn, parseLsn } from '../postgres/lsn';
 import type { Goal } from '../restore/plan/types';
 import { now, toIso } from '../text/moment';
 import type { Target } from '../text/target';
+import { STORE_FLAGS, type StoreFlagName, storeValues } from './store-flags';
 
 export const DETACH_FLAG = ['--detach', 'leave the job to "pgtide serve", and return at once'] as const;
 export const SYSTEM_FLAG = ['--system <id>', 'the database system, where the repository holds several'] as const;
@@ -30,7 +31,7 @@ export function path(text: string): string {
 }
 
 function place(text: string): string {
-  return /^\w+:/.test(text) ? text.replace(/^s3:/i, 's3:') : path(text);
+  return /^\w+:/.test(text) ? text.replace(/^\w+:/, (scheme) => scheme.toLowerCase()) : path(text);
 }
 
 export interface TargetFlags {
@@ -85,10 +86,7 @@ export async function goalOf(flags: TargetFlags): Promise<Goal> {
 
 export const REPOSITORY_FLAGS = [
   'repository',
-  's3Endpoint',
-  's3Region',
-  's3Credentials',
-  's3CaFile',
+  ...(Object.keys(STORE_FLAGS) as StoreFlagName[]),
   'passphraseFile',
   'bin',
   'state',
@@ -99,17 +97,17 @@ export type RepositoryFlags = Partial<Record<(typeof REPOSITORY_FLAGS)[number], 
 
 /** What `init` writes into the configuration, and what stands in for one on a new machine. */
 export function withRepository(command: Command, heading = 'Without a configuration, as on a new machine:'): Command {
-  return command
+  command
     .optionsGroup(heading)
-    .option('--repository <place>', 'a folder, or s3://bucket/prefix', place)
-    .option('--s3-endpoint <url>', 'an S3-compatible store')
-    .option('--s3-region <name>', "the bucket's region")
-    .option('--s3-credentials <file>', "a credentials file in AWS's format", path)
-    .option('--s3-ca-file <file>', "the certificate of the store's own authority", path)
+    .option('--repository <place>', 'a folder, or a URL of s3://, azure://, gs:// or sftp://', place)
     .option('--passphrase-file <file>', 'the passphrase or key that encrypts the repository', path)
     .option('--bin <dir>', "the folder of PostgreSQL's programs", path)
     .option('--state <dir>', "the folder for embedded Temporal's database", path)
-    .option('--user <name>', 'as root: the system user who runs PostgreSQL');
+    .option('--user <name>', 'as root: the system user who runs PostgreSQL')
+    .optionsGroup('How to reach the store:');
+  for (const { usage, help } of Object.values(STORE_FLAGS))
+    command.option(usage, help, usage.endsWith('<file>') ? path : String);
+  return command.optionsGroup(heading);
 }
 
 /** For the commands that read a repository. */
@@ -120,10 +118,7 @@ export function withSource(command: Command): Command {
 /** The flags as a cluster's keys in the configuration. */
 export function clusterValues(flags: RepositoryFlags): Record<string, unknown> {
   const { repository, passphraseFile, bin, user } = flags;
-  const { s3Endpoint: endpoint, s3Region: region, s3Credentials: credentialsFile, s3CaFile: caFile } = flags;
-  const s3 = { endpoint, region, credentialsFile, caFile };
-  const hasS3 = Object.values(s3).some((value) => value !== undefined);
-  return { repository, s3: hasS3 ? s3 : undefined, passphrase: passphraseFile && { file: passphraseFile }, bin, user };
+  return { repository, ...storeValues(flags), passphrase: passphraseFile && { file: passphraseFile }, bin, user };
 }
 
 export function example(command: Command, ...lines: string[]): Command {

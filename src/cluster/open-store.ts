@@ -4,19 +4,43 @@ import { refused } from '../errors';
 import { withConnection } from '../postgres/connection';
 import { type Control, findControl, readControl } from '../postgres/control';
 import type { Lsn } from '../postgres/lsn';
-import { openRepository } from '../repository/repository';
+import { keepOpen, reopen } from '../repository/reopen';
+import { lookIntoRepository, type Repository } from '../repository/repository';
 import type { Store } from '../repository/store';
 import { connectLive } from './connect';
 import { type Context, pgdataOf } from './context';
 import { describeServer, type RemoteServer } from './remote-server';
 
-/** The database system asked for; else the one in the data directory, if it is registered; else the newest. */
-export async function openStore(cluster: ClusterConfig, systemId?: string): Promise<Store> {
-  const repository = await openRepository(cluster);
-  const systems = await repository.systems();
+interface OpenOptions {
+  /** The system of a remote server that has just answered. */
+  own?: string;
+  /** How long ago this process may have opened it, for that to serve again. */
+  reuseMs?: number;
+}
+
+/** Long enough for the steps of a small job. */
+const REUSE_MS = 60_000;
+
+/** The database system asked for; else the cluster's own, if it is registered; else the newest. */
+export async function openStore(
+  cluster: ClusterConfig,
+  systemId?: string,
+  { own, reuseMs = REUSE_MS }: OpenOptions = {},
+): Promise<Store> {
   const local = cluster.pgdata ? await findControl(cluster.pgdata).catch(() => null) : null;
-  const wanted = systems.find((system) => system.systemId === (systemId ?? local?.system.systemId));
-  const system = systemId === undefined ? (wanted ?? systems.at(-1)) : wanted;
+  const wanted = systemId ?? local?.system.systemId ?? own;
+  const open = async (repository: Repository): Promise<Store> => {
+    const store = await chooseSystem(repository, wanted, systemId);
+    await keepOpen(cluster, store);
+    return store;
+  };
+  return (wanted && reopen(cluster, wanted, reuseMs)) || lookIntoRepository(cluster, open, wanted);
+}
+
+async function chooseSystem(repository: Repository, wanted?: string, systemId?: string): Promise<Store> {
+  const systems = await repository.systems();
+  const found = systems.find((system) => system.systemId === wanted);
+  const system = systemId === undefined ? (found ?? systems.at(-1)) : found;
   if (system)
     return repository.store({ major: system.major, systemId: system.systemId, segmentSize: system.segmentSize });
   const known = systems.map((other) => `${other.systemId} (PostgreSQL ${other.major})`).join(', ');
@@ -58,10 +82,10 @@ function requireSameSystem(holder: string, systemId: string, { system, storage }
   );
 }
 
-export async function openLocalCluster(cluster: ClusterConfig): Promise<LocalCluster> {
+export async function openLocalCluster(cluster: ClusterConfig, options?: OpenOptions): Promise<LocalCluster> {
   const pgdata = pgdataOf(cluster);
   const control = await readControl(pgdata);
-  const store = await openStore(cluster);
+  const store = await openStore(cluster, undefined, options);
   requireSameSystem(pgdata, control.system.systemId, store);
   return {
     pgdata,
@@ -75,7 +99,7 @@ export async function openLocalCluster(cluster: ClusterConfig): Promise<LocalClu
 
 export async function openRemoteCluster({ cluster, job }: Context, remote: RemoteConfig): Promise<RemoteCluster> {
   const { system, ...server } = await withConnection(connectLive(cluster), describeServer, job.signal);
-  const store = await openStore(cluster);
+  const store = await openStore(cluster, undefined, { own: system.systemId });
   requireSameSystem(`The server of cluster ${cluster.name}`, system.systemId, store);
   return { ...server, remote, home: remote.folder, store };
 }

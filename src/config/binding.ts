@@ -1,4 +1,5 @@
 import { PgtideError } from '../errors';
+import { endpointOf } from './stores';
 import type { ClusterConfig } from './types';
 
 /** The cluster that a command means. Two configurations that share a task queue may each have one of the same name. */
@@ -11,7 +12,7 @@ export interface Binding {
 }
 
 export function bindingOf({ pgdata, repository }: ClusterConfig): Binding {
-  return { pgdata: pgdata ?? null, repository: repository.place, endpoint: repository.s3?.endpoint ?? null };
+  return { pgdata: pgdata ?? null, repository: repository.place, endpoint: endpointOf(repository) };
 }
 
 export function isSameCluster(a: Binding, b: Binding): boolean {

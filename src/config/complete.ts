@@ -1,7 +1,9 @@
 import { join } from 'node:path';
 import { safeHostName } from './host-defaults';
-import { type ClusterValues, hasS3Options, type RepositoryValues } from './schema/cluster';
+import type { ClusterValues } from './schema/cluster';
+import type { RepositoryValues } from './schema/repository';
 import type { ConfigValues } from './schema/top-level';
+import { storeSettingsIn } from './stores';
 import { pausesOf } from './timing';
 import type { ClusterConfig, Config, RemoteConfig, RepositoryConfig } from './types';
 import { HOUR, isMapping } from './values';
@@ -18,7 +20,7 @@ function minuteWarnings(written: unknown, cluster: string): string[] {
 }
 
 function repositoryOf(values: RepositoryValues): RepositoryConfig {
-  return { place: values.repository, ...(hasS3Options(values) && { s3: values.s3 }) };
+  return { place: values.repository, ...storeSettingsIn(values) };
 }
 
 /** The state folder may be root's alone, so a remote cluster's notes lie beside it. */
@@ -35,14 +37,14 @@ function remoteOf(
 }
 
 function completeCluster(name: string, values: ClusterValues, state: string, warnings: string[]): ClusterConfig {
-  const { repository, s3, mirror, monitor, remote, ...rest } = values;
+  const { repository, s3, azure, gcs, sftp, mirror, monitor, remote, ...rest } = values;
   const mirrorsOwn = Object.entries(mirror?.retention ?? {}).filter(([, value]) => value !== undefined);
   const backupOverdueAfter = monitor.backupOverdueAfter ?? Math.max(...pausesOf(rest.backup.at)) + 2 * HOUR;
   return {
     name,
     ...rest,
     ...(remote && { remote: remoteOf(name, remote, state) }),
-    repository: repositoryOf({ repository, s3 }),
+    repository: repositoryOf({ repository, s3, azure, gcs, sftp }),
     mirror: mirror && {
       repository: repositoryOf(mirror),
       every: mirror.every,

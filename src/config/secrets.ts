@@ -1,5 +1,6 @@
 import { PgtideError } from '../errors';
 import { decodeAnyText, plainText } from './decode';
+import { storeOf } from './stores';
 import type { ClusterConfig, RepositoryConfig, Secret } from './types';
 import { readUserFile } from './user-file';
 
@@ -39,9 +40,13 @@ export function variablesOf({ environment = {} }: ClusterConfig): Record<string,
   return Object.fromEntries(Object.entries(environment).map(([name, value]) => [name, readSecret(value)]));
 }
 
-function withProxyRead(repository: RepositoryConfig): RepositoryConfig {
-  const { s3 } = repository;
-  return s3?.proxy ? { ...repository, s3: { ...s3, proxy: readSecret(s3.proxy) } } : repository;
+function withStoreSecretsRead(repository: RepositoryConfig): RepositoryConfig {
+  const kind = storeOf(repository.place);
+  const settings: { proxy?: Secret; password?: Secret } | undefined = kind ? repository[kind] : undefined;
+  if (!kind || !settings) return repository;
+  const { proxy, password } = settings;
+  const read = { ...(proxy && { proxy: readSecret(proxy) }), ...(password && { password: readSecret(password) }) };
+  return { ...repository, [kind]: { ...settings, ...read } };
 }
 
 /** For a process that cannot reach this one's environment or files. The result must not be logged or stored. */
@@ -52,8 +57,8 @@ export function withSecretsRead(cluster: ClusterConfig): ClusterConfig {
     url: url && readSecret(url),
     password: password && readSecret(password),
     passphrase: passphrase && readPassphrase(passphrase),
-    repository: withProxyRead(repository),
-    mirror: mirror && { ...mirror, repository: withProxyRead(mirror.repository) },
+    repository: withStoreSecretsRead(repository),
+    mirror: mirror && { ...mirror, repository: withStoreSecretsRead(mirror.repository) },
     environment: cluster.environment && variablesOf(cluster),
   };
 }
@@ -62,6 +67,6 @@ export function withSecretsRead(cluster: ClusterConfig): ClusterConfig {
 export function redact(text: string): string {
   return text
     .replace(/(:\/\/[^\s:/]*:)\S*@/g, '$1***@')
-    .replace(/([?&](?:\w*password|(?:auth\.)?pass|token)=)[^\s&]+/gi, '$1***')
+    .replace(/([?&](?:\w*password|(?:auth\.)?pass|token|sig|upload_id)=)[^\s&]+/gi, '$1***')
     .replace(/((?<![?&\w])\w*password\s*=\s*)(?:'(?:[^'\\]|\\.)*'|\S+)/gi, '$1***');
 }

@@ -1,6 +1,8 @@
 // Each key is declared and described in schema/. Only what `completeConfig` adds or changes is spelt out here.
-import type { ClusterValues, RepositoryValues } from './schema/cluster';
+import type { ClusterValues } from './schema/cluster';
+import type { RepositoryValues } from './schema/repository';
 import type { ConfigValues } from './schema/top-level';
+import type { StoreKind } from './stores';
 
 export type { Secret } from './schema/scalars';
 export type { Timing, When } from './timing';
@@ -17,7 +19,7 @@ export interface Config extends Omit<ConfigValues, 'clusters'> {
 }
 
 /** It has `pgdata` or `remote`, unless flags stand in for a file. */
-export interface ClusterConfig extends Omit<ClusterValues, 'repository' | 's3' | 'mirror' | 'monitor' | 'remote'> {
+export interface ClusterConfig extends Omit<ClusterValues, 'repository' | StoreKind | 'mirror' | 'monitor' | 'remote'> {
   name: string;
   remote?: RemoteConfig;
   repository: RepositoryConfig;
@@ -29,8 +31,11 @@ export interface ClusterConfig extends Omit<ClusterValues, 'repository' | 's3' |
   warnings?: string[];
 }
 
-export interface RepositoryConfig extends Pick<RepositoryValues, 's3'> {
-  /** An absolute path, or `s3://bucket/prefix`. */
+export type StoreSettings = Pick<RepositoryValues, StoreKind>;
+
+/** It has the settings of its own kind of store at most. */
+export interface RepositoryConfig extends StoreSettings {
+  /** An absolute path, or a URL in one of the forms of `STORES`. */
   place: string;
 }
 

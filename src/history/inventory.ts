@@ -3,6 +3,7 @@ import { type HistoryEntry, type Lineage, lineageOf } from '../postgres/timeline
 import type { RecordIndex, RecordPosition, SegmentSummary, TransactionEnd, WalFormat } from '../postgres/wal/types';
 import type { BackupRecord } from '../repository/backups';
 import type { TimelineRecord } from '../repository/records/timelines';
+import type { Tail } from '../repository/tail-chain';
 import { fromIso, type Moment } from '../text/moment';
 
 /** The best copy of a segment. Only a `segment` is whole for sure, and only it is what `wal-fetch` serves. */
@@ -11,8 +12,12 @@ export interface WalSource {
   /** The whole name in the repository, or the path of a local file. */
   file: string;
   size: number;
-  /** The stored object, where it may be gone before it is needed. */
+  /** Of a tail: all that the segment has, of which `file` is the last. */
+  tails?: Tail[];
+  /** Their bytes, joined, where they may be gone before they are needed. */
   kept?: Uint8Array;
+  /** They once reached this far into the segment, and damage has left less. */
+  lostUntil?: number;
 }
 
 export interface Scan {

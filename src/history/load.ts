@@ -86,12 +86,25 @@ export interface Archive {
   unreached?: string;
 }
 
+export async function readHistories(store: Store): Promise<Inventory['histories']> {
+  const entries = await mapLimited(await listHistories(store), 32, async ({ name, key }) => {
+    const hint = `Move ${store.path(key)} out of ${store.storage.place}, and store the copy in the server's WAL folder with "pgtide wal-push".`;
+    const history = await getWal(store, name)
+      .then((file) => readHistory(name, file?.bytes ?? Buffer.alloc(0)))
+      .catch(remedy(hint));
+    return [parseInt(name, 16), history] as const;
+  });
+  return new Map(entries);
+}
+
 interface LoadOptions {
   /** Given if the server's newest WAL is wanted too. That of a remote server is streamed first. */
   walFolders?: string[];
   withMirror?: boolean;
   /** Leave the repository as it is: keep no summary of what is read. */
   readOnly?: boolean;
+  /** An earlier inventory, whose tails need not be read again. */
+  earlier?: Inventory;
 }
 
 /**
@@ -102,7 +115,7 @@ interface LoadOptions {
 export async function loadArchive(
   context: Context,
   store: Store,
-  { withMirror = false, readOnly = false, ...wanted }: LoadOptions = {},
+  { withMirror = false, readOnly = false, earlier, ...wanted }: LoadOptions = {},
 ): Promise<Archive> {
   const { walFolders = [] } = wanted;
   const remote = wanted.walFolders && context.cluster.remote;
@@ -114,48 +127,40 @@ export async function loadArchive(
     ? reachRemoteServer(context, remote, store)
     : findLocalServer(context, store, walFolders.length > 0));
   const listed = await Promise.all(walFolders.map((folder) => listLocalWal(store.system, folder)));
+  // Backups come first: one that is listed has all its WAL in any later listing.
+  const [listing, ...differing] = await Promise.all([
+    listBackups(store),
+    ...listed.map((local) => findOtherHistory(store, local)),
+  ]);
   // The WAL of another history must not be taken to continue the repository's.
-  const differing = await Promise.all(listed.map((local) => findOtherHistory(store, local)));
   const folders = listed.filter((_, index) => !differing[index]);
   const otherHistory = differing[0] ?? null;
-  // Backups come first: one that is listed has all its WAL in any later listing.
-  const listing = await listBackups(store);
   const local = folders
     .flatMap((folder) => folder.segments)
     .map(({ name, path }): [string, WalSource] => [name, { kind: 'local', file: path, size: 0 }]);
-  const { atEnds, others } = await sortFolders(
-    store,
-    withMirror,
-    local.map(([name]) => name),
-  );
-  const [stored, storedHistories, records, horizons] = await Promise.all([
-    listFolders(store, withMirror, atEnds),
-    listHistories(store),
-    listTimelineRecords(store),
-    readHorizons(store),
-  ]);
-
-  const histories: Inventory['histories'] = new Map();
-  const add = (name: string, bytes: Buffer): void => void histories.set(parseInt(name, 16), readHistory(name, bytes));
-  await mapLimited(storedHistories, 8, ({ name, key }) => {
-    const hint = `Move ${store.path(key)} out of ${store.storage.place}, and store the copy in the server's WAL folder with "pgtide wal-push".`;
-    return getWal(store, name)
-      .then((file) => add(name, file?.bytes ?? Buffer.alloc(0)))
-      .catch(remedy(hint));
-  });
+  const listWal = async (): Promise<Pick<Inventory, 'wal' | 'unlisted' | 'horizons'>> => {
+    const { atEnds, others } = await sortFolders(
+      store,
+      withMirror,
+      local.map(([name]) => name),
+    );
+    const [stored, horizons] = await Promise.all([listFolders(store, withMirror, atEnds), readHorizons(store)]);
+    const wal = await chooseSources(store, stored, local, true, earlier?.wal);
+    return { wal, horizons, unlisted: { folders: others, full: new Set(), withMirror } };
+  };
+  const [stored, histories, records] = await Promise.all([listWal(), readHistories(store), listTimelineRecords(store)]);
   const localHistories = folders
     .flatMap((folder) => folder.histories)
     .filter(({ name }) => !histories.has(parseInt(name, 16)));
-  for (const { name, path } of localHistories) add(name, await readFile(path));
+  for (const { name, path } of localHistories)
+    histories.set(parseInt(name, 16), readHistory(name, await readFile(path)));
 
   const inventory: Inventory = {
     system: store.system,
     backups: listing.complete,
     histories,
     records,
-    horizons,
-    wal: await chooseSources(store, stored, local, true),
-    unlisted: { folders: others, full: new Set(), withMirror },
+    ...stored,
     // Without the server's own WAL, how far it has come says nothing of gaps.
     local: otherHistory ? null : server && (remote || walFolders.length > 0 ? server : { ...server, reached: 0n }),
     replaying,

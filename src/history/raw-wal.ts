@@ -2,7 +2,7 @@ import { readFile } from 'node:fs/promises';
 import { PgtideError } from '../errors';
 import { damaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
-import { walKey } from '../repository/wal';
+import { getTail, walKey } from '../repository/wal';
 import { unlessAbsent } from '../system/files';
 import type { WalSource } from './inventory';
 import type { RawSegment } from './scan-task';
@@ -14,10 +14,14 @@ export class WalWentAway extends PgtideError {
   }
 }
 
-export async function readRaw(store: Store, source: WalSource): Promise<RawSegment> {
-  if (source.kept) return { source, bytes: source.kept };
-  const bytes =
-    source.kind === 'local' ? await unlessAbsent(readFile(source.file)) : await store.get(walKey(source.file));
+function read(store: Store, { kind, file, tails = [] }: WalSource, known?: Buffer): Promise<Buffer | null> {
+  if (kind === 'tail') return getTail(store, tails, known);
+  return kind === 'local' ? unlessAbsent(readFile(file)) : store.get(walKey(file));
+}
+
+/** `known` is what an earlier call gave for this segment's tails. */
+export async function readRaw(store: Store, source: WalSource, known?: Buffer): Promise<RawSegment> {
+  const bytes = source.kept ?? (await read(store, source, known));
   if (bytes) return { source, bytes };
   if (source.kind === 'segment') throw damaged(`WAL file ${source.file}`, 'it is missing');
   throw new WalWentAway(source.file);

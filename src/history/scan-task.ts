@@ -12,7 +12,7 @@ import { readFully } from '../system/read-fully';
 import type { WalSource } from './inventory';
 import { type StoredScan, SUMMARY_VERSION } from './summaries';
 
-/** A segment as it was read: still packed, unless it is a local file. */
+/** A segment as it was read: still packed, unless it is a local file or a tail. */
 export interface RawSegment {
   source: WalSource;
   bytes: Uint8Array;
@@ -40,7 +40,7 @@ export function hashOf(bytes: Uint8Array): string {
 }
 
 export function unpackSegment(format: WalFormat, { source, bytes }: RawSegment, into?: Buffer): WalFile {
-  if (source.kind === 'local') return { bytes: asBuffer(bytes), closedAt: null };
+  if (source.kind === 'local' || source.kind === 'tail') return { bytes: asBuffer(bytes), closedAt: null };
   return unpackWal(format, source.file, asBuffer(bytes), into);
 }
 

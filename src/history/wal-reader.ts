@@ -165,8 +165,11 @@ export class WalReader {
     try {
       const result = await this.store.orFallback(async (from) => {
         for (let depth = 1; ; depth *= 2) {
-          const [sent, earlier] = [await toSend(from, source), [] as (SentSegment | null)[]];
-          while (earlier.length < depth) earlier.push(await this.earlier(this.before(name, earlier.length + 1)));
+          const names = Array.from({ length: depth }, (_, back) => this.before(name, back + 1));
+          const [sent, earlier] = await Promise.all([
+            toSend(from, source),
+            mapLimited(names, 2, (one) => this.earlier(one)),
+          ]);
           const input = { format, segment, sent, earlier, transactions };
           const output = await this.context.pool.run(scanTask, input, [sent, ...earlier].flatMap(movable));
           if (output === 'needs-earlier') continue;

@@ -3,7 +3,10 @@ import { isPgtideError } from '../errors';
 import { parseSegmentName } from '../postgres/lsn';
 import { validLength } from '../postgres/wal/scan';
 import type { Store } from '../repository/store';
+import { endOfChain, longestChain, tailsBySegment } from '../repository/tail-chain';
 import { fileNameOf, listWalAround, walFolderNames, type WalObject } from '../repository/wal';
+import { mapLimited } from '../system/async';
+import { asBuffer } from '../system/pool';
 import type { Inventory, WalSource } from './inventory';
 import { readRaw } from './raw-wal';
 import { unpackSegment } from './scan-task';
@@ -35,50 +38,62 @@ export async function sortFolders(
 }
 
 /**
- * Of several unfinished copies of a segment, the one with the most valid WAL. Streaming soon replaces the tail at a
- * timeline's end with a longer one, so that one's bytes are kept.
+ * Of several unfinished copies of a segment, the one with the most valid WAL. Streaming soon replaces the tails at a
+ * timeline's end, so their bytes are kept. `earlier` was chosen for this segment by an earlier call.
  */
-async function longest(store: Store, name: string, sources: WalSource[], atEnd: boolean): Promise<WalSource> {
+async function longest(
+  store: Store,
+  name: string,
+  sources: WalSource[],
+  atEnd: boolean,
+  earlier?: WalSource,
+): Promise<WalSource> {
   const { segment } = parseSegmentName(name, store.system.segmentSize);
   const keeps = ({ kind }: WalSource): boolean => atEnd && kind === 'tail';
   let best = { source: sources[0] as WalSource, length: 0 };
   for (const source of sources.length > 1 ? sources : sources.filter(keeps)) {
     try {
-      const raw = await readRaw(store, source);
+      const isStillStored = earlier?.kept && earlier.kept.length <= endOfChain(longestChain(source.tails ?? []));
+      const raw = await readRaw(store, source, isStillStored ? asBuffer(earlier.kept!) : undefined);
       const length = validLength(store.system, segment, unpackSegment(store.system, raw).bytes);
       if (length > best.length) best = { source: keeps(source) ? { ...source, kept: raw.bytes } : source, length };
     } catch (error) {
       if (!isPgtideError(error, 'damaged') || source.kind === 'local') throw error;
     }
   }
-  return best.source;
+  const reached = endOfChain(sources.flatMap(({ tails }) => tails ?? []));
+  return best.length > 0 && best.length < reached ? { ...best.source, lostUntil: reached } : best.source;
 }
 
-/** `mayEnd` says that a timeline may end among these. */
+/** `mayEnd` says that a timeline may end among these. The tails that `earlier` has read are not read again. */
 export async function chooseSources(
   store: Store,
   stored: WalObject[],
   local: [string, WalSource][],
   mayEnd: boolean,
+  earlier?: Inventory['wal'],
 ): Promise<Inventory['wal']> {
   const wal: Inventory['wal'] = new Map();
   const unfinished = new Map<string, WalSource[]>();
-  const offer = (name: string, source: WalSource): void => {
-    // Tails come in order of length, and two are enough to survive damage to one.
-    const others = (unfinished.get(name) ?? []).filter(
-      (other, index, all) => source.kind !== 'tail' || other.kind !== 'tail' || index === all.length - 1,
-    );
-    unfinished.set(name, [...others, source]);
-  };
+  const offer = (name: string, source: WalSource): void =>
+    void unfinished.set(name, [...(unfinished.get(name) ?? []), source]);
   for (const { kind, name, key, size } of stored) {
     if (kind === 'segment') wal.set(name, { kind, file: name, size });
-    if (kind === 'partial' || kind === 'tail') offer(name, { kind, size, file: fileNameOf({ key }) });
+    if (kind === 'partial') offer(name, { kind, size, file: fileNameOf({ key }) });
+  }
+  for (const [name, tails] of tailsBySegment(stored)) {
+    const size = longestChain(tails).reduce((sum, tail) => sum + tail.size, 0);
+    offer(name, { kind: 'tail', size, file: fileNameOf(tails.at(-1)!), tails: tails.map(({ key }) => ({ key })) });
   }
   for (const [name, source] of local) offer(name, source);
   const ends = new Map([...unfinished.keys()].sort().map((name) => [name.slice(0, 8), name]));
-  for (const [name, sources] of unfinished) {
-    if (!wal.has(name))
-      wal.set(name, await longest(store, name, sources, mayEnd && ends.get(name.slice(0, 8)) === name));
-  }
+  await mapLimited(
+    [...unfinished].filter(([name]) => !wal.has(name)),
+    2,
+    async ([name, sources]) => {
+      const atEnd = mayEnd && ends.get(name.slice(0, 8)) === name;
+      wal.set(name, await longest(store, name, sources, atEnd, earlier?.get(name)));
+    },
+  );
   return wal;
 }

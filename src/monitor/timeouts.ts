@@ -20,3 +20,6 @@ export function restartEveryOf({ every }: MonitorLimits): number {
 export function longestPauseOf(monitor: MonitorLimits): number {
   return monitor.every + restartEveryOf(monitor);
 }
+
+/** For so long, the monitor may go by what it read of the repository before. */
+export const FULL_LOOK_EVERY_MS = 15 * 60_000;

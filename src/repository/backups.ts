@@ -95,10 +95,14 @@ export async function publishBackup(store: Store, record: BackupRecord): Promise
   await store.putRecord(backupRecordKey(record.id), backupSchema.parse(record));
 }
 
+/** Of all that have a folder, complete or not. */
+export async function backupIds(store: Store): Promise<string[]> {
+  return (await store.folders('backups/')).filter((id) => backupId.safeParse(id).success);
+}
+
 export async function listBackups(store: Store): Promise<BackupListing> {
   const listing: BackupListing = { complete: [], unfinished: [], damaged: [] };
-  const ids = (await store.folders('backups/')).filter((id) => backupId.safeParse(id).success);
-  await mapLimited(ids, 16, async (id) => {
+  await mapLimited(await backupIds(store), 64, async (id) => {
     try {
       const record = await readBackup(store, id);
       if (record) listing.complete.push(record);

@@ -7,6 +7,8 @@ import { decodeRecord, encodeRecord } from './store';
 
 const COST = { N: 2 ** 15, r: 8, p: 3 } as const;
 const KEY_FILE = /^keys\/\d{6}\.json$/;
+/** It is the only one until the passphrase is changed. */
+export const FIRST_KEY_FILE = 'keys/000001.json';
 const PLACE = { object: 'keys', index: 0 };
 
 // The bounds keep a changed file from taking all memory.

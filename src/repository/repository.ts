@@ -6,10 +6,11 @@ import type { WalFormat } from '../postgres/wal/types';
 import type { RepositoryKey } from './cipher';
 import { damaged, remedy } from './damaged';
 import { checkMarker, createMarker } from './format-file';
-import { addKeyFile, keyFiles, newKey, openKeyFile, unlockKey } from './keys';
+import { addKeyFile, FIRST_KEY_FILE, keyFiles, newKey, openKeyFile, unlockKey } from './keys';
+import { remembering } from './one-look';
 import { StorageOutage } from './storage/errors';
 import { listClusters, openStorage, probeConditionalWrites } from './storage/open';
-import type { Storage } from './storage/storage';
+import { MARKER, type Storage } from './storage/storage';
 import { Store } from './store';
 import { listWal } from './wal';
 import { formatOfStored } from './wal-format';
@@ -42,11 +43,12 @@ export class Repository {
       const unknown = this.store({ systemId, major: 0, segmentSize: 0 });
       const system = await unknown
         .orFallback(async (store) => {
-          // Listed first, since a system that is being registered gets its record before any folder.
-          const holdsData = (await store.folders('')).length > 0;
           const record = await readSystem(store);
-          if (!record && holdsData) throw damaged(store.path(SYSTEM_RECORD), 'it is missing');
-          return record;
+          if (record || (await store.folders('')).length === 0) return record;
+          // A system that is being registered gets its record before any folder.
+          const since = await readSystem(store);
+          if (since) return since;
+          throw damaged(store.path(SYSTEM_RECORD), 'it is missing');
         })
         .catch(async (error: unknown) => {
           const inferred = isPgtideError(error, 'damaged') && (await inferSystem(unknown));
@@ -130,8 +132,34 @@ async function notFound({ name, repository }: ClusterConfig): Promise<PgtideErro
 
 /** Writes nothing, and does not reach the second repository. */
 export async function openRepository(cluster: ClusterConfig): Promise<Repository> {
+  return lookIntoRepository(cluster, (repository) => Promise.resolve(repository));
+}
+
+/** As `openRepository`, within one look that `work` is part of. `systemId` is a database system that it will ask for. */
+export function lookIntoRepository<T>(
+  cluster: ClusterConfig,
+  work: (repository: Repository) => Promise<T>,
+  systemId?: string,
+): Promise<T> {
+  const [first, mirror] = storagesOf(cluster);
+  return remembering(first, async (storage, askEarly) => {
+    askEarly(() => storage.read(MARKER));
+    if (cluster.passphrase !== undefined)
+      askEarly(
+        () => keyFiles(storage),
+        () => storage.read(FIRST_KEY_FILE),
+      );
+    if (systemId !== undefined)
+      askEarly(
+        () => systemIds(storage),
+        () => storage.read(`${systemId}/${SYSTEM_RECORD}`),
+      );
+    return work(await unlock(cluster, storage, mirror));
+  });
+}
+
+async function unlock(cluster: ClusterConfig, storage: Storage, mirror: Storage | undefined): Promise<Repository> {
   const passphrase = passphraseOf(cluster);
-  const [storage, mirror] = storagesOf(cluster);
   try {
     if (!(await storage.hasMarker())) throw await notFound(cluster);
     await checkMarker(storage, passphrase !== null);

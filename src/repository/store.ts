@@ -38,6 +38,11 @@ export class Store {
     readonly fallback?: Store,
   ) {}
 
+  /** The same folder, reached through `storage`. */
+  on(storage: Storage): Store {
+    return storage === this.storage ? this : new Store(storage, this.key, this.system, this.fallback);
+  }
+
   /** The key that `storage` and the cipher know an object by. */
   path(key: string): string {
     return `${this.system.systemId}/${key}`;

@@ -25,24 +25,38 @@ export interface WalFile {
   bytes: Buffer;
   /** When a primary last wrote to the segment: no later segment holds a commit that was durable by then. Or null. */
   closedAt: Moment | null;
+  /** For a tail that continues another: the SHA-256, in hex, of the segment's bytes before it. */
+  after?: string;
 }
 
 interface Label {
   name: string;
   length: number;
   closedAt?: string;
+  after?: string;
 }
 
 const NAMES: [WalKind, RegExp][] = [
   ['segment', /^[0-9A-F]{24}$/],
   ['partial', /^[0-9A-F]{24}\.partial$/],
-  ['tail', /^[0-9A-F]{24}\.tail-[0-9A-F]{8}$/],
+  ['tail', /^[0-9A-F]{24}\.tail-[0-9A-F]{8}(-from-[0-9A-F]{8})?$/],
   ['backup', /^[0-9A-F]{24}\.[0-9A-F]{8}\.backup$/],
   ['history', /^[0-9A-F]{8}\.history$/],
 ];
 
 export function walKind(name: string): WalKind | null {
   return NAMES.find(([, pattern]) => pattern.test(name))?.[0] ?? null;
+}
+
+/** The whole name of a stored file. */
+export function fileNameOf({ key }: { key: string }): string {
+  return key.slice(key.lastIndexOf('/') + 1, -'.zst'.length);
+}
+
+/** Which of its segment's bytes a tail holds. */
+export function extentOfTail(name: string): { from: number; end: number } {
+  const [, end = '', from = '0'] = /tail-(\w+)(?:-from-(\w+))?$/.exec(name) ?? [];
+  return { from: parseInt(from, 16), end: parseInt(end, 16) };
 }
 
 /** Why these bytes cannot be this cluster's file of that name; null if they can. */
@@ -55,6 +69,9 @@ export function walProblem({ systemId, segmentSize }: WalFormat, name: string, b
   if (kind === 'tail' ? length > segmentSize : length !== segmentSize) {
     return `it has ${length} bytes, and a segment has ${segmentSize}`;
   }
+  const { from, end } = kind === 'tail' ? extentOfTail(name) : { from: 0, end: length };
+  if (from > 0)
+    return from + length === end && end <= segmentSize ? null : 'it is not of the length that its name says';
   const header = readSegmentHeader(bytes);
   if (!header) return 'it does not begin with a segment header';
   if (header.systemId !== systemId) return `it belongs to database system ${header.systemId}, not to ${systemId}`;
@@ -70,8 +87,13 @@ function digest(stored: Buffer): Buffer {
   return createHash('sha256').update(stored.subarray(0, DIGEST_AT)).update(stored.subarray(LABEL_AT)).digest();
 }
 
-export function packWal(name: string, bytes: Buffer, closedAt?: Moment): Buffer {
-  const label: Label = { name, length: bytes.length, closedAt: closedAt === undefined ? undefined : toIso(closedAt) };
+export function packWal(name: string, bytes: Buffer, closedAt?: Moment, after?: string): Buffer {
+  const label: Label = {
+    name,
+    length: bytes.length,
+    closedAt: closedAt === undefined ? undefined : toIso(closedAt),
+    after,
+  };
   const text = JSON.stringify(label);
   const frameAt = LABEL_AT + text.length;
   const buffer = Buffer.allocUnsafeSlow(frameAt + compressBound(bytes.length));
@@ -110,7 +132,11 @@ export function unpackWal(format: WalFormat, name: string, stored: Buffer, into?
   const bytes = decompress(frame, what, Math.max(format.segmentSize, MAX_TEXT), into);
   const problem = bytes.length === label.length ? walProblem(format, name, bytes) : 'it is not of its stated length';
   if (problem) throw damaged(what, problem);
-  return { bytes, closedAt: (typeof label.closedAt === 'string' && fromIso(label.closedAt)) || null };
+  return {
+    bytes,
+    closedAt: (typeof label.closedAt === 'string' && fromIso(label.closedAt)) || null,
+    ...(label.after && { after: label.after }),
+  };
 }
 
 /** The database system that a stored segment says it belongs to. */

@@ -5,15 +5,16 @@ import type { Moment } from '../text/moment';
 import { damaged, remedy } from './damaged';
 import type { StoredObject } from './storage/storage';
 import type { Store } from './store';
-import { packWal, unpackWal, type WalFile, type WalKind, walKind, walProblem } from './wal-format';
+import { endOfChain, joinTails, longestChain, type Tail, tailsBySegment } from './tail-chain';
+import { fileNameOf, packWal, unpackWal, type WalFile, type WalKind, walKind, walProblem } from './wal-format';
 
-export { unpackWal, type WalFile, type WalKind, walKind };
+export { fileNameOf, unpackWal, type WalFile, type WalKind, walKind };
 
 export interface WalObject extends StoredObject {
   /** The 24-digit segment name for a segment, a partial and a tail; else the file's whole name. */
   name: string;
   kind: WalKind;
-  /** The valid bytes of a tail. */
+  /** For a tail: how many leading bytes of the segment are stored, up to its end. 0 if some before it are lost. */
   length?: number;
 }
 
@@ -37,9 +38,10 @@ export function walKey(name: string): string {
   );
 }
 
-/** The whole name of a segment's tail, which `walKey` and `unpackWal` take. */
-export function tailName(segment: string, length: number): string {
-  return `${segment}.tail-${length.toString(16).toUpperCase().padStart(8, '0')}`;
+/** The whole name of a segment's tail, which `walKey` and `unpackWal` take. It holds the bytes from `from` to `end`. */
+export function tailName(segment: string, end: number, from = 0): string {
+  const hex = (offset: number): string => offset.toString(16).toUpperCase().padStart(8, '0');
+  return `${segment}.tail-${hex(end)}${from > 0 ? `-from-${hex(from)}` : ''}`;
 }
 
 /** Stores a file for good. On return it is durable; a file that is there already is never replaced. */
@@ -47,7 +49,7 @@ export async function putWal(
   store: Store,
   name: string,
   bytes: Buffer,
-  { closedAt }: { closedAt?: Moment } = {},
+  { closedAt, after }: { closedAt?: Moment; after?: string } = {},
 ): Promise<'stored' | 'duplicate'> {
   const key = walKey(name);
   const problem = walProblem(store.system, name, bytes);
@@ -57,7 +59,7 @@ export async function putWal(
       'If this is a new or upgraded cluster, run "pgtide init" for it. Otherwise check the disk that holds the WAL.',
     );
   }
-  if ((await store.put(key, packWal(name, bytes, closedAt))) === 'created') return 'stored';
+  if ((await store.put(key, packWal(name, bytes, closedAt, after))) === 'created') return 'stored';
   if (bytes.equals(await storedCopy(store, name))) return 'duplicate';
   throw refused(
     `WAL file ${name} is already in ${store.storage.place} with different content, which was kept.`,
@@ -92,21 +94,21 @@ export function putTail(store: Store, name: string, bytes: Buffer): Promise<'sto
   return putWal(store, tailName(name, bytes.length), bytes);
 }
 
-/** The whole name of a stored file. */
-export function fileNameOf({ key }: { key: string }): string {
-  return key.slice(key.lastIndexOf('/') + 1, -'.zst'.length);
-}
-
 function describe(object: StoredObject): WalObject[] {
   const file = fileNameOf(object);
   const kind = walKind(file);
   if (!kind || walKey(file) !== object.key) return [];
   const name = kind === 'history' || kind === 'backup' ? file : file.slice(0, 24);
-  return [{ ...object, name, kind, ...(kind === 'tail' && { length: parseInt(file.slice(-8), 16) }) }];
+  return [{ ...object, name, kind }];
 }
 
 async function listBelow(store: Store, prefix: string): Promise<WalObject[]> {
-  return (await store.list(prefix)).flatMap(describe).sort((a, b) => (a.key < b.key ? -1 : 1));
+  const objects = (await store.list(prefix)).flatMap(describe).sort((a, b) => (a.key < b.key ? -1 : 1));
+  for (const tails of tailsBySegment(objects).values()) {
+    const reach = endOfChain(longestChain(tails));
+    for (const tail of tails) tail.length = endOfChain([tail]) <= reach ? endOfChain([tail]) : 0;
+  }
+  return objects;
 }
 
 /** Sorted by key. `prefix` is the start of a file name, of 16 digits or more; without it, histories are listed too. */
@@ -134,8 +136,17 @@ export function listHistories(store: Store): Promise<WalObject[]> {
 export async function getMostOf(store: Store, name: string): Promise<{ bytes: Buffer; whole: boolean } | null> {
   const file = await getWal(store, name);
   if (file) return { bytes: file.bytes, whole: true };
-  const stored = (await listWal(store, name)).filter(({ kind }) => kind !== 'backup');
-  const best = stored.find(({ kind }) => kind !== 'tail') ?? stored.at(-1);
-  const part = best && (await getWal(store, fileNameOf(best)));
-  return part ? { bytes: part.bytes, whole: best.kind === 'segment' } : null;
+  const stored = await listWal(store, name);
+  const best = stored.find(({ kind }) => kind === 'partial' || kind === 'segment');
+  if (!best) {
+    const tail = await getTail(store, tailsBySegment(stored).get(name) ?? []);
+    return tail && { bytes: tail, whole: false };
+  }
+  const part = await getWal(store, fileNameOf(best));
+  return part && { bytes: part.bytes, whole: best.kind === 'segment' };
+}
+
+/** As much of a segment as these tails of it give. See `joinTails`. */
+export function getTail(store: Store, tails: Tail[], known?: Buffer): Promise<Buffer | null> {
+  return joinTails(tails, (tail) => getWal(store, fileNameOf(tail)), known);
 }

@@ -14,8 +14,12 @@ import { type Launch, launchSchema } from '../postgres/launch';
 import { findPostmaster } from '../postgres/server';
 import { versionOf } from '../postgres/versions';
 import { damaged } from '../repository/damaged';
+import { inOneLook } from '../repository/one-look';
 import { openBackup, type OpenBackup } from '../repository/read-backup/read';
 import { holdLease, type Lease } from '../repository/records/leases';
+import { damagedBackups } from '../repository/records/reports';
+import { touchVerdicts } from '../repository/records/verdicts';
+import type { Store } from '../repository/store';
 import { isWithin } from '../system/disk';
 import { unlessAbsent } from '../system/files';
 import { planCopyLayout } from './copy/layout';
@@ -117,18 +121,18 @@ function isFreshRewind(journal: Journal): journal is Journal & { rewind: Rewind 
 /** Plans, and decides where everything goes. Writes nothing but summaries of WAL and verdicts. */
 async function draftJournal(
   context: Context,
+  store: Store,
   id: string,
   request: RecoveryRequest,
   proof: ProofOptions = {},
 ): Promise<Draft> {
   const { cluster } = context;
   const pgdata = destinationOf(context, request);
-  const store = await openStore(cluster, request.system);
   const { plan, archive } = await provePlan(context, store, request, proof);
   const backup = await openBackup(store, plan.backup);
   const saved = savedLaunch(backup, plan);
   const walLink = request.copy ? undefined : await orphanedWalFolder(pgdata, plan, saved);
-  if (walLink && !proof.walLink) return draftJournal(context, id, request, { ...proof, proven: plan, walLink });
+  if (walLink && !proof.walLink) return draftJournal(context, store, id, request, { ...proof, proven: plan, walLink });
 
   plan.diskBytes -= await bytesLeftOut(request, backup);
   const tablespaces = placeTablespaces(plan, request);
@@ -215,15 +219,31 @@ async function previewOf(journal: Journal): Promise<Preview> {
   };
 }
 
+async function lookingAtRepository<T>(
+  { cluster }: Context,
+  { system }: RecoveryRequest,
+  work: (store: Store) => Promise<T>,
+): Promise<T> {
+  return inOneLook(await openStore(cluster, system), (store, askEarly) => {
+    askEarly(
+      () => damagedBackups(store),
+      () => touchVerdicts(store),
+    );
+    return work(store);
+  });
+}
+
 export async function previewRecovery(
   context: Context,
   { id, request, ...proof }: { id: string; request: RecoveryRequest } & Pick<ProofOptions, 'readOnly' | 'trusting'>,
 ): Promise<Preview> {
-  const draft = await draftJournal(context, id, request, proof);
-  await requireMovable(draft.journal);
-  const forecasts = await rehearse(context, draft, proof.readOnly);
-  draft.journal.plan.warnings.push(...forecasts);
-  return previewOf(draft.journal);
+  return lookingAtRepository(context, request, async (store) => {
+    const draft = await draftJournal(context, store, id, request, proof);
+    await requireMovable(draft.journal);
+    const forecasts = await rehearse(context, draft, proof.readOnly);
+    draft.journal.plan.warnings.push(...forecasts);
+    return previewOf(draft.journal);
+  });
 }
 
 /** Best effort: where archiving is stalled, the plan takes the server's own WAL files instead. */
@@ -231,7 +251,7 @@ async function archiveOpenSegment({ cluster, job }: Context): Promise<void> {
   const live = await openLocalCluster(cluster);
   const connection = await connectLive(cluster);
   const name = await connection.use(() => switchSegment(connection, live.store.system), job.signal);
-  await awaitArchived(live, name, ARCHIVE_TIMEOUT_MS, job);
+  await awaitArchived(live, [name], ARCHIVE_TIMEOUT_MS, job);
 }
 
 /** The share of a replica in the recovery that the leader has planned. Pure. */
@@ -268,11 +288,13 @@ export async function beginRecovery(
     throw refused(message, 'Run the command again.');
   }
 
-  let drafted = await draftJournal(context, id, request);
+  const draft = (proof?: ProofOptions): Promise<Draft> =>
+    lookingAtRepository(context, request, (store) => draftJournal(context, store, id, request, proof));
+  let drafted = await draft();
   const { wal, local } = drafted.archive.reader.inventory;
   if (local?.running && drafted.journal.plan.wal.unarchived.some(({ name }) => wal.get(name)?.kind === 'local')) {
     await archiveOpenSegment(context).catch(() => context.job.signal.throwIfAborted());
-    drafted = await draftJournal(context, id, request, { proven: drafted.journal.plan });
+    drafted = await draft({ proven: drafted.journal.plan });
   }
   const { journal, archive, replaces } = drafted;
   requireAsShown(journal);

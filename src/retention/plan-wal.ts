@@ -1,6 +1,7 @@
 import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf, segmentStart } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import type { Lease } from '../repository/records/leases';
+import { endOfChain, longestChain, tailsBySegment } from '../repository/tail-chain';
 import type { WalObject } from '../repository/wal';
 import type { RetentionInventory } from './inventory';
 import { isOnLineage, lineagesOf, ownSegments } from './timelines';
@@ -56,13 +57,16 @@ function floorsOf(inventory: RetentionInventory, needs: WalNeeds): Map<number, {
   return floors;
 }
 
-/** A tail is a prefix of its segment, and of any longer tail. */
+/** The tails that add nothing to their whole segment, or to its longest chain of tails. */
 export function supersededTails(wal: WalObject[]): Set<WalObject> {
-  const longest = new Map<string, number>();
-  for (const { kind, name, length = Infinity } of wal) {
-    if (kind === 'segment' || kind === 'tail') longest.set(name, Math.max(longest.get(name) ?? 0, length));
-  }
-  return new Set(wal.filter(({ name, length = Infinity }) => length < (longest.get(name) ?? 0)));
+  const whole = new Set(wal.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  const superseded = [...tailsBySegment(wal)].flatMap(([name, tails]) => {
+    if (whole.has(name)) return tails;
+    const chain = longestChain(tails);
+    const [needed, reach] = [new Set(chain), endOfChain(chain)];
+    return tails.filter((tail) => !needed.has(tail) && endOfChain([tail]) <= reach);
+  });
+  return new Set(superseded);
 }
 
 interface OwnWal {

@@ -10,6 +10,7 @@ import { type Context, pgdataOf } from '../cluster/context';
 import { startCluster, startServer, stopCluster } from '../cluster/start-stop';
 import { requireNoRecovery } from '../cluster/unfinished-recovery';
 import { redact } from '../config/secrets';
+import { endpointOf } from '../config/stores';
 import type { ClusterConfig } from '../config/types';
 import { isPgtideError, messageOf, PgtideError } from '../errors';
 import { Patroni, PATRONI_TIMEOUT_MS } from '../patroni/patroni';
@@ -62,7 +63,7 @@ export async function requireRepositoryKept({ cluster }: Context, { formerly }: 
     (agent) =>
       agent?.cluster === name &&
       agent.repository.place === repository.place &&
-      agent.repository.s3?.endpoint === repository.s3?.endpoint,
+      endpointOf(agent.repository) === endpointOf(repository),
   );
   const storage = openStorage(repository, name);
   if (!wasThere || !(await storage.isEmpty())) return;

@@ -1,7 +1,7 @@
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { fetchCommand } from '../archive/agent/install';
-import { usesS3 } from '../archive/agent-settings';
+import { usesNetwork } from '../archive/agent-settings';
 import { awaitArchived } from '../archive/backlog';
 import { switchSegment } from '../cluster/connect';
 import type { Context } from '../cluster/context';
@@ -34,7 +34,7 @@ export async function roundTrip(
   await connection.value('txid_current()');
   const name = await switchSegment(connection, control.system);
   const original = await unlessAbsent(readFile(join(walFolder, name)));
-  await awaitArchived(live, name, TIMEOUT_MS, job);
+  await awaitArchived(live, [name], TIMEOUT_MS, job);
   const copy = `${control.version.walFolder}/pgtide-check-${process.pid}`;
   const { env, lost } = await afterReboot(pgdata);
   try {
@@ -45,12 +45,12 @@ export async function roundTrip(
     if (fetched?.equals(original ?? fetched) && !stderr.includes('second repository'))
       return `segment ${name} was archived, and came back the same`;
     const said = stderr.trim().replace(/^pgtide: /, '');
-    if (!usesS3(cluster) || lost.length === 0 || fetched)
+    if (!usesNetwork(cluster) || lost.length === 0 || fetched)
       throw new PgtideError('failed', `Segment ${name} was archived, but did not come back the same. ${said}`);
     throw new PgtideError(
       'failed',
       `Archiving works now, but would stop at the next reboot, when the server no longer has ${lost.join(', ')}. Without them: ${said}`,
-      'Put what the store needs under "s3" or "environment" in the configuration, and run "pgtide init" again.',
+      'Put what the store needs under its own key or under "environment" in the configuration, and run "pgtide init" again.',
     );
   } finally {
     await rm(join(pgdata, copy), { force: true });

@@ -30,15 +30,15 @@ function isExempt(url: URL): boolean {
 }
 
 /** The proxy for a URL: the one that is configured, else the environment's. Null to go there directly. It may hold a password. */
-export function proxyFor(url: URL, configured?: string): URL | null {
+export function proxyFor(url: URL, configured?: { key: string; text: string }): URL | null {
   const name = url.protocol === 'https:' ? 'HTTPS_PROXY' : 'HTTP_PROXY';
-  const text = (configured ?? (isExempt(url) ? '' : variable(name))).trim();
+  const text = (configured?.text ?? (isExempt(url) ? '' : variable(name))).trim();
   if (text === '' || text === 'off') return null;
   const whole = text.includes('://') ? text : `http://${text}`;
   if (/^https?:/i.test(whole) && URL.canParse(whole)) return new URL(whole);
   throw new PgtideError(
     'config',
-    `${configured === undefined ? name : 's3.proxy'} does not name an HTTP or HTTPS proxy.`,
+    `${configured?.key ?? name} does not name an HTTP or HTTPS proxy.`,
     'Write it like http://proxy.example.com:3128. In a password, write / ? and # as %2F, %3F and %23.',
   );
 }

@@ -19,7 +19,7 @@ import { mapLimited } from '../system/async';
 import type { JobControl } from '../system/job-control';
 import { formatMoment } from '../text/moment';
 import { describeGap, excuseGaps } from './gaps';
-import { coverageWithout, readAllWal } from './wal';
+import { COPY_TAKES_MS, coverageWithout, readAllWal } from './wal';
 
 export interface SystemReport {
   findings: string[];
@@ -28,8 +28,6 @@ export interface SystemReport {
   walFiles: number;
   bytes: number;
 }
-
-const COPY_TAKES_MS = 60_000;
 
 /** Reads the small objects beside backups and WAL. Summaries are derived data, so a damaged one is only noted. */
 async function readRecords({ job }: Context, store: Store, outcome: SystemReport): Promise<void> {

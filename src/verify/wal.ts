@@ -18,8 +18,11 @@ export interface WalOutcome {
   broken: Set<string>;
 }
 
+export const COPY_TAKES_MS = 60_000;
+
 /** Reads every archived file as `wal-fetch` would. One that expiry takes away meanwhile is no finding. */
 export async function readAllWal({ job }: Context, store: Store): Promise<WalOutcome> {
+  const began = Date.now();
   const objects = await listWal(store);
   const { segmentSize } = store.system;
   const totalBytes = objects.reduce((sum, { size }) => sum + size, 0);
@@ -39,6 +42,13 @@ export async function readAllWal({ job }: Context, store: Store): Promise<WalOut
     job.progress({ doing: 'Verifying WAL', doneBytes: (outcome.bytes += size), totalBytes });
   };
   await mapLimited(objects, segmentSize > 2 ** 26 ? 1 : 4, read);
+  const whole = new Set(objects.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  // The second repository gets several tails at once, so a fresh one may be ahead of the one before it.
+  const cutOff = objects.filter(
+    ({ name, length, modifiedAt }) => length === 0 && !whole.has(name) && modifiedAt < began - COPY_TAKES_MS,
+  );
+  for (const name of new Set(cutOff.map((tail) => tail.name)))
+    outcome.findings.push(`A tail of WAL segment ${name} is gone, so what was streamed after it cannot be recovered.`);
   outcome.findings.sort();
   return outcome;
 }

@@ -5,13 +5,15 @@ import { mapLimited } from '../../src/system/async';
 import { obtainTemporal } from '../../src/tools/temporal';
 import { postgresBin } from './binaries';
 import { obtainPatroni } from './patroni';
-import { obtainS3Server } from './s3';
+import { obtainProgram } from './store-programs';
 
 const WANTED: [string, () => Promise<unknown>][] = [
-  ['Versity Gateway', () => obtainS3Server('versitygw')],
+  ['Versity Gateway', () => obtainProgram('versitygw')],
+  ['fake-gcs-server', () => obtainProgram('fake-gcs-server')],
+  ['Azurite', () => obtainProgram('azurite')],
   ['Temporal', () => obtainTemporal({ namespace: 'default' })],
   ['Patroni', obtainPatroni],
-  ['rclone', () => obtainS3Server('rclone')],
+  ['rclone', () => obtainProgram('rclone')],
   ...SUPPORTED_MAJORS.map((major): (typeof WANTED)[number] => [`PostgreSQL ${major}`, () => postgresBin(major)]),
 ];
 

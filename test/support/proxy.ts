@@ -20,12 +20,31 @@ export type Fault =
 
 export type Faults = (request: IncomingMessage) => Fault | undefined | false;
 
+export interface Logged {
+  method: string;
+  url: string;
+  status: number;
+  /** The size of its body. */
+  sent: number;
+  began: number;
+  ended: number;
+}
+
+/** The most requests of which each began only after the one before had ended. */
+export function longestSeries(log: Logged[]): Logged[] {
+  const series: Logged[] = [];
+  for (const one of log.toSorted((a, b) => a.ended - b.ended)) if (one.began >= (series.at(-1)?.ended ?? 0)) series.push(one);
+  return series;
+}
+
 export interface TestProxy {
   endpoint: string;
   /** Decides each request's fate. It may be replaced at any time. */
   faults: Faults;
   /** How many faults there have been. */
   injected: number;
+  /** Every request that has ended. The test may empty it. */
+  log: Logged[];
   stop(): Promise<void>;
 }
 
@@ -53,6 +72,9 @@ export async function startProxy(
   const server = createServer(async (request, response) => {
     const fault = proxy.faults(request);
     if (fault) proxy.injected++;
+    const { method, url, headers } = request;
+    const seen = { method, url, sent: Number(headers['content-length'] ?? 0), began: performance.now() };
+    response.on('close', () => proxy.log.push({ ...seen, status: response.statusCode, ended: performance.now() }));
     try {
       if (options.latencyMs) await delay(options.latencyMs);
       if (fault === 'hang') return;
@@ -80,6 +102,7 @@ export async function startProxy(
     endpoint: `http://127.0.0.1:${(server.address() as AddressInfo).port}`,
     faults: options.faults ?? (() => undefined),
     injected: 0,
+    log: [],
     async stop() {
       const closed = once(server.close(), 'close');
       server.closeAllConnections();

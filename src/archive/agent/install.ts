@@ -1,8 +1,8 @@
 import { fstatSync } from 'node:fs';
 import { chmod, lstat, mkdir, readFile, readlink, rename, rm, symlink, utimes } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
+import { storeOf } from '../../config/stores';
 import { hasCode, messageOf, PgtideError } from '../../errors';
-import { isS3 } from '../../repository/storage/open';
 import { encodeRecord } from '../../repository/store';
 import { namesIn, syncPath, TEMPORARY, temporaryName, unlessAbsent, writeDurably } from '../../system/files';
 import { isProgram } from '../../system/programs';
@@ -36,15 +36,15 @@ export async function installAgent(pgdata: string, settings: AgentSettings): Pro
   const programFiles = openProgramFiles();
   const folder = resolve(pgdata, AGENT_FOLDER);
   await makeFolder(folder);
-  const usesS3 = [settings.repository, settings.mirror].some((repository) => repository && isS3(repository));
+  const drivers = [settings.repository, settings.mirror].flatMap((one) => (one && storeOf(one.place)) ?? []);
   const node = (await isProgram(programFiles.node.path))
     ? programFiles.node.path
     : await copyNode(programFiles.node, resolve(pgdata, NODE_COPY));
-  const options = { node, usesS3, spool: spoolOf(settingsId(settings)) };
+  const options = { node, usesNetwork: drivers.length > 0, spool: spoolOf(settingsId(settings)) };
   // Without it, a package.json further up could make Node read the bundles as ES modules.
   await place(join(folder, 'package.json'), '{ "type": "commonjs" }\n');
   if (programFiles.zstd) await placeAddon(programFiles.zstd, join(folder, 'zstd.node'));
-  if (usesS3) await place(join(folder, 's3.js'), contentOf(programFiles.s3));
+  for (const kind of drivers) await place(join(folder, `${kind}.js`), contentOf(programFiles.drivers[kind]));
   await place(join(folder, 'agent.js'), contentOf(programFiles.agent));
   // What a `Pool` starts its threads from.
   await place(join(folder, 'thread.js'), "require('./agent.js');\n");

@@ -1,4 +1,5 @@
 import { fstatSync, openSync } from 'node:fs';
+import { STORE_KINDS, type StoreKind } from '../../config/stores';
 import { PgtideError } from '../../errors';
 import { zstdAddonPath } from '../../repository/zstd';
 import { bundlePath } from '../../system/paths';
@@ -13,7 +14,7 @@ export interface ProgramFile {
 
 export interface ProgramFiles {
   agent: ProgramFile;
-  s3: ProgramFile;
+  drivers: Record<StoreKind, ProgramFile>;
   node: ProgramFile;
   zstd: ProgramFile | null;
 }
@@ -34,7 +35,7 @@ export function openProgramFiles(): ProgramFiles {
   const addon = zstdAddonPath();
   return (programFiles = {
     agent: hold(bundlePath('agent')),
-    s3: hold(bundlePath('s3')),
+    drivers: Object.fromEntries(STORE_KINDS.map((kind) => [kind, hold(bundlePath(kind))])) as ProgramFiles['drivers'],
     node: hold(process.execPath),
     zstd: addon === null ? null : hold(addon),
   });

@@ -34,17 +34,17 @@ export function fetchCommand(name: string, path: string): string {
 export interface ScriptOptions {
   node: string;
   spool: Spool;
-  usesS3: boolean;
+  usesNetwork: boolean;
 }
 
 const AGENT = `"$node" --no-warnings ${AGENT_FOLDER}/agent.js`;
 const CRASHED = `pgtide: the WAL agent did not run to its end ($node exited with $status). ${REINSTALL.replaceAll('"', '\\"')}`;
 
 /** The braces make a script that is cut short a syntax error, and never a success. */
-function script({ node, usesS3 }: ScriptOptions, body: string, first = ''): string {
+function script({ node, usesNetwork }: ScriptOptions, body: string, first = ''): string {
   return `{ # Written by pgtide, which replaces any change.
 umask 077
-unset NODE_OPTIONS${usesS3 ? '' : ' NODE_EXTRA_CA_CERTS'}
+unset NODE_OPTIONS${usesNetwork ? '' : ' NODE_EXTRA_CA_CERTS'}
 export UV_THREADPOOL_SIZE=16
 ${first}node=${shellQuote(node)}
 [ -x "$node" ] || node=node

@@ -5,7 +5,7 @@ import { scanSegment } from '../../postgres/wal/scan';
 import { nullIfDamaged } from '../../repository/damaged';
 import type { Store } from '../../repository/store';
 import { getMostOf, getWal, OTHER_HISTORY_HINT, putWal } from '../../repository/wal';
-import { pauseAfterTail, type Tails } from '../tails';
+import { TAIL_EVERY_MS, type Tails } from '../tails';
 
 const REPORT_EVERY_MS = 10_000;
 const SILENCE_MS = 60_000;
@@ -134,9 +134,8 @@ export async function receive(
     const isAsked = event?.kind === 'keepalive' && event.wantsReply;
     const hasAll = until !== undefined && open.received >= until;
     if (open.isDirty && (hasEnded || isAsked || hasAll || now() >= tailAt)) {
-      const began = now();
       await open.storeTail();
-      tailAt = now() + pauseAfterTail(now() - began);
+      tailAt = now() + TAIL_EVERY_MS;
     }
     if (event) heardAt = now();
     // A promotion would give the position of an unfinished record to other WAL, so a standby hears of one only if it asks.

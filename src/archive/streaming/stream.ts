@@ -15,12 +15,11 @@ import { tryLock } from '../../system/lock';
 import { formatBytes } from '../../text/format';
 import { readAgentSettings } from '../agent/settings';
 import { createSlot, requireMayStream } from '../slots';
-import { pauseAfterTail } from '../tails';
+import { TAIL_EVERY_MS } from '../tails';
 import { loginFor } from './login';
 import { dropSlot, SLOT } from './slot';
 import { Uploader } from './uploader';
 
-const EVERY_MS = 1000;
 const MOST_LOCAL_BYTES = 256 * 2 ** 20;
 const FEWEST_LOCAL_SEGMENTS = 3;
 
@@ -43,18 +42,16 @@ async function watchFolder({ pgdata, store }: LocalCluster, signal: AbortSignal)
       const message = `More than ${formatBytes(limit)} of streamed WAL waited for ${store.storage.place}.`;
       throw new PgtideError('unavailable', message, 'Check how fast the repository can be written.');
     }
-    await delay(EVERY_MS / 4, undefined, { signal }).catch(() => undefined);
+    await delay(TAIL_EVERY_MS / 4, undefined, { signal }).catch(() => undefined);
   }
 }
 
 async function keepStoring(uploader: Uploader, signal: AbortSignal, onWorking: () => Promise<void>): Promise<void> {
   let isWorking = false;
-  for (let pause = EVERY_MS; await delay(pause, true, { signal }).catch(() => false);) {
-    const began = performance.now();
+  while (await delay(TAIL_EVERY_MS, true, { signal }).catch(() => false)) {
     await uploader.keep();
     if (!isWorking && !signal.aborted) await onWorking();
     isWorking = true;
-    pause = pauseAfterTail(performance.now() - began);
   }
 }
 

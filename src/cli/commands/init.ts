@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import { Command, Option } from 'commander';
 import { queueOf } from '../../config/host';
 import { configFromValues, findConfigFile, loadConfig, selectCluster } from '../../config/load';
+import { STORE_KINDS, storeOf, storeSettingsIn } from '../../config/stores';
 import type { ClusterConfig } from '../../config/types';
 import { saveCluster } from '../../config/write';
 import { PgtideError, refused } from '../../errors';
@@ -14,6 +15,7 @@ import { readPatroniFile } from '../../patroni/file';
 import type { Discovery } from '../../setup/init';
 import { action, Invocation } from '../invocation';
 import { clusterValues, example, path, withRepository } from '../options';
+import { type StoreValues, storeValues } from '../store-flags';
 import { terminalJob } from '../terminal';
 import { checkTemporal, describeChecks } from './check';
 
@@ -70,10 +72,11 @@ function mergeCluster(
   const { pgdata, url, password, bin, user, passphrase } = given;
   const patroni = given.patroni && { ...given.patroni, ...known.patroni, file: given.patroni.file };
   const remote = known.remote && { ...known.remote, ...defined(values.remote as object | undefined) };
-  const { place, s3 } = given.repository;
+  const { place } = given.repository;
+  const kind = storeOf(place);
   // The old binaries and service belong to the old data directory.
   const moved = pgdata !== undefined && pgdata !== known.pgdata ? { bin: undefined, service: undefined } : {};
-  const stores = (s3 ?? known.repository.s3) && { s3: { ...known.repository.s3, ...defined(s3) } };
+  const stores = kind && storeSettingsIn({ [kind]: { ...known.repository[kind], ...defined(given.repository[kind]) } });
   return {
     ...known,
     ...moved,
@@ -128,6 +131,24 @@ async function prepare(
   }
 }
 
+/** The stores' keys for the file, and the names of those that the shell supplied. Another kind of store's keys go. */
+function storesToSave(
+  { repository, mirror }: ClusterConfig,
+  given: StoreValues,
+  shell: Output<'findShellSettings'>,
+): Record<string, unknown> & { adopted: string[] } {
+  const [own, mirrors] = [storeOf(repository.place), mirror && storeOf(mirror.repository.place)];
+  const hasMirrors = mirrors && Object.keys(shell.mirror).length > 0;
+  return {
+    ...Object.fromEntries(STORE_KINDS.map((kind) => [kind, kind === own ? { ...shell.first, ...given[kind] } : null])),
+    mirror: mirror && hasMirrors ? { repository: mirror.repository.place, [mirrors]: shell.mirror } : undefined,
+    adopted: [
+      ...Object.keys(shell.first).map((key) => `${own}.${key}`),
+      ...Object.keys(shell.mirror).map((key) => `mirror.${mirrors}.${key}`),
+    ],
+  };
+}
+
 /** Patroni's file stands in for --pgdata and --bin. */
 function withPatroniFile(flags: Invocation<Flags>['flags']): Invocation<Flags>['flags'] {
   if (flags.patroni === undefined) return flags;
@@ -174,17 +195,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
     user: cluster.user ?? user,
     service: service ?? (known?.service ? null : undefined),
   };
-  const adopted = [
-    ...Object.keys(shell.s3).map((key) => `s3.${key}`),
-    ...Object.keys(shell.mirror).map((key) => `mirror.s3.${key}`),
-  ];
-  const stores = {
-    s3: { ...shell.s3, ...defined(values.s3 as object | undefined) },
-    mirror:
-      Object.keys(shell.mirror).length > 0
-        ? { repository: cluster.mirror?.repository.place, s3: shell.mirror }
-        : undefined,
-  };
+  const { adopted, ...stores } = storesToSave(cluster, storeValues(flags), shell);
   await saveCluster(file, name, { ...values, ...found, ...stores }, { state: flags.state });
 
   const invocation = new Invocation({ config: file, cluster: name, json: flags.json });

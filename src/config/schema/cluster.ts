@@ -1,37 +1,13 @@
 import * as z from 'zod/mini';
 import { hostThreads, hostZone } from '../host-defaults';
+import { endpointOf } from '../stores';
 import { listedTime, type Timing, timing, type When } from '../timing';
 import { either, list, mapping, named, orOff, type ValuesOf } from './collections';
 import { defaulted, optional, required, type Schema } from './keys';
 import { type Issue, issue, missing, sortByKey } from './problems';
-import { convert, flag, httpUrl, interval, origin, path, period, place, scalar, secret, text } from './scalars';
+import { checkStore, repositoryKeys } from './repository';
+import { convert, flag, interval, origin, path, period, place, scalar, secret, text } from './scalars';
 import * as kinds from '../values';
-
-const s3 = mapping({
-  endpoint: optional(httpUrl, 'The URL of a store other than AWS.'),
-  region: optional(text, 'The region of the bucket.'),
-  pathStyle: optional(flag, 'Name the bucket in the path of each request, not in the host name.'),
-  credentialsFile: optional(path, 'The file that holds the access keys.'),
-  profile: optional(text, 'The profile to take from the credentials file.'),
-  caFile: optional(path, "A certificate authority to trust beside Node's own."),
-  proxy: optional(orOff(secret, 'off'), "The proxy's URL, or off. Without it, the environment decides."),
-});
-
-const repositoryKeys = {
-  repository: required(place, 'A folder outside the data directory, or s3://bucket/prefix.'),
-  s3: optional(s3, 'How to reach the bucket.'),
-};
-export type RepositoryValues = ValuesOf<typeof repositoryKeys>;
-
-export function hasS3Options({ s3 = {} }: RepositoryValues): boolean {
-  return Object.values(s3).some((value) => value !== undefined);
-}
-
-function checkS3(values: RepositoryValues, issues: Issue[]): void {
-  if (hasS3Options(values) && values.repository?.startsWith('/')) {
-    issues.push(issue('is set, but the repository is a folder, not s3://bucket/prefix.', ['s3']));
-  }
-}
 
 const count = scalar(kinds.wholeNumber(0, 100_000));
 const retentionKeys = {
@@ -52,7 +28,7 @@ const mirrorKeys = {
   retention: optional(mapping(Object.fromEntries(inherited)), 'What the second repository keeps.'),
   expire: defaulted(flag, true, 'With false, this host never expires the second repository.'),
 };
-const mirror = mapping(mirrorKeys, { short: 'repository', check: checkS3 });
+const mirror = mapping(mirrorKeys, { short: 'repository', check: checkStore });
 
 const times = list(scalar(listedTime), () => issue('is an empty list. Write off to switch it off.'));
 const asTiming = convert((items: When[]): Timing => ({ times: items }));
@@ -162,15 +138,15 @@ function checkSource(values: ClusterValues, issues: Issue[]): void {
 
 function checkPlaces(values: ClusterValues, issues: Issue[]): void {
   checkSource(values, issues);
-  checkS3(values, issues);
-  const { pgdata, repository, s3, mirror, drill } = values;
+  checkStore(values, issues);
+  const { pgdata, repository, mirror, drill } = values;
   const complain = (key: string, message: string): number => issues.push(issue(message, [key], { listWith: 'drill' }));
   for (const [key, place] of Object.entries({ repository, mirror: mirror?.repository, drill: drill.folder })) {
     if (pgdata && place && `${place}/`.startsWith(`${pgdata}/`)) {
       complain(key, 'must lie outside the data directory, which a restore replaces.');
     }
   }
-  if (repository && mirror?.repository === repository && mirror.s3?.endpoint === s3?.endpoint) {
+  if (repository && mirror?.repository === repository && endpointOf(mirror) === endpointOf(values)) {
     complain('mirror', 'must be another place than the repository.');
   }
 }

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import * as z from 'zod/mini';
+import { parseSftp, storeOf, STORES } from '../stores';
 import * as kinds from '../values';
 import { hinted, type Schema } from './keys';
 import { type Issue, issue, missing } from './problems';
@@ -29,9 +30,12 @@ function absolute(path: string, issues: Issue[]): string {
 }
 
 function parsePlace(place: string, issues: Issue[]): string {
-  if (/^s3:\/\/[\w.-]+(\/\P{Cc}*)?$/u.test(place)) return place.replace(/\/+$/, '');
+  if (/^(s3|azure|gs):\/\/[\w.-]+(\/\P{Cc}*)?$/u.test(place) || parseSftp(place)) return place.replace(/\/+$/, '');
   if (!/^[\w@.+-]+:/.test(place)) return absolute(place, issues);
-  return refuse(issues, issue('must be a folder or s3://bucket/prefix. Credentials go in s3.credentialsFile.'));
+  const kind = storeOf(place);
+  const forms = Object.values(STORES).map(({ form }) => form);
+  if (!kind) return refuse(issues, issue(`must be a folder, or one of ${forms.join(', ')}.`));
+  return refuse(issues, issue(`must be written like ${STORES[kind].form}. Credentials go under ${kind}.`));
 }
 
 function parseSecret(value: unknown, issues: Issue[]): Secret {

@@ -2,20 +2,31 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { type BackupList, infoOf } from '../../backup/list';
 import { type Context, homeOf, ownFolder } from '../../cluster/context';
 import { type Inventory, needFolders, needScans } from '../../history/inventory';
-import { type Archive, loadArchive } from '../../history/load';
+import { type Archive, loadArchive, readHistories } from '../../history/load';
 import { withVerdicts } from '../../history/prove-backup';
 import { type Coverage, findCoverage, type Frontier, type Gap } from '../../history/spans-and-gaps';
-import { summarisedNames } from '../../history/summaries';
+import { readSummary, summarisedNames } from '../../history/summaries';
 import { WalReader } from '../../history/wal-reader';
-import { backupFolder, listBackups } from '../../repository/backups';
+import { backupFolder, type BackupListing, listBackups } from '../../repository/backups';
+import { type AskEarly, inOneLook } from '../../repository/one-look';
 import { acknowledgedGaps } from '../../repository/records/acknowledged-gaps';
 import { listPins } from '../../repository/records/pins';
-import { type DrillReport, lastVerify, listDrills, type VerifyReport } from '../../repository/records/reports';
+import {
+  type DrillReport,
+  lastVerify,
+  listDrills,
+  listReports,
+  type VerifyReport,
+} from '../../repository/records/reports';
+import { listTimelineRecords } from '../../repository/records/timelines';
+import { listVerdicts, touchVerdicts } from '../../repository/records/verdicts';
 import type { Store } from '../../repository/store';
 import { listWal } from '../../repository/wal';
 import type { Moment } from '../../text/moment';
 import { excuseGaps, restateGaps } from '../../verify/gaps';
+import { FULL_LOOK_EVERY_MS } from '../timeouts';
 import { FullFolders, type WalLook } from './full-folders';
+import { IdleView } from './idle';
 import { findMarks, type MarkInfo } from './marks';
 import type { RunningServer } from './server';
 import { findTimelines, type TimelineInfo } from './timelines';
@@ -34,9 +45,9 @@ export interface ArchiveView
 }
 
 const MOST_DRILLS = 50;
+const SUMMARIES_EARLY = 64;
 const SUMMARIES_AT_ONCE = 512;
 const SUMMARY_FOLDERS_AT_ONCE = 16;
-const FORGET_AFTER_MS = 15 * 60_000;
 /** `wal-push` stores a backlog out of order, so a gap may show for a few seconds. */
 const GAP_FILLS_WITHIN_MS = 4000;
 
@@ -57,6 +68,13 @@ interface Memory {
   /** When each timeline forked. */
   forks: Map<number, Moment>;
   survey?: Survey;
+  idle: IdleView<ArchiveView>;
+}
+
+interface Look {
+  store: Store;
+  askEarly: AskEarly;
+  kept: Memory;
 }
 
 let memory: Memory | undefined;
@@ -66,7 +84,7 @@ async function memoryFor({ cluster }: Context, store: Store, server: RunningServ
   if (memory && isSame) return memory;
   // Only a server that has just answered shows that its disk does.
   const file = server ? ownFolder(homeOf(cluster), 'full-folders.json') : undefined;
-  return (memory = { store, full: await FullFolders.open(store, file), forks: new Map() });
+  return (memory = { store, full: await FullFolders.open(store, file), forks: new Map(), idle: new IdleView() });
 }
 
 /** Gives a new inventory what was read of whole segments for the one before it. */
@@ -84,8 +102,12 @@ async function lastStored(store: Store, ids: string[]): Promise<number | null> {
 }
 
 /** Changes whenever anything does that coverage is made from. */
-async function stampOf(store: Store, look: WalLook, frontier: Frontier | null): Promise<string> {
-  const { complete, damaged, unfinished } = await listBackups(store);
+async function stampOf(
+  store: Store,
+  { complete, damaged, unfinished }: BackupListing,
+  look: WalLook,
+  frontier: Frontier | null,
+): Promise<string> {
   const records = await Promise.all(
     ['wal/history/', 'timelines/', 'verdicts/', 'horizon/'].map((prefix) => store.list(prefix)),
   );
@@ -97,17 +119,38 @@ async function stampOf(store: Store, look: WalLook, frontier: Frontier | null): 
 }
 
 /** Works out the spans and timelines, unless nothing has moved since the last time. */
-async function survey(context: Context, store: Store, server: RunningServer | null, inFull: boolean): Promise<Survey> {
+async function survey(
+  context: Context,
+  { store, askEarly, kept }: Look,
+  server: RunningServer | null,
+  inFull: boolean,
+): Promise<Survey> {
   const { at, frontier = null } = server?.position ?? {};
-  const kept = await memoryFor(context, store, server);
+  // In the order of `loadArchive`, which gets the same answers.
+  const listing = await listBackups(store);
+  askEarly(
+    () => readHistories(store),
+    () => listTimelineRecords(store),
+  );
   const look = await kept.full.look(store, inFull);
-  const stamp = await stampOf(store, look, frontier);
+  const newest = look.objects.filter(({ kind }) => kind === 'segment').slice(inFull ? -SUMMARIES_EARLY : Infinity);
+  askEarly(
+    ...newest.map(
+      ({ name }) =>
+        () =>
+          readSummary(store, name),
+    ),
+  );
+  const stamp = await stampOf(store, listing, look, frontier);
   const known = kept.survey;
-  const isRecent = known !== undefined && performance.now() - known.madeAt < FORGET_AFTER_MS;
+  const isRecent = known !== undefined && performance.now() - known.madeAt < FULL_LOOK_EVERY_MS;
   if (isRecent && known.stamp === stamp) return known;
 
   // The server has been asked already, and one that hangs must not hold this up.
-  const archive = await loadArchive({ ...context, cluster: { ...context.cluster, pgdata: undefined } }, store);
+  const serverless = { ...context, cluster: { ...context.cluster, pgdata: undefined } };
+  const archive = await loadArchive(serverless, store, {
+    earlier: isRecent ? known.archive.reader.inventory : undefined,
+  });
   const { reader } = await withVerdicts(archive, context);
   const { inventory } = reader;
   if (frontier && at) inventory.local = { timeline: frontier.timeline, reached: 0n, running: true, idleUntil: at };
@@ -124,11 +167,15 @@ async function survey(context: Context, store: Store, server: RunningServer | nu
 
 async function readArchive(
   context: Context,
-  store: Store,
+  look: Look,
   server: RunningServer | null,
   inFull: boolean,
 ): Promise<ArchiveView> {
-  const { archive, facts } = await survey(context, store, server, inFull);
+  const { store, askEarly } = look;
+  const mostDrills = inFull ? MOST_DRILLS : 1;
+  askEarly(...[listVerdicts, touchVerdicts, listReports, listPins, lastVerify].map((ask) => () => ask(store)));
+  askEarly(() => listDrills(store, mostDrills));
+  const { archive, facts } = await survey(context, look, server, inFull);
   const { listing, reader } = archive;
   const [pins, accepted, verified] = await Promise.all([listPins(store), acknowledgedGaps(store), lastVerify(store)]);
   return {
@@ -139,22 +186,30 @@ async function readArchive(
     damaged: listing.damaged,
     recoveries: reader.inventory.records,
     marks: inFull ? await findMarks(new WalReader(store, reader.inventory, context)) : [],
-    drills: await listDrills(store, inFull ? MOST_DRILLS : 1),
+    drills: await listDrills(store, mostDrills),
     lastVerify: verified && excuseGaps(restateGaps(verified, facts.gaps), accepted),
     backupMovedAt: server?.backupSince ? await lastStored(store, listing.unfinished) : null,
   };
 }
 
 /** What the repository holds; marks and earlier drills only `inFull`. Where no primary tells what is still on its way, a fresh gap gets a second look. */
-export async function observeArchive(...given: Parameters<typeof readArchive>): Promise<ArchiveView> {
-  const [, store, server] = given;
-  const view = await readArchive(...given);
+export async function observeArchive(
+  context: Context,
+  store: Store,
+  server: RunningServer | null,
+  inFull: boolean,
+): Promise<ArchiveView> {
+  const kept = await memoryFor(context, store, server);
+  const look = (seen: Store, askEarly: AskEarly): Promise<ArchiveView> =>
+    readArchive(context, { store: seen, askEarly, kept }, server, inFull);
+  const read = (): Promise<ArchiveView> => (inFull ? inOneLook(store, look) : kept.idle.of(store, server, look));
+  const view = await read();
   const gap = view.gaps.find(({ open }) => open);
   if (!gap || server?.position) return view;
   const neighbours = await listWal(store, gap.firstMissing.slice(0, 16));
   if (neighbours.every(({ modifiedAt }) => Date.now() - modifiedAt > GAP_FILLS_WITHIN_MS)) return view;
   await delay(GAP_FILLS_WITHIN_MS);
-  const again = await readArchive(...given);
+  const again = await read();
   // On a busy archive, the second look may meet another passing gap.
   const lasts = ({ firstMissing }: Gap): boolean => view.gaps.some((seen) => seen.firstMissing === firstMissing);
   return { ...again, gaps: again.gaps.filter(lasts) };

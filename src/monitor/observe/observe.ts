@@ -7,7 +7,7 @@ import { type GroupView, readAttendance, viewGroup } from '../../group/attendanc
 import { mirrorProblem } from '../../mirror/health';
 import { wasMissed } from '../../restore/group/record';
 import { Shared, within } from '../../system/deadline';
-import { answerTimeoutOf, LISTING_TIMEOUT_MS } from '../timeouts';
+import { answerTimeoutOf, FULL_LOOK_EVERY_MS, LISTING_TIMEOUT_MS } from '../timeouts';
 import { type ArchiveView, observeArchive } from './archive';
 import { observeRecovery, type RecoveryView } from './recovery';
 import { observeRemoteServer, observeServer, type ServerView } from './server';
@@ -58,8 +58,9 @@ export async function observe(context: Context, system: string | undefined, inFu
   const running = server && 'systemId' in server ? server : null;
 
   const place = `The repository ${repository.place}`;
+  const reuse = { own: running?.systemId, reuseMs: inFull ? 0 : FULL_LOOK_EVERY_MS };
   const lookAtArchive = async (): Promise<ArchiveView> => {
-    const store = await ask(timeoutMs, place, ['open', system], () => openStore(cluster, system));
+    const store = await ask(timeoutMs, place, ['open', system, inFull], () => openStore(cluster, system, reuse));
     const own = running?.systemId === store.system.systemId ? running : null;
     // A look that began before the server was asked is sound too: it goes by its own, earlier answer.
     return ask(LISTING_TIMEOUT_MS, place, ['survey', system, inFull], (inner) =>
@@ -79,7 +80,7 @@ export async function observe(context: Context, system: string | undefined, inFu
     server && cluster.patroni
       ? viewGroup(
           cluster,
-          ask(timeoutMs, place, ['attendance'], () => openStore(cluster).then(readAttendance)),
+          ask(timeoutMs, place, ['attendance'], () => openStore(cluster, undefined, reuse).then(readAttendance)),
         ).catch(() => undefined)
       : undefined,
   ]);

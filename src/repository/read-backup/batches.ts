@@ -3,6 +3,7 @@ import { partKey } from '../backup-format/objects';
 import { HASH, PAGE } from '../backup-format/pages';
 import type { FileEntry } from '../backup-format/part-index';
 import { damaged } from '../damaged';
+import { isNetworked } from '../storage/storage';
 import type { Store } from '../store';
 import type { Fetched, Piece } from './unpack';
 
@@ -38,7 +39,7 @@ export function whole(file: FileEntry): Wanted {
 
 /** Plans the reads that give these extents, each frame once. `also` are read even if nothing is wanted from them. */
 export function planBatches({ storage }: Store, wanted: Wanted[], also: Frame[] = []): Batch[] {
-  const gap = storage.place.startsWith('/') ? GAP.folder : GAP.bucket;
+  const gap = isNetworked(storage) ? GAP.bucket : GAP.folder;
   const needs = new Map<Frame, Need>(also.map((frame) => [frame, { frame, pieces: [], hashes: [] }]));
   for (const { file, extents } of wanted) {
     for (const { frame, offset, page, count } of extents) {

@@ -3,6 +3,7 @@ import * as z from 'zod';
 import { mapLimited } from '../../system/async';
 import { backupId, listBackups } from '../backups';
 import { nullIfDamaged } from '../damaged';
+import type { StoredObject } from '../storage/storage';
 import type { Store } from '../store';
 import { verdictKey } from './verdicts';
 
@@ -45,6 +46,11 @@ function keyOf(folder: string, at: string): string {
   return `${folder}${at.replace(/[-:.]/g, '')}.json`;
 }
 
+/** Those of every kind, and the acknowledged gaps. */
+export function listReports(store: Store): Promise<StoredObject[]> {
+  return store.list('reports/');
+}
+
 /** Oldest first. */
 async function keysIn(store: Store, folder: string): Promise<string[]> {
   return (await store.list(folder)).map(({ key }) => key).sort();
@@ -66,7 +72,7 @@ export async function recordVerify(store: Store, report: VerifyReport): Promise<
 /** The newest `limit` drills, oldest first. */
 export async function listDrills(store: Store, limit = KEPT): Promise<DrillReport[]> {
   const keys = (await keysIn(store, DRILLS)).slice(-limit);
-  return (await mapLimited(keys, 8, (key) => readReport(store, key, drillSchema))).filter((drill) => drill !== null);
+  return (await mapLimited(keys, 64, (key) => readReport(store, key, drillSchema))).filter((drill) => drill !== null);
 }
 
 export async function lastVerify(store: Store): Promise<VerifyReport | null> {

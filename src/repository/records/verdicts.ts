@@ -2,7 +2,8 @@
 // that is left without its backup shows that the backup was removed by something other than expiry.
 import { isDeepStrictEqual } from 'node:util';
 import * as z from 'zod';
-import { backupId, backupRecordKey } from '../backups';
+import { mapLimited } from '../../system/async';
+import { backupId, backupIds, backupRecordKey } from '../backups';
 import { nullIfDamaged } from '../damaged';
 import type { Store } from '../store';
 
@@ -45,4 +46,9 @@ export async function saveVerdict(store: Store, verdict: Verdict): Promise<void>
 export async function listVerdicts(store: Store): Promise<string[]> {
   const ids = (await store.list(FOLDER)).map(({ key }) => key.slice(FOLDER.length, -'.json'.length));
   return ids.filter((id) => backupId.safeParse(id).success).sort();
+}
+
+/** Reads every backup's verdict, for `askEarly`. */
+export async function touchVerdicts(store: Store): Promise<void> {
+  await mapLimited(await backupIds(store), 64, (id) => readVerdict(store, id));
 }

@@ -10,7 +10,7 @@ export class StorageOutage extends PgtideError {
   }
 }
 
-/** It goes by a property, since the S3 driver is a bundle of its own. */
+/** It goes by a property, since each driver is a bundle of its own. */
 export function isOutage(error: unknown): boolean {
   return (error as Partial<StorageOutage> | undefined)?.isOutage === true;
 }
@@ -27,10 +27,31 @@ export class StorageFull extends PgtideError {
   }
 }
 
-/** False if there was no room for `write`. It goes by a property, since the S3 driver is a bundle of its own. */
+/** False if there was no room for `write`. It goes by a property, since each driver is a bundle of its own. */
 export function ifSpace(write: Promise<unknown>): Promise<boolean> {
   return write.then(
     () => true,
     (error: unknown) => ((error as Partial<StorageFull>).isFull ? false : Promise.reject(error as Error)),
   );
+}
+
+/** The store knows the credentials, and forbids the request. */
+export class StorageDenied extends PgtideError {
+  constructor(message: string, hint?: string) {
+    super('unavailable', message, hint);
+  }
+}
+
+/** It goes by the code of damage, so that another backup or the second repository is used in the object's place. */
+export class ColdObject extends PgtideError {
+  readonly isCold = true;
+
+  constructor(key: string, command: string) {
+    const message = `${key} is in a cold storage class, and cannot be read until "${command}" has brought it back.`;
+    super('damaged', message, 'Bring back every object in its folder, which can take hours, and try again.');
+  }
+}
+
+export function isCold(error: unknown): boolean {
+  return (error as Partial<ColdObject> | undefined)?.isCold === true;
 }

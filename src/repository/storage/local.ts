@@ -1,12 +1,13 @@
 import { constants } from 'node:fs';
 import { chmod, type FileHandle, link, lstat, mkdir, open, readdir, rename, rm, rmdir, stat } from 'node:fs/promises';
-import { dirname, join, posix } from 'node:path';
+import { dirname, join } from 'node:path';
 import { hasCode, isPgtideError, messageOf, PgtideError } from '../../errors';
 import { mapLimited } from '../../system/async';
 import { namesIn, syncPath, TEMPORARY, temporaryName, unlessAbsent, unlessUnsupported } from '../../system/files';
 import { damaged } from '../damaged';
 import { StorageFull, StorageOutage } from './errors';
-import { MARKER, MAX_READ, type Storage, type StoredObject } from './storage';
+import { foldersOf, requireInside } from './keys';
+import { MARKER, MAX_READ, type Range, type Storage, type StoredObject } from './storage';
 
 const NEEDS_A_PERSON = ['EACCES', 'EPERM', 'EROFS', 'ENOTDIR', 'EISDIR', 'EFBIG', 'EINVAL'];
 const NO_LINKS = ['EPERM', 'ENOTSUP', 'ENOSYS'];
@@ -58,7 +59,7 @@ export class LocalStorage implements Storage {
     });
   }
 
-  read(key: string, range?: { offset: number; length: number }): Promise<Buffer | null> {
+  read(key: string, range?: Range): Promise<Buffer | null> {
     return this.guarded('read', key, async () => {
       // Without O_NONBLOCK, opening a named pipe would hang.
       const handle = await unlessAbsent(open(this.path(key), constants.O_RDONLY | constants.O_NONBLOCK));
@@ -151,8 +152,7 @@ export class LocalStorage implements Storage {
   }
 
   private path(key: string): string {
-    if (key.split('/').includes('..')) throw damaged(key, 'its name climbs out of the repository');
-    return join(this.place, key);
+    return join(this.place, requireInside(key));
   }
 
   private async requireMarker(): Promise<void> {
@@ -187,12 +187,6 @@ export async function listLocalClusters(place: string): Promise<string[]> {
   // Other users' folders, such as lost+found, cannot be looked into.
   const marked = await mapLimited(names, 8, (name) => stat(join(place, name, MARKER)).catch(() => null));
   return names.filter((_, index) => marked[index]);
-}
-
-/** `a/b/c` lies in `a` and `a/b`. */
-function foldersOf(key: string): string[] {
-  const folder = posix.dirname(key);
-  return folder === '.' ? [] : [...foldersOf(folder), folder];
 }
 
 /** Makes folders one at a time, so that a vanished repository is not made again. Expiry may remove an empty one. */

@@ -3,6 +3,21 @@ export interface StoredObject {
   size: number;
   /** Milliseconds since 1970, by the store's clock. */
   modifiedAt: number;
+  /** Its storage class is one that cannot be read at once. It may have been brought back for a while. */
+  isCold?: boolean;
+}
+
+export interface Range {
+  offset: number;
+  length: number;
+}
+
+/** What the store lets these credentials do to an object that exists. */
+export interface Protection {
+  mayDelete: boolean;
+  mayOverwrite: boolean;
+  /** The old content then stays as a version, which these credentials cannot remove. */
+  keepsVersions: boolean;
 }
 
 /** The object whose presence shows that a cluster's folder is really there. */
@@ -25,10 +40,11 @@ export interface Storage {
   /**
    * Stores an object unless the key is taken. Either way, what is under the key is durable on return. A failure or a
    * crash leaves nothing under the key, or the whole object. A chunk may be reused once the next has been asked for.
+   * `isBulk` marks a backup's data, which gets the configured storage class.
    */
-  create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<'created' | 'exists'>;
+  create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>, isBulk?: boolean): Promise<'created' | 'exists'>;
   /** Null if absent. A range that passes the end gives the bytes that there are. Refuses more than `MAX_READ` bytes. */
-  read(key: string, range?: { offset: number; length: number }): Promise<Buffer | null>;
+  read(key: string, range?: Range): Promise<Buffer | null>;
   /** Every object whose key starts with `prefix`, at any depth, in no set order. The prefix may end mid-name. */
   list(prefix: string): Promise<StoredObject[]>;
   /** The names directly below `prefix`, which ends with `/`. Only where they cost much less than `list` does. */
@@ -41,6 +57,13 @@ export interface Storage {
   sweep(before: number, isKept?: (key: string) => boolean): Promise<number>;
   /** Tries whether the store itself refuses a taken key. Where it does not, `create` can only look first. */
   refusesOverwrite?(): Promise<boolean>;
+  /** Tries to overwrite and to delete an object of its own. */
+  probeProtection?(): Promise<Protection>;
+}
+
+/** Every request to it takes a round trip, and may cost money. */
+export function isNetworked({ place }: Storage): boolean {
+  return !place.startsWith('/');
 }
 
 /** The largest WAL segment, with room for its wrapping. */

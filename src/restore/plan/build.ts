@@ -94,6 +94,13 @@ function warningsOf(
         'What was committed in between is lost.',
     );
   }
+  const { name, source } = range.scanned.at(-1) as ScannedSegment;
+  if (target.kind === 'latest' && source.lostUntil) {
+    warnings.push(
+      `More of WAL segment ${name} was streamed than can be read, since one of its tails is damaged or gone. ` +
+        `What was committed after ${formatLsn(end)} is lost.`,
+    );
+  }
   if (timeline !== liveTimeline) {
     warnings.push(
       `The target lies on timeline ${timeline}, so what was committed on timeline ${liveTimeline}, the live one, is left out.`,

@@ -1,45 +1,50 @@
-import { createSecureContext } from 'node:tls';
 import { S3Client } from '@aws-sdk/client-s3';
-import { trustedWith } from '../../../config/ca-certificates';
-import { agentFor } from '../../../system/http';
-import { regionInEnvironment, routeTo, type S3Settings } from '../s3-route';
+import type { StoreSettings } from '../../../config/types';
+import { regionInEnvironment, s3Url } from '../network/endpoints';
+import type { Connection, Failure, Service } from '../network/requests';
+import { agentOf, routeTo } from '../network/route';
 import { readCredentials } from './credentials';
+import { judge, regionOf } from './failures';
 
-export interface S3Connection {
+export interface S3Connection extends Connection {
   client: S3Client;
   region: string;
-  /** For messages: host and port. */
-  proxy?: string;
 }
 
-/** `told` is the region that the store has named, which overrules every other. */
-export async function connect(settings: S3Settings, told: string | undefined, idleMs: number): Promise<S3Connection> {
-  const { endpoint, pathStyle, credentialsFile, profile } = settings;
-  // The SDK is pinned, and its notice about Node versions would land in PostgreSQL's log.
-  process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
-  const file = credentialsFile ? await readCredentials(credentialsFile, profile) : undefined;
-  const region = told ?? (settings.region || file?.region || regionInEnvironment() || 'us-east-1');
-  const { url, proxy, caFile } = routeTo(settings, region);
-  const secureContext = caFile ? createSecureContext({ ca: trustedWith(caFile, 's3.caFile') }) : undefined;
-  const options = { keepAlive: true, maxSockets: Infinity, secureContext };
-  const agent = agentFor(url, proxy, options);
-  const client = new S3Client({
-    region,
-    endpoint,
-    forcePathStyle: pathStyle ?? endpoint !== undefined,
-    ...(file ? { credentials: file.credentials } : { profile }),
-    // Retries are the caller's, since the SDK's do not cover reading a body.
-    maxAttempts: 1,
-    // Compatible stores refuse the newer checksums, or send the whole object's with a range.
-    requestChecksumCalculation: 'WHEN_REQUIRED',
-    responseChecksumValidation: 'WHEN_REQUIRED',
-    expectContinueHeader: false,
-    requestHandler: {
-      connectionTimeout: idleMs / 3,
-      socketTimeout: idleMs,
-      httpAgent: url.protocol === 'http:' ? agent : options,
-      httpsAgent: url.protocol === 'https:' ? agent : options,
-    },
-  });
-  return { client, region, proxy: proxy?.host };
+export class S3Service implements Service<S3Connection> {
+  /** The region that the store has named, which overrules every other. */
+  private told?: string;
+
+  constructor(private readonly settings: NonNullable<StoreSettings['s3']>) {}
+
+  async connect(idleMs: number): Promise<S3Connection> {
+    const { settings } = this;
+    const { endpoint, pathStyle, credentialsFile, profile } = settings;
+    // The SDK is pinned, and its notice about Node versions would land in PostgreSQL's log.
+    process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
+    const file = credentialsFile ? await readCredentials(credentialsFile, profile) : undefined;
+    const region = this.told ?? (settings.region || file?.region || regionInEnvironment() || 'us-east-1');
+    const route = routeTo('s3', s3Url(settings, region), settings);
+    const client = new S3Client({
+      region,
+      endpoint,
+      forcePathStyle: pathStyle ?? endpoint !== undefined,
+      ...(file ? { credentials: file.credentials } : { profile }),
+      // Retries are the caller's, since the SDK's do not cover reading a body.
+      maxAttempts: 1,
+      // Compatible stores refuse the newer checksums, or send the whole object's with a range.
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+      expectContinueHeader: false,
+      requestHandler: { [route.url.protocol === 'http:' ? 'httpAgent' : 'httpsAgent']: agentOf(route, idleMs) },
+    });
+    return { client, region, proxy: route.proxy?.host };
+  }
+
+  judge(error: unknown, connection?: S3Connection): Failure {
+    const region = regionOf(error);
+    if (region === undefined || region === connection?.region) return judge(error, connection);
+    this.told = region;
+    return { ...judge(error, connection), kind: 'moved' };
+  }
 }

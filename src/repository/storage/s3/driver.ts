@@ -1,239 +1,123 @@
 import type { Readable } from 'node:stream';
 import {
-  CompleteMultipartUploadCommand,
   DeleteObjectCommand,
+  type DeleteObjectCommandInput,
   GetObjectCommand,
-  type GetObjectCommandOutput,
   HeadObjectCommand,
+  ListObjectsV2Command,
   PutObjectCommand,
-  type S3Client,
+  type StorageClass,
 } from '@aws-sdk/client-s3';
-import { PgtideError } from '../../../errors';
+import { isColdClass } from '../../../config/stores';
+import type { RepositoryConfig } from '../../../config/types';
 import { mapLimited } from '../../../system/async';
-import { damaged } from '../../damaged';
-import { StorageOutage } from '../errors';
-import { MARKER, MAX_READ, type Storage, type StoredObject } from '../storage';
-import type { Bucket } from './bucket';
-import { isNamed, isNotImplemented, statusOf } from './failures';
-import { bodyOf, inParts, PART_SIZE, Upload, uploadsBefore } from './multipart';
+import { ColdObject, StorageDenied } from '../errors';
+import type { Driver, Listing, Outcome, Upload } from '../network/driver';
+import { md5Of, rangeHeader, receive } from '../network/http';
+import type { RetryPolicy } from '../network/requests';
+import type { Range } from '../storage';
+import { Bucket } from './bucket';
+import { isNamed, statusOf } from './failures';
+import { beginUpload, sweepUploads } from './multipart';
 
-type Outcome = 'created' | 'exists';
-type Range = { offset: number; length: number };
-
-const PROBE = 'conditional-write-probe';
-
-/** After a conflict, S3 will never complete that upload. Only a new one can succeed. */
-class UploadSpoilt extends StorageOutage {}
-
-/** A folder of an S3 bucket, or of a compatible store. */
-export class S3Storage implements Storage {
+export class S3Driver implements Driver {
   readonly place: string;
-  /** False once the store has answered that it does not implement the condition. */
-  private takesCondition = true;
+  /** AWS's own files can name an endpoint too, so only trying shows which store this is. */
+  readonly isConditional = false;
+  readonly whenMissing = 'Check the bucket, the prefix and the endpoint.';
+  private readonly bucket: Bucket;
+  private readonly bulkClass?: StorageClass;
 
-  constructor(private readonly bucket: Bucket) {
-    this.place = bucket.place;
+  constructor(repository: RepositoryConfig, folder: string, policy?: RetryPolicy) {
+    this.bucket = new Bucket(repository, folder, policy);
+    this.place = this.bucket.place;
+    this.bulkClass = repository.s3?.storageClass as StorageClass | undefined;
   }
 
-  /** A bucket has no folders to make, so this only proves that it is there. */
-  async prepare(): Promise<void> {
-    await this.hasMarker();
-  }
-
-  /** A GET, since the 404 to a HEAD does not tell a missing key from a missing bucket. */
-  async hasMarker(): Promise<boolean> {
-    return (await this.get(MARKER)) !== null;
-  }
-
-  async isEmpty(): Promise<boolean> {
-    const { objects, folders } = await this.bucket.list('', '/');
-    return objects.length + folders.length === 0;
-  }
-
-  async create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<Outcome> {
-    if (ArrayBuffer.isView(data) && data.length <= 2 * PART_SIZE) return this.putUnlessTaken(key, data);
-    // Bytes can be sent again here. A stream is for the caller to make anew.
-    return this.upload(key, data).catch((error: unknown) => {
-      if (error instanceof UploadSpoilt && ArrayBuffer.isView(data)) return this.upload(key, data);
-      throw error;
-    });
-  }
-
-  private async upload(key: string, data: Uint8Array | AsyncIterable<Uint8Array>): Promise<Outcome> {
-    const spare: Buffer[] = [];
-    let upload: Upload | undefined;
-    let outcome: Outcome | undefined;
-    try {
-      for await (const part of inParts(ArrayBuffer.isView(data) ? [data] : data, spare)) {
-        if (!upload && part.length < PART_SIZE) return await this.putUnlessTaken(key, part);
-        if (!upload) await this.requireMarker();
-        upload ??= await Upload.begin(this.bucket, key);
-        const free = await upload.add(part);
-        if (free) spare.push(free);
-      }
-      return (outcome = await this.complete(upload as Upload));
-    } finally {
-      // What cannot be aborted now is left to `sweep`.
-      if (outcome !== 'created') await upload?.abort().catch(() => undefined);
-    }
-  }
-
-  async read(key: string, range?: Range): Promise<Buffer | null> {
-    const bytes = await this.get(key, range);
-    if (!bytes) await this.requireMarker();
-    return bytes;
-  }
-
-  async list(prefix: string): Promise<StoredObject[]> {
-    return (await Promise.all([this.bucket.list(prefix), this.requireMarker()]))[0].objects;
-  }
-
-  async folders(prefix: string): Promise<string[]> {
-    return (await Promise.all([this.bucket.list(prefix, '/'), this.requireMarker()]))[0].folders;
-  }
-
-  /** One request for each key: stores disagree on the checksum that a batch needs, and some have no batches. */
-  async remove(keys: string[]): Promise<void> {
-    await this.requireMarker();
-    await mapLimited(keys, 16, (key) =>
-      this.bucket.ask('remove', key, (client) =>
-        client.send(new DeleteObjectCommand(this.bucket.at(key))).catch((error: unknown) => {
-          if (!isNamed(error, 'NoSuchKey')) throw error;
-        }),
-      ),
-    );
-  }
-
-  async sweep(before: number, isKept?: (key: string) => boolean): Promise<number> {
-    await this.requireMarker();
-    let swept = 0;
-    for (const upload of await uploadsBefore(this.bucket, before)) {
-      if (isKept?.(upload.key) || (await upload.lastPartAt()) >= before) continue;
-      await upload.abort();
-      swept++;
-    }
-    return swept;
-  }
-
-  async refusesOverwrite(): Promise<boolean> {
-    await this.requireMarker();
-    const put = (): Promise<Outcome> => this.put(PROBE, Buffer.from('pgtide tests conditional writes on this.\n'));
-    return (await put()) === 'exists' || (await put()) === 'exists';
-  }
-
-  private get(key: string, range?: Range): Promise<Buffer | null> {
-    // A range cannot be empty.
-    const Range = range && `bytes=${range.offset}-${range.offset + Math.max(range.length, 1) - 1}`;
+  get(key: string, range?: Range): Promise<Buffer | null> {
+    const input = { ...this.bucket.at(key), Range: range && rangeHeader(range) };
     return this.bucket.ask('read', key, async (client) => {
       try {
-        return await receive(key, await client.send(new GetObjectCommand({ ...this.bucket.at(key), Range })), range);
+        const { Body, ContentLength: length, ContentRange } = await client.send(new GetObjectCommand(input));
+        return await receive(key, { stream: Body as Readable, length, contentRange: ContentRange }, range);
       } catch (error) {
         if (isNamed(error, 'NoSuchKey')) return null;
-        // As damage, so that another backup or the second repository is used in its place.
-        if (isNamed(error, 'InvalidObjectState')) {
-          const message = `${key} is in a cold storage class, and cannot be read until "aws s3api restore-object" has brought it back.`;
-          throw new PgtideError('damaged', message, 'Exempt the repository from lifecycle rules that archive objects.');
-        }
+        if (isNamed(error, 'InvalidObjectState')) throw new ColdObject(key, 'aws s3api restore-object');
         if (range && statusOf(error) === 416) return Buffer.alloc(0);
         throw error;
       }
     });
   }
 
-  /** Every write looks first, because some stores accept the condition and ignore it. */
-  private async isTaken(key: string): Promise<boolean> {
-    const look = (): Promise<unknown> =>
-      this.bucket.ask('look for', key, (client) =>
-        client.send(new HeadObjectCommand(this.bucket.at(key))).catch((error: unknown) => {
-          if (statusOf(error) !== 404) throw error;
-        }),
-      );
-    const { region } = this.bucket;
-    const looking = look();
-    looking.catch(() => undefined);
-    // The marker's answer comes first, since it has a body that says what is wrong, or names the right region.
-    if (key !== MARKER) await this.requireMarker();
-    return (await (this.bucket.region === region ? looking : look())) !== undefined;
-  }
-
-  private async putUnlessTaken(key: string, data: Uint8Array): Promise<Outcome> {
-    return (await this.isTaken(key)) ? 'exists' : this.put(key, data);
-  }
-
-  private put(key: string, data: Uint8Array): Promise<Outcome> {
-    const input = { ...this.bucket.at(key), ...bodyOf(data) };
-    return this.conditionally(key, (client, IfNoneMatch) =>
-      client.send(new PutObjectCommand({ ...input, IfNoneMatch })),
+  list(prefix: string, shallow: boolean): Promise<Listing> {
+    const input = { ...this.bucket.below(prefix), Delimiter: shallow ? '/' : undefined };
+    return this.bucket.list(prefix, (ContinuationToken) =>
+      this.bucket.ask('list', prefix, async (client) => {
+        const page = await client.send(new ListObjectsV2Command({ ...input, ContinuationToken }));
+        // A proxy's empty "200 OK" must not pass for an empty folder.
+        if (page.IsTruncated === undefined && page.Name === undefined) throw new Error('the answer is not a listing');
+        if (page.IsTruncated && !page.NextContinuationToken)
+          throw new Error('the listing is cut short, with no way to go on');
+        return {
+          objects: (page.Contents ?? []).map(({ Key = '', Size = 0, LastModified, StorageClass }) => ({
+            key: Key,
+            size: Size,
+            modifiedAt: LastModified?.getTime() ?? Date.now(),
+            ...(isColdClass(StorageClass) && { isCold: true }),
+          })),
+          prefixes: (page.CommonPrefixes ?? []).map(({ Prefix = '' }) => Prefix),
+          next: page.IsTruncated ? page.NextContinuationToken : undefined,
+        };
+      }),
     );
   }
 
-  private async complete(upload: Upload): Promise<Outcome> {
-    await upload.flush();
-    if (await this.isTaken(upload.key)) return 'exists';
-    const input = { ...upload.address, MultipartUpload: { Parts: upload.parts } };
-    try {
-      return await this.conditionally(upload.key, async (client, IfNoneMatch) => {
-        // S3 sends "200 OK" before it starts on the work, so only the body shows success.
-        const { ETag } = await client
-          .send(new CompleteMultipartUploadCommand({ ...input, IfNoneMatch }))
-          .catch((error: unknown) => {
-            if (statusOf(error) !== 409) throw error;
-            throw new UploadSpoilt(
-              `Another request got in the way of the upload of ${this.place}/${upload.key}.`,
-              'Try again.',
-            );
-          });
-        if (!ETag) throw new Error('the store did not confirm the upload');
-      });
-    } catch (error) {
-      // A try whose answer was lost may have completed it, and then the upload is unknown to the next.
-      if (await this.isTaken(upload.key).catch(() => false)) return 'exists';
-      throw error;
-    }
-  }
-
-  private conditionally(key: string, write: (client: S3Client, condition?: '*') => Promise<unknown>): Promise<Outcome> {
-    return this.bucket.ask('write', key, async (client) => {
-      try {
-        if (this.takesCondition) return await write(client, '*').then(() => 'created' as const);
-      } catch (error) {
-        if (statusOf(error) === 412 || statusOf(error) === 304) return 'exists';
-        if (!isNotImplemented(error)) throw error;
-        this.takesCondition = false;
-      }
-      await write(client);
-      return 'created';
+  put(key: string, Body: Uint8Array, isBulk: boolean): Promise<Outcome> {
+    const StorageClass = isBulk ? this.bulkClass : undefined;
+    const input = { ...this.bucket.at(key), Body, ContentMD5: md5Of(Body), StorageClass };
+    return this.bucket.conditionally(key, async (client, IfNoneMatch) => {
+      const { ETag } = await client.send(new PutObjectCommand({ ...input, IfNoneMatch }));
+      if (!ETag) throw new Error('the store did not confirm the write');
     });
   }
 
-  private async requireMarker(): Promise<void> {
-    if (await this.hasMarker()) return;
-    throw new PgtideError(
-      'unavailable',
-      `The repository ${this.place} is not there.`,
-      'Check the bucket, the prefix and the endpoint. Only "pgtide init" makes a repository.',
-    );
+  begin(key: string, isBulk: boolean): Promise<Upload> {
+    return beginUpload(this.bucket, key, isBulk ? this.bulkClass : undefined);
   }
-}
 
-/** The whole body, if it is the one that was asked for. */
-async function receive(key: string, answer: GetObjectCommandOutput, range?: Range): Promise<Buffer> {
-  const body = answer.Body as Readable;
-  try {
-    const { ContentLength: length, ContentRange } = answer;
-    if (length === undefined) throw new Error('the answer states no length');
-    if (length > MAX_READ) throw damaged(key, 'it is larger than any that pgtide writes');
-    // A store may ignore the range, and send everything.
-    const start = Number(/^bytes (\d+)-/.exec(ContentRange ?? '')?.[1] ?? 0);
-    const skip = (range?.offset ?? 0) - start;
-    if (skip < 0) throw new Error('the answer holds another range');
-    const bytes = Buffer.allocUnsafeSlow(length);
-    let filled = 0;
-    for await (const chunk of body) filled += (chunk as Buffer).copy(bytes, filled);
-    if (filled < length) throw new Error('the answer is cut short');
-    return range ? bytes.subarray(skip, skip + range.length) : bytes;
-  } catch (error) {
-    body.destroy();
-    throw error;
+  /** One request for each key: stores disagree on the checksum that a batch needs, and some have no batches. */
+  async remove(keys: string[]): Promise<void> {
+    await mapLimited(keys, 16, (key) => this.delete(key));
+  }
+
+  sweep(before: number, isKept: (key: string) => boolean): Promise<number> {
+    return sweepUploads(this.bucket, before, isKept);
+  }
+
+  async overwrite(key: string, Body: Uint8Array): Promise<void> {
+    const input = { ...this.bucket.at(key), Body, ContentMD5: md5Of(Body) };
+    await this.bucket.ask('overwrite', key, (client) => client.send(new PutObjectCommand(input)));
+  }
+
+  readonly versions: Driver['versions'] = {
+    current: async (key) => {
+      const command = (): HeadObjectCommand => new HeadObjectCommand(this.bucket.at(key));
+      const { VersionId } = await this.bucket.ask('look at', key, (client) => client.send(command()));
+      return VersionId === 'null' ? undefined : VersionId;
+    },
+    // A lock in governance mode yields to whoever may bypass it.
+    remove: (key, VersionId) =>
+      this.delete(key, { VersionId }).catch((error: unknown) => {
+        if (!(error instanceof StorageDenied)) throw error;
+        return this.delete(key, { VersionId, BypassGovernanceRetention: true }).catch(() => Promise.reject(error));
+      }),
+  };
+
+  private async delete(key: string, more?: Partial<DeleteObjectCommandInput>): Promise<void> {
+    await this.bucket.ask('remove', key, (client) =>
+      client.send(new DeleteObjectCommand({ ...this.bucket.at(key), ...more })).catch((error: unknown) => {
+        if (!isNamed(error, 'NoSuchKey', 'NoSuchVersion')) throw error;
+      }),
+    );
   }
 }

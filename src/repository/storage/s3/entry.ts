@@ -1,15 +1,7 @@
-import type { RepositoryConfig } from '../../../config/types';
-import { mapLimited } from '../../../system/async';
-import type { Storage } from '../storage';
-import { Bucket } from './bucket';
-import { S3Storage } from './driver';
+import { bundleOf } from '../network/bundle';
+import { S3Driver } from './driver';
 
-export function openS3(repository: RepositoryConfig, cluster: string): Storage {
-  return new S3Storage(new Bucket(repository, cluster));
-}
+export const { open, listClusters } = bundleOf(S3Driver);
 
-export async function listS3Clusters(repository: RepositoryConfig): Promise<string[]> {
-  const { folders } = await new Bucket(repository).list('', '/');
-  const marked = await mapLimited(folders, 8, (name) => openS3(repository, name).hasMarker());
-  return folders.filter((_, index) => marked[index]);
-}
+/** A WAL agent of release 0.1 calls this, until it is replaced in its turn. */
+export const openS3 = open;

@@ -1,110 +1,25 @@
-import { createHash } from 'node:crypto';
 import {
   AbortMultipartUploadCommand,
   type CompletedPart,
+  CompleteMultipartUploadCommand,
   CreateMultipartUploadCommand,
   ListMultipartUploadsCommand,
   ListPartsCommand,
+  type StorageClass,
   UploadPartCommand,
 } from '@aws-sdk/client-s3';
 import { PgtideError } from '../../../errors';
+import type { Upload } from '../network/driver';
+import { md5Of } from '../network/http';
+import { UploadSpoilt } from '../network/upload';
 import type { Bucket } from './bucket';
-import { isNamed, isNotImplemented } from './failures';
+import { isNamed, isNotImplemented, statusOf } from './failures';
 
-/** Some stores want every part but the last to be of one size. */
-export const PART_SIZE = 8 * 2 ** 20;
-const MAX_PARTS = 10_000;
-const IN_FLIGHT = 3;
+const MAX_PIECES = 10_000;
 
-/** The store checks the digest, and a bucket with Object Lock insists on one. */
-export function bodyOf(Body: Uint8Array): { Body: Uint8Array; ContentMD5: string } {
-  return { Body, ContentMD5: createHash('md5').update(Body).digest('base64') };
-}
-
-/** Copies chunks into parts, taking buffers from `spare` while it has any. Only the last part is short, or empty. */
-export async function* inParts(
-  chunks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>,
-  spare: Buffer[],
-): AsyncGenerator<Buffer, void> {
-  let part: Buffer = Buffer.allocUnsafeSlow(PART_SIZE);
-  let filled = 0;
-  for await (const chunk of chunks) {
-    for (let taken = 0; taken < chunk.length;) {
-      if (filled === PART_SIZE) {
-        yield part;
-        part = spare.pop() ?? Buffer.allocUnsafeSlow(PART_SIZE);
-        filled = 0;
-      }
-      const piece = chunk.subarray(taken, taken + PART_SIZE - filled);
-      part.set(piece, filled);
-      filled += piece.length;
-      taken += piece.length;
-    }
-  }
-  yield part.subarray(0, filled);
-}
-
-/** An upload that is under way. Nothing shows under its key until it is completed. */
-export class Upload {
-  readonly parts: CompletedPart[] = [];
-  private readonly sending: Promise<Buffer>[] = [];
-  private count = 0;
-
-  constructor(
-    private readonly bucket: Bucket,
-    readonly key: string,
-    private readonly id: string | undefined,
-  ) {}
-
-  static async begin(bucket: Bucket, key: string): Promise<Upload> {
-    const command = (): CreateMultipartUploadCommand => new CreateMultipartUploadCommand(bucket.at(key));
-    return new Upload(bucket, key, (await bucket.ask('write', key, (client) => client.send(command()))).UploadId);
-  }
-
-  get address(): { Bucket: string; Key: string; UploadId: string | undefined } {
-    return { ...this.bucket.at(this.key), UploadId: this.id };
-  }
-
-  /** Starts to send a part. Once enough are in flight it waits for the oldest, and gives that one's buffer back. */
-  async add(part: Buffer): Promise<Buffer | undefined> {
-    const PartNumber = ++this.count;
-    if (PartNumber > MAX_PARTS) throw new PgtideError('failed', `${this.key} is too large for one S3 upload.`);
-    const input = { ...this.address, PartNumber, ...bodyOf(part) };
-    const sent = this.bucket.ask('write', this.key, async (client) => {
-      this.parts[PartNumber - 1] = { PartNumber, ETag: (await client.send(new UploadPartCommand(input))).ETag };
-      return part;
-    });
-    // Its failure is met when its turn comes.
-    sent.catch(() => undefined);
-    this.sending.push(sent);
-    return this.sending.length >= IN_FLIGHT ? this.sending.shift() : undefined;
-  }
-
-  async flush(): Promise<void> {
-    await Promise.all(this.sending);
-  }
-
-  /** Waits for the parts in flight, since one that lands after the abort would be kept. */
-  async abort(): Promise<void> {
-    await Promise.allSettled(this.sending);
-    await this.bucket.ask('abort the upload of', this.key, (client) =>
-      client.send(new AbortMultipartUploadCommand(this.address)).catch(unlessGone),
-    );
-  }
-
-  /** When its newest part arrived; 0 if none has. */
-  async lastPartAt(): Promise<number> {
-    let newest = 0;
-    for (let PartNumberMarker: string | undefined; ;) {
-      const input = { ...this.address, PartNumberMarker };
-      const page = await this.bucket.ask('list the parts of', this.key, (client) =>
-        client.send(new ListPartsCommand(input)).catch(unlessGone),
-      );
-      for (const { LastModified } of page?.Parts ?? []) newest = Math.max(newest, LastModified?.getTime() ?? 0);
-      if (!page?.IsTruncated || page.NextPartNumberMarker === PartNumberMarker) return newest;
-      PartNumberMarker = page.NextPartNumberMarker;
-    }
-  }
+interface Begun {
+  key: string;
+  UploadId: string | undefined;
 }
 
 function unlessGone(error: unknown): null {
@@ -112,18 +27,76 @@ function unlessGone(error: unknown): null {
   throw error;
 }
 
+async function abort(bucket: Bucket, { key, UploadId }: Begun): Promise<void> {
+  await bucket.ask('abort the upload of', key, (client) =>
+    client.send(new AbortMultipartUploadCommand({ ...bucket.at(key), UploadId })).catch(unlessGone),
+  );
+}
+
+export async function beginUpload(bucket: Bucket, key: string, StorageClass?: StorageClass): Promise<Upload> {
+  const { UploadId } = await bucket.ask('write', key, (client) =>
+    client.send(new CreateMultipartUploadCommand({ ...bucket.at(key), StorageClass })),
+  );
+  const address = { ...bucket.at(key), UploadId };
+  const Parts: CompletedPart[] = [];
+  const send: Upload['send'] = async (number, Body) => {
+    if (number >= MAX_PIECES) throw new PgtideError('failed', `${key} is too large for one S3 upload.`);
+    const input = { ...address, PartNumber: number + 1, Body, ContentMD5: md5Of(Body) };
+    const { ETag } = await bucket.ask('write', key, (client) => client.send(new UploadPartCommand(input)));
+    Parts[number] = { PartNumber: number + 1, ETag };
+  };
+  const complete: Upload['complete'] = async (number, piece, earlier) => {
+    await send(number, piece);
+    await earlier;
+    return bucket.conditionally(key, async (client, IfNoneMatch) => {
+      // S3 sends "200 OK" before it starts on the work, so only the body shows success.
+      const { ETag } = await client
+        .send(new CompleteMultipartUploadCommand({ ...address, MultipartUpload: { Parts }, IfNoneMatch }))
+        .catch((error: unknown) => {
+          throw statusOf(error) === 409 ? new UploadSpoilt(`${bucket.place}/${key}`, 'another got in its way') : error;
+        });
+      if (!ETag) throw new Error('the store did not confirm the upload');
+    });
+  };
+  return { lanes: 3, send, complete, abort: () => abort(bucket, { key, UploadId }) };
+}
+
+/** When its newest piece arrived; 0 if none has. */
+async function lastPieceAt(bucket: Bucket, { key, UploadId }: Begun): Promise<number> {
+  let newest = 0;
+  for (let PartNumberMarker: string | undefined; ;) {
+    const input = { ...bucket.at(key), UploadId, PartNumberMarker };
+    const page = await bucket.ask('list the parts of', key, (client) =>
+      client.send(new ListPartsCommand(input)).catch(unlessGone),
+    );
+    for (const { LastModified } of page?.Parts ?? []) newest = Math.max(newest, LastModified?.getTime() ?? 0);
+    if (!page?.IsTruncated || page.NextPartNumberMarker === PartNumberMarker) return newest;
+    PartNumberMarker = page.NextPartNumberMarker;
+  }
+}
+
 /** The unfinished uploads that began before `before`. */
-export async function uploadsBefore(bucket: Bucket, before: number): Promise<Upload[]> {
-  const uploads: Upload[] = [];
+async function uploadsBefore(bucket: Bucket, before: number): Promise<Begun[]> {
+  const uploads: Begun[] = [];
   for (let markers: { KeyMarker?: string; UploadIdMarker?: string } = {}; ;) {
     const page = await bucket.ask('list the uploads in', '', (client) =>
       client.send(new ListMultipartUploadsCommand({ ...bucket.below(''), ...markers })).catch(unlessGone),
     );
-    for (const { Key, UploadId, Initiated } of page?.Uploads ?? []) {
-      if (Initiated && Initiated.getTime() < before) uploads.push(new Upload(bucket, bucket.relative(Key), UploadId));
+    for (const { Key = '', UploadId, Initiated } of page?.Uploads ?? []) {
+      if (Initiated && Initiated.getTime() < before) uploads.push({ key: bucket.keyOf(Key), UploadId });
     }
     const next = { KeyMarker: page?.NextKeyMarker, UploadIdMarker: page?.NextUploadIdMarker };
     if (!page?.IsTruncated || JSON.stringify(next) === JSON.stringify(markers)) return uploads;
     markers = next;
   }
+}
+
+export async function sweepUploads(bucket: Bucket, before: number, isKept: (key: string) => boolean): Promise<number> {
+  let swept = 0;
+  for (const upload of await uploadsBefore(bucket, before)) {
+    if (isKept(upload.key) || (await lastPieceAt(bucket, upload)) >= before) continue;
+    await abort(bucket, upload);
+    swept++;
+  }
+  return swept;
 }
