@@ -24,6 +24,12 @@ const ENTRIES = {
 // ssh2 works without its two addons, which are the last of these.
 const NATIVE = ['zstd-napi', '@node-rs/*', 'pg-native', '@temporalio/worker', 'cpu-features', '*/sshcrypto.node'];
 
+/** For a library that asks where it is in the way of an ES module. */
+const WITH_OWN_URL = {
+  define: { 'import.meta.url': 'ownUrl' },
+  banner: { js: '"use strict"; const ownUrl = require("node:url").pathToFileURL(__filename).href;' },
+};
+
 /** In one step, and only if it differs, since a running pgtide may be loading it. */
 function write(name, content) {
   const file = path.join(root, 'dist', name);
@@ -42,7 +48,8 @@ function bundleForNode([name, entry]) {
   // Activities must share the SDK's own modules with the worker that runs them.
   const external = name === 'worker' ? [...NATIVE, '@temporalio/*'] : NATIVE;
   // A bundle that is loaded with its compiled code cannot use import().
-  return bundle(name, entry, { platform: 'node', target: 'node20', external, supported: { 'dynamic-import': false } });
+  const options = { platform: 'node', target: 'node20', external, supported: { 'dynamic-import': false } };
+  return bundle(name, entry, { ...options, ...(name === 'azure' && WITH_OWN_URL) });
 }
 
 async function bundleWorkflows() {

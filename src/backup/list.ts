@@ -2,7 +2,7 @@ import type { z } from 'zod';
 import type { Context } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { verdictsOf, withoutFlawed } from '../history/prove-backup';
-import { type BackupRecord, backupSchema, listBackups } from '../repository/backups';
+import { type BackupRecord, backupSchema, coldBackups, listBackups } from '../repository/backups';
 import { listPins } from '../repository/records/pins';
 import { listTimelineRecords, type TimelineRecord } from '../repository/records/timelines';
 import { openRepository } from '../repository/repository';
@@ -27,7 +27,7 @@ export interface BackupList {
   /** Those from before an upgrade, which `--system` selects. */
   otherSystems: { id: string; major: number }[];
   /** Complete ones, oldest first. */
-  backups: (BackupInfo & { pinned: boolean })[];
+  backups: (BackupInfo & { pinned: boolean; cold?: true })[];
   damaged: { id: string; problem: string }[];
   recoveries: TimelineRecord[];
 }
@@ -46,6 +46,7 @@ export async function describeBackups({ cluster, job }: Context, { system }: { s
     listTimelineRecords(store),
     openRepository(cluster).then((repository) => repository.systems()),
   ]);
+  const cold = await coldBackups(store, complete);
   const { systemId, major } = store.system;
   return {
     cluster: cluster.name,
@@ -53,7 +54,11 @@ export async function describeBackups({ cluster, job }: Context, { system }: { s
     otherSystems: systems
       .filter((other) => other.systemId !== systemId)
       .map((other) => ({ id: other.systemId, major: other.major })),
-    backups: complete.map((backup) => ({ ...infoOf(backup), pinned: pins.includes(backup.id) })),
+    backups: complete.map((backup) => ({
+      ...infoOf(backup),
+      pinned: pins.includes(backup.id),
+      ...(cold.has(backup.id) && { cold: true as const }),
+    })),
     damaged,
     recoveries,
   };

@@ -10,6 +10,7 @@ import { refused } from '../errors';
 import { findPostmaster } from '../postgres/server';
 import { newBackupId } from '../repository/backups';
 import { inOneLook } from '../repository/one-look';
+import { probeConditionalWrites } from '../repository/repository';
 import { OTHER_HISTORY_HINT } from '../repository/wal';
 import { requireCleanStop } from './start-stop';
 
@@ -32,7 +33,11 @@ export async function checkArchiving(context: Context): Promise<{ id: string }> 
     }, job.signal);
   } else requireCleanStop(live);
   const local = await listLocalWal(store.system, walFolder);
-  const differing = await inOneLook(store, (seen) => findOtherHistory(seen, local));
+  const differing = await inOneLook(store, (seen, askEarly) => {
+    // Once that is known, the backup's writes need not look first.
+    askEarly(() => probeConditionalWrites(store.storage));
+    return findOtherHistory(seen, local);
+  });
   if (differing) {
     const message = `No backup of this server would restore: ${store.storage.place} holds WAL segment ${differing} with other content than the server wrote.`;
     throw refused(message, OTHER_HISTORY_HINT);

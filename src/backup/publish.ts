@@ -124,6 +124,7 @@ async function proveDraft(
   const published = await readBackup(store, name.id);
   if (published) return { backup: published };
   const backup = await readDraft(store, name);
+  askEarly(async () => getWal(store, (await segmentsOf(live, backup))[0]!));
   const proving = proveBackup(withoutFallback(store), backup, job);
   // A missing part or segment explains its failure better than it does itself.
   proving.catch(() => undefined);

@@ -3,21 +3,17 @@ import { storeTail } from '../archive/local-wal';
 import { type Context, ownFolder } from '../cluster/context';
 import { type LiveCluster, openLiveCluster } from '../cluster/open-store';
 import { PgtideError, refused } from '../errors';
-import { verdictsOf } from '../history/prove-backup';
 import { hintLogging } from '../postgres/control';
 import { formatLsn } from '../postgres/lsn';
-import { type BackupRecord, listBackups } from '../repository/backups';
-import { damageIn } from '../repository/damaged';
-import { checkBackup } from '../repository/read-backup/read';
+import type { BackupRecord } from '../repository/backups';
 import { holdLease, type Lease, withLease } from '../repository/records/leases';
-import { damagedBackups } from '../repository/records/reports';
-import { withoutFallback } from '../repository/store';
 import { type Lock, tryLock } from '../system/lock';
 import { toIso } from '../text/moment';
-import { type BackupKind, chooseParent, recentReadAll } from './choose-parent';
+import { type BackupKind, recentReadAll } from './choose-parent';
 import { describeBadPages } from './describe-bad-pages';
 import type { Copied } from './files/copy';
 import { finishBackup } from './files/finish';
+import { findParent } from './find-parent';
 import { beginLocalBackup } from './local';
 import { retryDuringOutage } from './outage';
 import { saveDraft, segmentsOf } from './publish';
@@ -105,19 +101,8 @@ export async function startBackup(
   if (!lock)
     throw new PgtideError('busy', `Another backup of cluster ${cluster.name} is running.`, 'Wait for it to end.');
   try {
-    const { complete } = await listBackups(live.store);
+    const { complete, parent, warnings } = await findParent(context, live.store, options.kind);
     if (complete.some((backup) => backup.id === id)) throw refused(`Backup ${id} is complete already.`);
-    const warnings: string[] = [];
-    let parent = chooseParent(complete, options.kind, cluster.backup.fullEvery, Date.now());
-    if (parent && (await damagedBackups(live.store)).has(parent.id)) parent = null;
-    // It would keep a flawed backup from ever expiring.
-    if (parent && (await verdictsOf(live.store, [parent], context)).get(parent.id)?.flaw) parent = null;
-    try {
-      if (parent) await checkBackup(withoutFallback(live.store), parent);
-    } catch (error) {
-      warnings.push(`This is a full backup, since the last one cannot be built on. ${damageIn(error)}`);
-      parent = null;
-    }
     const backups = parent ? [id, parent.id] : [id];
     const lease: Lease = { id, kind: 'backup', backups, fromLsn: formatLsn(live.redo) };
     await holdLease(live.store, lease);

@@ -3,6 +3,7 @@ import { openStore } from '../cluster/open-store';
 import { isPgtideError } from '../errors';
 import { consistentAt } from '../history/inventory';
 import { type DrillReport, markDamaged, recordDrill } from '../repository/records/reports';
+import { isCold } from '../repository/storage/errors';
 import type { Plan } from '../restore/plan/types';
 import { recoverScratch, scratchPlan, type ScratchRequest } from '../restore/scratch/scratch-copy';
 import { toIso } from '../text/moment';
@@ -18,7 +19,7 @@ function momentOf({ target, lastKept, backup }: Plan): string {
 
 /** A backup that turns out damaged is marked, and so is the ancestor that holds the damaged object. */
 async function markFailure(context: Context, { id, system }: ScratchRequest, error: unknown): Promise<void> {
-  const holder = isPgtideError(error, 'damaged') && /backups\/([^/\s]+)\//.exec(error.message)?.[1];
+  const holder = isPgtideError(error, 'damaged') && !isCold(error) && /backups\/([^/\s]+)\//.exec(error.message)?.[1];
   if (!holder) return;
   const store = await openStore(context.cluster, system);
   const used = (await scratchPlan(context, id))?.backup.id ?? holder;

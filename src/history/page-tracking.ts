@@ -13,6 +13,7 @@ import { allPages, PAGE, pageCount, pushRun, type Run } from '../repository/back
 import type { FileEntry } from '../repository/backup-format/part-index';
 import { type FileStatus, hasStamp, mayBeSameFile } from '../repository/backup-format/stamps';
 import type { BackupRecord } from '../repository/backups';
+import { inOneLook } from '../repository/one-look';
 import type { Store } from '../repository/store';
 import { mapLimited } from '../system/async';
 import { followWal, lastKnownSegment, lastRecord, nameOn } from './follow-wal';
@@ -125,7 +126,7 @@ export async function trackPages(
 ): Promise<Tracked> {
   for (let tries = 1; ; tries++) {
     try {
-      return await track(context, store, backup, pgdata, readOnly);
+      return await inOneLook(store, (seen) => track(context, seen, backup, pgdata, readOnly));
     } catch (error) {
       if (error instanceof WalWentAway && tries < TRIES) continue;
       if (!(error instanceof WalWentAway) && !isPgtideError(error, 'damaged')) throw error;

@@ -90,11 +90,12 @@ export class Transfer {
     const required = async (key: string, check?: Check, size?: number): Promise<void> => {
       if (isMissing(key, size) && !(await this.object(key, check))) throw damaged(key, 'it is missing');
     };
-    await mapLimited((await readManifest(this.from, backup)).parts, 2, async ({ name, index, tar }) => {
+    const { parts } = await readManifest(this.from, backup);
+    await mapLimited(parts, 2, async ({ name, index, tar }, at) => {
       const key = partKey({ backup: id, name });
       if (tar && isMissing(key, tar.size)) {
         const { frames } = await readIndex(this.from, id, name, index);
-        await this.to.storage.create(this.to.path(key), this.checkedFrames(key, frames));
+        await this.to.storage.create(this.to.path(key), this.checkedFrames(key, frames), at < parts.length - 1);
         this.copied.objects++;
       }
       await required(indexKey(id, name), checkSum(index.checksum), index.size);

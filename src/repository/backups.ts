@@ -4,6 +4,7 @@ import { LSN_PATTERN, parseLsn, segmentOf } from '../postgres/lsn';
 import type { WalFormat } from '../postgres/wal/types';
 import { mapLimited } from '../system/async';
 import { damageIn } from './damaged';
+import { isNetworked } from './storage/storage';
 import type { Store } from './store';
 import * as z from 'zod';
 
@@ -118,4 +119,14 @@ export async function listBackups(store: Store): Promise<BackupListing> {
 /** The first and last segment without which a backup is not consistent. */
 export function segmentsOfBackup({ startLsn, stopLsn }: BackupRecord, { segmentSize }: WalFormat): [number, number] {
   return [segmentOf(parseLsn(startLsn), segmentSize), segmentOf(parseLsn(stopLsn) - 1n, segmentSize)];
+}
+
+/** Those among `backups` that need an object of a cold storage class. */
+export async function coldBackups(store: Store, backups: BackupRecord[]): Promise<Set<string>> {
+  const ids = isNetworked(store.storage) ? [...new Set(backups.flatMap(({ id, needs }) => [id, ...needs]))] : [];
+  const holdsCold = await mapLimited(ids, 16, async (id) =>
+    (await store.list(backupFolder(id))).some(({ isCold }) => isCold),
+  );
+  const cold = new Set(ids.filter((_, at) => holdsCold[at]));
+  return new Set(backups.flatMap(({ id, needs }) => ([id, ...needs].some((one) => cold.has(one)) ? id : [])));
 }

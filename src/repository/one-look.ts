@@ -12,8 +12,7 @@ class Answers {
   private readonly folderNames = new Map<string, Promise<string[]>>();
   /** By key, and then by range. */
   private readonly reads = new Map<string, Map<string, Promise<Buffer | null>>>();
-  /** The keys of which a read has given bytes. */
-  private readonly found = new Set<string>();
+  private readonly listed = new Set<string>();
   private room = MOST_KEPT;
 
   constructor(private readonly storage: Storage) {}
@@ -23,8 +22,7 @@ class Answers {
       const wider = [...this.listings.keys()].find((other) => prefix.startsWith(other)) ?? prefix;
       const objects = await this.once(this.listings, wider, async () => {
         const listed = await this.storage.list(wider);
-        // What was absent a moment ago may have come since.
-        for (const { key } of listed) if (!this.found.has(key)) this.reads.delete(key);
+        for (const { key } of listed) this.listed.add(key);
         return listed;
       });
       return objects.filter(({ key }) => key.startsWith(prefix));
@@ -38,11 +36,12 @@ class Answers {
         // If the object is absent, the proof that the repository is not has come meanwhile.
         if (!range) this.storage.hasMarker().catch(() => undefined);
         const got = await this.storage.read(key, range);
-        if (got) this.found.add(key);
         if ((got?.length ?? 0) > Math.min(LARGEST_KEPT, this.room)) ranges.delete(name);
         else this.room -= got?.length ?? 0;
         return got;
       });
+      // What was absent a moment ago may have come since.
+      if (!bytes && this.listed.has(key)) return this.storage.read(key, range);
       // The caller may hand its bytes over to a thread.
       return bytes && Buffer.from(bytes);
     },
@@ -59,7 +58,7 @@ class Answers {
 
   end(): void {
     this.isOver = true;
-    for (const answers of [this.listings, this.folderNames, this.reads]) answers.clear();
+    for (const answers of [this.listings, this.folderNames, this.reads, this.listed]) answers.clear();
   }
 
   /** A failure is not kept. */

@@ -8,6 +8,7 @@ import { damageIn } from '../repository/damaged';
 import { activeLeases, type Lease } from '../repository/records/leases';
 import { listPins } from '../repository/records/pins';
 import { damagedBackups } from '../repository/records/reports';
+import { isCold } from '../repository/storage/errors';
 import type { StoredObject } from '../repository/storage/storage';
 import type { Store } from '../repository/store';
 import { getWal, listWal, type WalObject } from '../repository/wal';
@@ -86,7 +87,9 @@ export async function takeInventory(
   const flaws = new Map<string, string>();
   for (const id of await damagedBackups(store)) flaws.set(id, 'A verify or a drill has found it damaged.');
   await mapLimited(backups, 4, (backup) =>
-    checkObjects(store, backup, folders.get(backup.id) ?? []).catch((error) => flaws.set(backup.id, damageIn(error))),
+    checkObjects(store, backup, folders.get(backup.id) ?? []).catch(
+      (error) => isCold(error) || flaws.set(backup.id, damageIn(error)),
+    ),
   );
 
   const unlisted = backups.filter((backup) => !complete.includes(backup));

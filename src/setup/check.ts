@@ -19,17 +19,13 @@ import { openRepository, probeConditionalWrites } from '../repository/repository
 import type { Storage } from '../repository/storage/storage';
 import { COPY_SOCKETS } from '../restore/copy/settings';
 import type { Journal } from '../restore/journal';
+import type { Check } from './check-result';
 import { checkGroup } from './patroni';
 import { withGuard } from './plan-settings';
+import { checkProtection, checkStorageClass } from './protection';
 import { addressOf, remoteWarnings, requireReplication, streamedRoundTrip } from './remote';
 import { checkRights } from './rights';
 import { roundTrip } from './round-trip';
-
-export interface Check {
-  name: string;
-  result: 'ok' | 'warning' | 'failed';
-  detail: string;
-}
 
 function warned(name: string, detail: string): Check {
   return { name, result: 'warning', detail };
@@ -99,6 +95,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
         'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
       checks.push(warned('overwrites', detail));
     }
+    checks.push(await checkProtection(storage, cluster.backup.expire), ...checkStorageClass(cluster.repository));
     const connection = await connectLive(cluster);
     await connection.use(async () => {
       const standby = await connection.value<boolean>('pg_is_in_recovery()');
@@ -132,6 +129,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
       name = 'mirror';
       const second = await openRepository({ ...cluster, repository: cluster.mirror.repository, mirror: undefined });
       passed(second.storage.place, '');
+      checks.push(await checkProtection(second.storage, cluster.mirror.expire));
     }
   } catch (error) {
     checks.push({ name, result: 'failed', detail: explain(error) });

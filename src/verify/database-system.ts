@@ -1,4 +1,5 @@
 import type { Context } from '../cluster/context';
+import { messageOf } from '../errors';
 import { proveBackup } from '../history/prove-backup';
 import type { Coverage } from '../history/spans-and-gaps';
 import { type BackupRecord, backupRecordKey, listBackups, readBackup } from '../repository/backups';
@@ -9,6 +10,7 @@ import { listPins } from '../repository/records/pins';
 import { clearDamage, markDamaged } from '../repository/records/reports';
 import { listVerdicts, saveVerdict, verdictKey } from '../repository/records/verdicts';
 import { SYSTEM_RECORD } from '../repository/repository';
+import { isCold } from '../repository/storage/errors';
 import type { Store } from '../repository/store';
 import { listWal } from '../repository/wal';
 import { readHistories } from '../retention/inventory';
@@ -99,7 +101,11 @@ async function readBackups(
   const checkedUntil = Date.parse(backups.at(-1)?.stoppedAt ?? '');
   for (const backup of backups.toReversed()) {
     const { id } = backup;
-    const findings = await verifyBackup(store, backup, pool, job);
+    const findings = await verifyBackup(store, backup, pool, job).catch((error: unknown) => {
+      if (!isCold(error)) throw error;
+      outcome.notes.push(`Backup ${id} was not verified. ${messageOf(error)}`);
+    });
+    if (!findings) continue;
     // Expiry removes the record first.
     if (findings.length > 0 && !(await readBackup(store, id).catch(damageIn))) continue;
     outcome.backups++;

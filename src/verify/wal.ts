@@ -6,6 +6,7 @@ import { withVerdicts } from '../history/prove-backup';
 import { type Coverage, findCoverage } from '../history/spans-and-gaps';
 import { damageIn } from '../repository/damaged';
 import { readHistory } from '../repository/records/timelines';
+import { isCold } from '../repository/storage/errors';
 import type { Store } from '../repository/store';
 import { fileNameOf, getWal, listWal, type WalObject } from '../repository/wal';
 import { mapLimited } from '../system/async';
@@ -36,7 +37,7 @@ export async function readAllWal({ job }: Context, store: Store): Promise<WalOut
       if (file && kind === 'history') readHistory(name, file.bytes);
     } catch (error) {
       outcome.findings.push(damageIn(error));
-      if (kind === 'segment') outcome.broken.add(name);
+      if (kind === 'segment' && !isCold(error)) outcome.broken.add(name);
     }
     spare.push(into);
     job.progress({ doing: 'Verifying WAL', doneBytes: (outcome.bytes += size), totalBytes });

@@ -107,7 +107,7 @@ test.each([
   [`email: { url: mail.internal, from: a@b, to: [] }\n${MINIMAL}`, /at least one address.*\n.*smtp:\/\//],
   [MINIMAL.replace('main', '..'), /needs a name/],
   [MINIMAL.replace('bäckups', '/data/backups'), /outside the data directory/],
-  [MINIMAL.replace('bäckups', 'gs://bucket'), /a folder or s3:/],
+  [MINIMAL.replace('bäckups', 'ftp://bucket'), /a folder, or one of s3:/],
   [MINIMAL.replace('bäckups', '~/backups'), /not expanded/],
   [`${MINIMAL}  b: { pgdata: /data/, repository: r }`, /line 5: .* also the data directory of main/],
   [withKey('mirror: bäckups'), /another place/],

@@ -138,16 +138,30 @@ test.concurrent(
   },
 );
 
-test('a part in a cold storage class is refused in the plan, with the way to bring it back', async () => {
+test('a backup in a cold storage class is listed as such, refused in a plan, and neither damaged nor built on', async () => {
   const [site, cold] = [await newSite(), await startProxy(s3.endpoint)];
   try {
-    const bucket = ['--repository', `s3://${s3.bucket}/cold`, '--s3-endpoint', cold.endpoint];
-    await site.ok(...initArgs(site, ...bucket, '--s3-credentials', s3.credentialsFile));
-    await site.ok('backup');
+    await site.ok(...initArgs(site, ...s3.flags('cold', cold.endpoint)));
+    site.configure({ page: 'off' }, NO_SCHEDULES);
+    await site.serve();
+    const { id } = await site.json('backup');
+    // The gateway has no classes.
     cold.faults = ({ method, url }) =>
-      method === 'GET' && /part-001-000001/.test(url ?? '') && { status: 403, code: 'InvalidObjectState' };
+      method === 'GET' && !!url?.includes(`${id}/part-001-000001`) && { status: 403, code: 'InvalidObjectState' };
+    cold.rewrite = (body) =>
+      body.replace(new RegExp(`(${id}/part-001-000001(?:(?!</Contents>).)*<StorageClass>)STANDARD`), '$1GLACIER');
     const { code, stderr } = await site.run('restore', '--dry-run');
     expect([code, stderr]).toEqual([1, expect.stringMatching(/part-001-000001[^]*cold storage class/)]);
+    expect((await site.ok('verify')).stdout).toContain(`Backup ${id} was not verified`);
+    expect(await site.json('backup', '--incremental')).toMatchObject({
+      kind: 'full',
+      warnings: [expect.stringContaining('cold')],
+    });
+    expect((await site.json('list')).backups.map((backup) => backup.cold)).toEqual([true, undefined]);
+    expect((await site.json('expire', '--dry-run')).systems[0].kept).toMatchObject([
+      { id, flaw: null },
+      { flaw: null },
+    ]);
   } finally {
     await cold.stop();
   }

@@ -25,6 +25,8 @@ export const PARTS = {
     ...['store-in-s3', 'encrypt-backups', 'add-a-second-repository', 'get-data-out'],
     ...['move-from-another-tool', 'upgrade', 'run-your-own-temporal', 'use-a-backup-host'],
   ],
+  // By test/e2e.
+  stores: ['store-in-azure', 'store-in-gcs', 'store-over-sftp', 'protect-backups'],
   // By test/group.
   group: ['use-patroni', 'recover-a-patroni-group'],
 };

@@ -47,7 +47,7 @@ step('store in S3, and expire from another machine', async () => {
   const follow = reader.open('store-in-s3', host);
   await follow('Prepare the bucket and the credentials');
   await follow('Set up archiving');
-  await follow('Protect the backups from an intruder');
+  await follow('Run expiry from another machine');
   await host.order();
   await host.archive();
   await host.sh('pgtide backup --full; pgtide restore --to /srv/proof --port 5599');

@@ -3,9 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
-import { Bucket } from '../../src/repository/storage/s3/bucket';
-import { S3Storage } from '../../src/repository/storage/s3/driver';
-import { Upload } from '../../src/repository/storage/s3/multipart';
+import { NetworkStorage } from '../../src/repository/storage/network/storage';
+import { S3Driver } from '../../src/repository/storage/s3/driver';
 import { MARKER } from '../../src/repository/storage/storage';
 import { bundlePath } from '../../src/system/paths';
 import { SLOW_DOWN, startProxy } from '../support/proxy';
@@ -15,10 +14,10 @@ const MiB = 2 ** 20;
 let s3, proxy, storage, cluster;
 let clusters = 0;
 
-const bucketOf = (repository = s3.repository('p', proxy.endpoint), idleMs = 30_000) =>
-  new Bucket(repository, cluster, { attempts: 3, idleMs });
+const driverOf = (repository = s3.repository('p', proxy.endpoint), idleMs = 30_000) =>
+  new S3Driver(repository, cluster, { attempts: 3, idleMs });
 const withCredentials = (credentialsFile) =>
-  new S3Storage(bucketOf({ ...s3.repository('p'), s3: { endpoint: s3.endpoint, credentialsFile } }));
+  new NetworkStorage(driverOf({ ...s3.repository('p'), s3: { endpoint: s3.endpoint, credentialsFile } }));
 
 function once(matches, fault) {
   proxy.faults = (request) => proxy.injected === 0 && matches(request) && fault;
@@ -32,7 +31,7 @@ afterAll(() => Promise.all([proxy.stop(), s3.stop()]));
 beforeEach(async () => {
   Object.assign(proxy, { faults: () => undefined, injected: 0 });
   cluster = `cluster${++clusters}`;
-  storage = new S3Storage(bucketOf());
+  storage = new NetworkStorage(driverOf());
   await storage.create(MARKER, Buffer.from('{}'));
 });
 
@@ -49,11 +48,13 @@ test.each([
 
 test('a time-out is never taken for absence', async () => {
   proxy.faults = () => 'hang';
-  await expect(new S3Storage(bucketOf(undefined, 100)).read('absent')).rejects.toMatchObject({ code: 'unavailable' });
+  await expect(new NetworkStorage(driverOf(undefined, 100)).read('absent')).rejects.toMatchObject({
+    code: 'unavailable',
+  });
 });
 
 test('a missing bucket is never taken for absence', async () => {
-  const missing = new S3Storage(bucketOf({ ...s3.repository(), place: 's3://no-such-bucket' }));
+  const missing = new NetworkStorage(driverOf({ ...s3.repository(), place: 's3://no-such-bucket' }));
   for (const call of [() => missing.hasMarker(), () => missing.read('a'), () => missing.create('a', Buffer.alloc(1))]) {
     await expect(call()).rejects.toMatchObject({
       code: 'unavailable',
@@ -111,14 +112,14 @@ test("it follows the store's word on the bucket's region", async () => {
   const moved = { status: 301, code: 'PermanentRedirect', headers: { 'x-amz-bucket-region': 'us-east-1' } };
   proxy.faults = ({ headers }) => headers.authorization.includes('/eu-west-1/') && moved;
   const { place, s3: settings } = s3.repository('p', proxy.endpoint);
-  const elsewhere = new S3Storage(bucketOf({ place, s3: { ...settings, region: 'eu-west-1' } }));
+  const elsewhere = new NetworkStorage(driverOf({ place, s3: { ...settings, region: 'eu-west-1' } }));
   expect([await elsewhere.hasMarker(), await elsewhere.hasMarker(), proxy.injected]).toEqual([true, true, 1]);
 });
 
 test('a region that only an error names is followed, also by a first write, and so is that of the credentials file', async () => {
   const inRegion = (s3Settings) =>
-    new S3Storage(
-      bucketOf({
+    new NetworkStorage(
+      driverOf({
         place: s3.repository('p').place,
         s3: { endpoint: proxy.endpoint, credentialsFile: s3.credentialsFile, ...s3Settings },
       }),
@@ -150,8 +151,8 @@ test('after a conflict on completing an upload, a new upload is made', async () 
 test('a token that has expired is replaced from the file within the same call', async () => {
   const file = join(dirname(s3.credentialsFile), 'with-token');
   writeFileSync(file, `${readFileSync(s3.credentialsFile, 'utf8')}aws_session_token = old\n`);
-  const rotating = new S3Storage(
-    bucketOf({ ...s3.repository('p'), s3: { endpoint: proxy.endpoint, credentialsFile: file } }),
+  const rotating = new NetworkStorage(
+    driverOf({ ...s3.repository('p'), s3: { endpoint: proxy.endpoint, credentialsFile: file } }),
   );
   proxy.faults = () => ({ status: 404, code: 'NoSuchKey' });
   await rotating.hasMarker();
@@ -172,9 +173,8 @@ test('listings go past the first page', async () => {
 
 test('abandoned uploads are swept, unless recent or spared', async () => {
   for (const key of ['abandoned', 'spared']) {
-    const upload = await Upload.begin(bucketOf(), key);
-    await upload.add(Buffer.from('part'));
-    await upload.flush();
+    const upload = await driverOf().begin(key, false);
+    await upload.send(0, Buffer.from('part'));
   }
   expect(await storage.sweep(Date.now() - 3600_000)).toBe(0);
   expect(await storage.sweep(Date.now() + 60_000, (key) => key === 'spared')).toBe(1);

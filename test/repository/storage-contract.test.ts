@@ -2,9 +2,11 @@ import { randomBytes } from 'node:crypto';
 import { rm } from 'node:fs/promises';
 import { listClusters, openStorage, probeConditionalWrites } from '../../src/repository/storage/open';
 import { MARKER } from '../../src/repository/storage/storage';
-import { badWeather, startProxy } from '../support/proxy';
+import { badWeather, startProxy, startTcpProxy } from '../support/proxy';
 import { startS3 } from '../support/s3';
 import { scratchFolder } from '../support/scratch';
+import { SSHD, startAzure, startGcs, startSftp } from '../support/stores';
+import { describeIfTool } from '../support/tools';
 
 const MiB = 2 ** 20;
 const large = randomBytes(17 * MiB + 5);
@@ -14,20 +16,34 @@ async function local() {
   return { repository: { place }, stop: () => rm(place, { recursive: true }) };
 }
 
-async function s3(server) {
-  const store = await startS3(server);
+const direct = (start) => async () => {
+  const store = await start();
   return { repository: store.repository('deep/er'), stop: store.stop };
-}
+};
 
-async function stormyS3() {
-  const store = await startS3();
-  const proxy = await startProxy(store.endpoint, { latencyMs: 2, faults: badWeather(5) });
+const stormy = (start, front) => async () => {
+  const store = await start();
+  const proxy = await front(store.endpoint);
   const stop = async () => {
     await Promise.all([proxy.stop(), store.stop()]);
     expect(proxy.injected).toBeGreaterThan(10);
   };
   return { repository: store.repository('', proxy.endpoint), stop };
-}
+};
+
+const overHttp = (endpoint) => startProxy(endpoint, { latencyMs: 2, faults: badWeather(5) });
+// Google ignores a piece that it has already, where the emulator appends it again.
+const overGoogleHttp = (endpoint) => {
+  const weather = badWeather(5);
+  const faults = (request) => {
+    const fault = weather(request);
+    return request.method === 'PUT' && typeof fault === 'string' ? 'cut-request' : fault;
+  };
+  return startProxy(endpoint, { latencyMs: 2, faults });
+};
+// Each connection is cut later than the one before, so every step of the protocol has its turn.
+const overSsh = (endpoint) =>
+  startTcpProxy(endpoint, (connection) => 14 + ((connection * 7) % 23) + (connection % 3 ? 0 : 2000));
 
 /** Hands out one buffer again and again, as the contract allows. */
 async function* reusing(data, size) {
@@ -35,12 +51,37 @@ async function* reusing(data, size) {
   for (let at = 0; at < data.length; at += size) yield chunk.subarray(0, data.copy(chunk, 0, at));
 }
 
-describe.each([
-  { name: 'a local folder', start: local, conditional: true, lossy: false },
-  { name: 'S3', start: () => s3('versitygw'), conditional: true, lossy: false },
-  { name: 'S3 behind latency, 503s and cut connections', start: stormyS3, conditional: true, lossy: true },
-  { name: 'a store that ignores conditional writes', start: () => s3('rclone'), conditional: false, lossy: false },
-])('$name', ({ start, conditional, lossy }) => {
+const KINDS = [
+  { name: 'a local folder', start: local, tools: [] },
+  { name: 'S3', start: direct(startS3), tools: ['go'] },
+  { name: 'S3 behind latency, 503s and cut connections', start: stormy(startS3, overHttp), tools: ['go'], lossy: true },
+  {
+    name: 'a store that ignores conditional writes',
+    start: direct(() => startS3('rclone')),
+    tools: ['micromamba'],
+    conditional: false,
+  },
+  { name: 'Azure', start: direct(startAzure), tools: [] },
+  {
+    name: 'Azure behind latency, 503s and cut connections',
+    start: stormy(startAzure, overHttp),
+    tools: [],
+    lossy: true,
+  },
+  { name: 'Google Cloud Storage', start: direct(startGcs), tools: ['go'] },
+  {
+    name: 'Google Cloud Storage behind latency, 503s and cut connections',
+    start: stormy(startGcs, overGoogleHttp),
+    tools: ['go'],
+    lossy: true,
+  },
+  { name: 'SFTP', start: direct(startSftp), tools: [SSHD] },
+  { name: 'SFTP behind cut connections', start: stormy(startSftp, overSsh), tools: [SSHD], lossy: true },
+];
+
+for (const kind of KINDS) describeIfTool(...kind.tools)(kind.name, () => keepsTheContract(kind));
+
+function keepsTheContract({ start, conditional = true, lossy = false }) {
   let place, storage;
   let clusters = 0;
   // Where an answer is lost, the retry finds the first try's object.
@@ -134,7 +175,15 @@ describe.each([
     await Promise.all(calls.map((call) => expect(call).rejects.toMatchObject({ code: 'unavailable' })));
   });
 
+  test('an emptied place is noticed at once, also by whoever has just used it', async () => {
+    await put('a');
+    const other = openStorage({ ...place.repository, other: true }, `cluster${clusters}`);
+    await other.remove(['a', MARKER]);
+    for (const call of [() => storage.read('a'), () => storage.list(''), () => put('b')])
+      await expect(call()).rejects.toThrow('is not there');
+  });
+
   test('refuses a key that climbs out', async () => {
     await expect(storage.read(`../cluster1/${MARKER}`)).rejects.toThrow('climbs out');
   });
-});
+}

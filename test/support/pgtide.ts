@@ -38,7 +38,10 @@ const children = new Set<ChildProcess>();
 
 export function startCli(args: string[], { env, input = '', ...options }: RunOptions = {}): Started {
   const inherited = Object.entries(process.env).filter(
-    ([name]) => !/^(PG[A-Z]+|PGTIDE_CONFIG|TEMPORAL_.*|AWS_.*|NODE_EXTRA_CA_CERTS|.*_(PROXY|proxy))$/.test(name),
+    ([name]) =>
+      !/^(PG[A-Z]+|PGTIDE_CONFIG|TEMPORAL_.*|(AWS|AZURE|GOOGLE)_.*|STORAGE_EMULATOR_HOST|NODE_EXTRA_CA_CERTS|.*_(PROXY|proxy))$/.test(
+        name,
+      ),
   );
   const quiet = {
     AWS_EC2_METADATA_DISABLED: 'true',

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { Agent, createServer, type IncomingMessage, request as forward } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import { type AddressInfo, connect, createServer as createTcpServer, type Socket } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as delay } from 'node:timers/promises';
 
@@ -33,7 +33,8 @@ export interface Logged {
 /** The most requests of which each began only after the one before had ended. */
 export function longestSeries(log: Logged[]): Logged[] {
   const series: Logged[] = [];
-  for (const one of log.toSorted((a, b) => a.ended - b.ended)) if (one.began >= (series.at(-1)?.ended ?? 0)) series.push(one);
+  for (const one of log.toSorted((a, b) => a.ended - b.ended))
+    if (one.began >= (series.at(-1)?.ended ?? 0)) series.push(one);
   return series;
 }
 
@@ -41,10 +42,17 @@ export interface TestProxy {
   endpoint: string;
   /** Decides each request's fate. It may be replaced at any time. */
   faults: Faults;
+  /** Changes the text of each listing. */
+  rewrite?: (body: string) => string;
   /** How many faults there have been. */
   injected: number;
   /** Every request that has ended. The test may empty it. */
   log: Logged[];
+  /**
+   * Holds requests until none has come for `quietMs`, and then lets them all through. So a slow machine does not make
+   * a series of what is sent side by side. Gives a function that ends this, and counts the rounds.
+   */
+  inRounds(quietMs: number): () => number;
   stop(): Promise<void>;
 }
 
@@ -69,6 +77,7 @@ export async function startProxy(
   options: { latencyMs?: number; faults?: Faults } = {},
 ): Promise<TestProxy> {
   const agent = new Agent({ keepAlive: true });
+  let hold: (() => Promise<void>) | undefined;
   const server = createServer(async (request, response) => {
     const fault = proxy.faults(request);
     if (fault) proxy.injected++;
@@ -77,6 +86,7 @@ export async function startProxy(
     response.on('close', () => proxy.log.push({ ...seen, status: response.statusCode, ended: performance.now() }));
     try {
       if (options.latencyMs) await delay(options.latencyMs);
+      await hold?.();
       if (fault === 'hang') return;
       if (fault === 'cut-request') return void response.destroy();
       const sent = await buffer(request);
@@ -87,7 +97,11 @@ export async function startProxy(
       const onward = forward(target, { agent, method: request.method, path: request.url, headers: request.headers });
       onward.on('error', () => response.destroy());
       const [answer] = await once(onward.end(sent), 'response');
-      const body = await buffer(answer);
+      let body = await buffer(answer);
+      if (proxy.rewrite && request.url.includes('list-type')) {
+        body = Buffer.from(proxy.rewrite(body.toString()));
+        answer.headers['content-length'] = String(body.length);
+      }
       if (fault === 'lose-answer') return void response.destroy();
       response.writeHead(answer.statusCode, answer.headers);
       if (fault === 'cut-answer' && body.length === 0) response.destroy();
@@ -103,11 +117,59 @@ export async function startProxy(
     faults: options.faults ?? (() => undefined),
     injected: 0,
     log: [],
+    inRounds(quietMs) {
+      const waiting: (() => void)[] = [];
+      let [rounds, timer] = [0, undefined];
+      const release = () => {
+        rounds++;
+        for (const go of waiting.splice(0)) go();
+      };
+      hold = () => {
+        clearTimeout(timer);
+        timer = setTimeout(release, quietMs);
+        return new Promise((resolve) => waiting.push(resolve));
+      };
+      return () => {
+        hold = undefined;
+        return rounds;
+      };
+    },
     async stop() {
       const closed = once(server.close(), 'close');
       server.closeAllConnections();
       agent.destroy();
       await closed;
+    },
+  };
+  return proxy;
+}
+
+/** A TCP proxy on loopback. `cutAfter` says how many of the server's packets each connection carries before it is cut. */
+export async function startTcpProxy(target: string, cutAfter: (connection: number) => number = () => Infinity) {
+  const sockets = new Set<Socket>();
+  let connections = 0;
+  const server = createTcpServer({ noDelay: true }, (near) => {
+    const far = connect({ port: Number(new URL(target).port), host: '127.0.0.1', noDelay: true });
+    const cut = () => [near, far].forEach((socket) => sockets.delete(socket) && socket.destroy());
+    for (const socket of [near, far]) sockets.add(socket.on('error', cut).on('close', cut));
+    let left = cutAfter(connections++);
+    near.pipe(far);
+    far.on('data', (bytes) => {
+      if (proxy.isSilent) return;
+      if (left-- > 0) return void near.write(bytes);
+      proxy.injected++;
+      cut();
+    });
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const proxy = {
+    endpoint: `sftp://127.0.0.1:${(server.address() as AddressInfo).port}`,
+    injected: 0,
+    /** Nothing of the server's gets through. */
+    isSilent: false,
+    stop() {
+      server.close();
+      for (const socket of sockets) socket.destroy();
     },
   };
   return proxy;

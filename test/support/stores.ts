@@ -59,11 +59,17 @@ export async function startAzure(...more: string[]) {
   const [program, root, port] = [await obtainProgram('azurite'), scratchFolder(), await freePort()];
   const key = randomBytes(64).toString('base64');
   const args = ['--blobHost', '127.0.0.1', '--blobPort', String(port), '--inMemoryPersistence', '--disableTelemetry'];
-  const stop = await startServer(root, port, process.execPath, [program, ...args, '--silent', '--skipApiVersionCheck', ...more], {
-    env: { AZURITE_ACCOUNTS: `pgtide:${key}` },
-  });
+  const stop = await startServer(
+    root,
+    port,
+    process.execPath,
+    [program, ...args, '--silent', '--skipApiVersionCheck', ...more],
+    {
+      env: { AZURITE_ACCOUNTS: `pgtide:${key}` },
+    },
+  );
   const endpoint = `http://127.0.0.1:${port}`;
-  const { ContainerClient, StorageSharedKeyCredential } = await import('@azure/storage-blob');
+  const { ContainerClient, ContainerSASPermissions, StorageSharedKeyCredential } = await import('@azure/storage-blob');
   const container = new ContainerClient(`${endpoint}/pgtide/backups`, new StorageSharedKeyCredential('pgtide', key));
   await container.create();
   const credentialsFile = secretFile(root, 'key', `${key}\n`);
@@ -73,6 +79,14 @@ export async function startAzure(...more: string[]) {
     stop,
     key,
     container,
+    /** A SAS for the container, with these permissions. */
+    async sas(letters: string) {
+      const options = {
+        permissions: ContainerSASPermissions.parse(letters),
+        expiresOn: new Date(Date.now() + 3600_000),
+      };
+      return new URL(await container.generateSasUrl(options)).search.slice(1);
+    },
     repository: (prefix = 'pgtide', through = endpoint) => ({
       place: `azure://backups/${prefix}`,
       azure: { endpoint: `${through}/pgtide`, credentialsFile },
@@ -87,7 +101,18 @@ export async function startAzure(...more: string[]) {
 /** fake-gcs-server with one empty bucket. It asks for no credentials. */
 export async function startGcs(): Promise<TestStore> {
   const [program, root, port] = [await obtainProgram('fake-gcs-server'), scratchFolder(), await freePort()];
-  const args = ['-scheme', 'http', '-host', '127.0.0.1', '-port', String(port), '-backend', 'memory', '-log-level', 'error'];
+  const args = [
+    '-scheme',
+    'http',
+    '-host',
+    '127.0.0.1',
+    '-port',
+    String(port),
+    '-backend',
+    'memory',
+    '-log-level',
+    'error',
+  ];
   const stop = await startServer(root, port, program, args);
   const endpoint = `http://127.0.0.1:${port}`;
   await (await fetch(`${endpoint}/storage/v1/b`, { method: 'POST', body: '{"name":"backups"}' })).text();
@@ -95,8 +120,16 @@ export async function startGcs(): Promise<TestStore> {
     endpoint,
     root,
     stop,
-    repository: (prefix = 'pgtide', through = endpoint) => ({ place: `gs://backups/${prefix}`, gcs: { endpoint: through } }),
-    flags: (prefix = 'pgtide', through = endpoint) => ['--repository', `gs://backups/${prefix}`, '--gcs-endpoint', through],
+    repository: (prefix = 'pgtide', through = endpoint) => ({
+      place: `gs://backups/${prefix}`,
+      gcs: { endpoint: through },
+    }),
+    flags: (prefix = 'pgtide', through = endpoint) => [
+      '--repository',
+      `gs://backups/${prefix}`,
+      '--gcs-endpoint',
+      through,
+    ],
   };
 }
 
@@ -111,7 +144,11 @@ export function makeSshKey(root: string, name: string, type = 'ed25519', passphr
 /** OpenSSH, run as the user that test servers run as. It lets only that user in, and only to SFTP. */
 export async function startSftp(sftpArguments = '') {
   const [root, port] = [scratchFolder(), await freePort()];
-  const [host, second, login] = [makeSshKey(root, 'host'), makeSshKey(root, 'second', 'ecdsa'), makeSshKey(root, 'login')];
+  const [host, second, login] = [
+    makeSshKey(root, 'host'),
+    makeSshKey(root, 'second', 'ecdsa'),
+    makeSshKey(root, 'login'),
+  ];
   const { uid = userInfo().uid } = asServerUser;
   const user = execFileSync('id', ['-nu', String(uid)], { encoding: 'utf8' }).trim();
   const authorizedKeys = secretFile(root, 'authorized_keys', login.line);

@@ -27,3 +27,8 @@ export function obtainable(majors: number[]): number[] {
   test.skip('PostgreSQL 9.6 (skipped: mvn is not installed)', () => {});
   return majors.filter((major) => major !== 9.6);
 }
+
+/** `describe`, with the same rule as `testIfTool`. */
+export function describeIfTool(...names: string[]): (title: string, body: () => void) => void {
+  return (title, body) => (names.every(toolPath) ? describe(title, body) : testIfTool(...names)(title, body));
+}

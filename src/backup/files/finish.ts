@@ -83,22 +83,18 @@ export async function finishBackup(options: FinishOptions, pool: Pool): Promise<
   ];
   const name = nameOfPart(attempt.number, ++copied.state.lastPart);
   const settings = { pgdata: '', secret: hashSecret(attempt.seed), groupAccess, checksums: null };
-  const last = await writePart({ store, id, name, settings, sources, unchanged: [] }, pool);
+  const last = await writePart({ store, id, name, settings, sources, unchanged: [], isLast: true }, pool);
 
   const parts = [...copied.state.parts, last.part];
   const needs = [...new Set(parts.flatMap((part) => part.needs.map(({ backup }) => backup)))].filter(
     (other) => other !== id,
   );
   confirmFiles(options, parts);
-  const own = await confirmObjects(store, id, needs, parts);
   const summaries = parts.map(({ summary }) => summary);
-  const manifest = await writeManifest(store, id, {
-    seed: attempt.seed,
-    groupAccess,
-    folders,
-    parts: summaries,
-    config,
-  });
+  const [own, manifest] = await Promise.all([
+    confirmObjects(store, id, needs, parts),
+    writeManifest(store, id, { seed: attempt.seed, groupAccess, folders, parts: summaries, config }),
+  ]);
   await removeStale(store, id, [...own.keys()], parts, name);
   return {
     needs: needs.sort(),

@@ -2,6 +2,7 @@ import { type Manifest, type ManifestPart, readManifest } from '../../repository
 import { type FileEntry, type PartIndex, readIndex } from '../../repository/backup-format/part-index';
 import type { BackupRecord } from '../../repository/backups';
 import type { Store } from '../../repository/store';
+import { mapLimited } from '../../system/async';
 import type { ListedFile } from './listing';
 
 const RECENT_INDEXES = 8;
@@ -50,10 +51,17 @@ export class Parent {
     const wanted = new Set(files.map(({ path }) => path));
     const entries = new Map<string, FileEntry>();
     const needed = new Map<string, PartIndex>();
-    for (const { name, index: object, first, last } of this.manifest.parts) {
-      if (last < least || first > greatest || !files.some(({ path }) => path >= first && path <= last)) continue;
-      const index = this.loaded.get(name) ?? (await readIndex(this.store, this.id, name, object));
-      needed.set(name, index);
+    const overlapping = this.manifest.parts.filter(
+      ({ first, last }) =>
+        last >= least && first <= greatest && files.some(({ path }) => path >= first && path <= last),
+    );
+    const indexes = await mapLimited(
+      overlapping,
+      4,
+      async ({ name, index }) => this.loaded.get(name) ?? readIndex(this.store, this.id, name, index),
+    );
+    for (const [at, index] of indexes.entries()) {
+      needed.set(overlapping[at]!.name, index);
       for (const entry of index.files) if (wanted.has(entry.path)) entries.set(entry.path, entry);
     }
     this.loaded = needed;

@@ -51,6 +51,8 @@ export interface PartToWrite {
   sources: PartEntry[] | AsyncIterable<PackCall>;
   /** Files that go into the index as the parent has them. */
   unchanged: FileEntry[];
+  /** The part with `pg_control`. It keeps the store's usual class, since the backup is proved from it. */
+  isLast?: boolean;
   /** Awaited before these bytes are read. */
   beforeRead?: (bytes: number) => Promise<void>;
   /** Called once every frame has been handed to the pool. */
@@ -177,7 +179,8 @@ function callsFor(sources: PartEntry[]): PackCall[] {
   }));
 }
 
-async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder): Promise<void> {
+/** `onPacked` is called once `builder` has every frame, which is before the tar is durable. */
+async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder, onPacked: () => void): Promise<void> {
   const { store, settings, sources } = input;
   const object = store.path(partKey({ backup: input.id, name: input.name }));
   const running: { call: PackCall; first: number; result: Promise<Packed[]> }[] = [];
@@ -220,26 +223,35 @@ async function writeTar(input: PartToWrite, pool: Pool, builder: IndexBuilder): 
     }
     while (running.length > 0) yield* await finishOldest();
     ended = true;
+    onPacked();
   }
 
   // The name is this attempt's alone, so "exists" after a whole upload can only be that upload, repeated by the driver.
-  await store.storage.create(object, frames()).finally(() => Promise.allSettled(running.map(({ result }) => result)));
+  await store.storage
+    .create(object, frames(), !input.isLast)
+    .finally(() => Promise.allSettled(running.map(({ result }) => result)));
   if (!ended) throw new PgtideError('unavailable', `${object} is already in the repository.`, 'Back up again.');
   freeSlots.push(...slots);
 }
 
-/** Stores a part and then its index, whose presence shows a later attempt that the part is whole. */
+/** Stores a part and its index, side by side. A later attempt keeps the part only if it finds both. */
 export async function writePart(
   input: PartToWrite,
   pool: Pool,
 ): Promise<{ part: StoredPart; vanished: string[]; suspects: Suspect[]; stored: Map<string, Run[]> }> {
   const { store, id, name } = input;
   const builder = new IndexBuilder({ backup: id, name, size: 0 });
-  if (!Array.isArray(input.sources) || input.sources.length > 0) await writeTar(input, pool, builder);
-  else input.allStarted?.();
-  const index = { frames: builder.frames, files: [...builder.files(), ...input.unchanged] };
-  const bytes = encodeIndex(index);
-  await store.put(indexKey(id, name), bytes);
-  const part = storedPart(name, index, { size: storedSize(store, bytes), checksum: checksumOf(bytes) });
+  const writeIndex = async (): Promise<StoredPart> => {
+    const index = { frames: builder.frames, files: [...builder.files(), ...input.unchanged] };
+    const bytes = encodeIndex(index);
+    await store.put(indexKey(id, name), bytes);
+    return storedPart(name, index, { size: storedSize(store, bytes), checksum: checksumOf(bytes) });
+  };
+  let indexing: Promise<StoredPart> | undefined;
+  if (!Array.isArray(input.sources) || input.sources.length > 0) {
+    const onPacked = (): void => void (indexing = writeIndex()).catch(() => undefined);
+    await writeTar(input, pool, builder, onPacked).finally(() => indexing?.catch(() => undefined));
+  } else input.allStarted?.();
+  const part = await (indexing ?? writeIndex());
   return { part, vanished: builder.vanished, suspects: builder.suspects, stored: builder.stored() };
 }

@@ -3,7 +3,7 @@ import { hostLabel } from '../../config/host';
 import type { Config } from '../../config/types';
 import { explain } from '../../errors';
 import type { Channel } from '../../notify';
-import type { Check } from '../../setup/check';
+import type { Check } from '../../setup/check-result';
 import { obtainTemporal } from '../../tools/temporal';
 import { withTemporal } from '../bundles';
 import { requireReachable, rosterOf } from '../group';
@@ -63,9 +63,10 @@ async function checkMembers(invocation: Invocation): Promise<Check[]> {
 
 export function describeChecks(checks: Check[]): string[] {
   const labels = { ok: 'ok     ', warning: 'warning', failed: 'FAILED ' };
-  return checks.map(
-    ({ name, result, detail }) => `${labels[result]} ${name}: ${detail.replaceAll('\n', '\n        ')}`,
-  );
+  return checks.map(({ name, result, detail, protected: isProtected }) => {
+    const label = result === 'ok' && isProtected === false ? 'note   ' : labels[result];
+    return `${label} ${name}: ${detail.replaceAll('\n', '\n        ')}`;
+  });
 }
 
 async function check(invocation: Invocation<{ email?: boolean }>): Promise<void> {

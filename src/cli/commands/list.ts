@@ -7,15 +7,17 @@ import { example, withSource } from '../options';
 import { table } from '../terminal';
 
 function describeList({ cluster, backups, damaged, recoveries, otherSystems }: BackupList): string[] {
-  const rows = backups.map(({ id, kind, stoppedAt, timeline, databaseBytes, storedBytes, label, pinned, warnings }) => [
-    id,
-    kind,
-    formatMoment(stoppedAt),
-    String(timeline),
-    formatBytes(databaseBytes),
-    formatBytes(storedBytes),
-    [pinned && '[pinned]', warnings.length > 0 && '[warnings]', label].filter(Boolean).join(' '),
-  ]);
+  const rows = backups.map(
+    ({ id, kind, stoppedAt, timeline, databaseBytes, storedBytes, label, pinned, cold, warnings }) => [
+      id,
+      kind,
+      formatMoment(stoppedAt),
+      String(timeline),
+      formatBytes(databaseBytes),
+      formatBytes(storedBytes),
+      [pinned && '[pinned]', cold && '[cold]', warnings.length > 0 && '[warnings]', label].filter(Boolean).join(' '),
+    ],
+  );
   const heading = ['BACKUP', 'KIND', 'ENDED', 'TIMELINE', 'DATA', 'STORED', 'LABEL'];
   return [
     ...(rows.length > 0

@@ -7,6 +7,8 @@ import { checkSize, objectSizes, partKey } from '../backup-format/objects';
 import { type PartIndex, partsOf } from '../backup-format/part-index';
 import type { BackupRecord } from '../backups';
 import { damaged } from '../damaged';
+import { isCold } from '../storage/errors';
+import { isNetworked } from '../storage/storage';
 import { type Store, withoutFallback } from '../store';
 import { fetchBatch, movable, planBatches, whole, withBatch } from './batches';
 import { Contents } from './contents';
@@ -51,8 +53,13 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
 }
 
 /** Gives a function that throws unless an index's parts are all there at their size. It lists each backup once. */
-function partChecker(store: Store): (index: PartIndex) => Promise<void> {
+function partChecker(store: Store, { id, needs }: BackupRecord): (index: PartIndex) => Promise<void> {
   const listings = new Map<string, Promise<Map<string, number>>>();
+  // A bucket is asked for all of them at once, and their failures are met below.
+  for (const backup of isNetworked(store.storage) ? [id, ...needs] : []) {
+    listings.set(`true ${backup}`, objectSizes(store, backup));
+    listings.get(`true ${backup}`)!.catch(() => undefined);
+  }
   return async (index) => {
     for (const part of partsOf(index)) {
       await store.orFallback(async (from) => {
@@ -73,15 +80,15 @@ export async function checkBackup(
   backup: BackupRecord,
   parts: 'listed' | 'readable' = 'listed',
 ): Promise<void> {
+  const checkParts = partChecker(store, backup);
   const contents = await Contents.open(store, backup);
-  const checkParts = partChecker(store);
   const keys = new Set<string>();
-  await mapLimited(contents.manifest.parts, 4, async (part) => {
+  await mapLimited(contents.manifest.parts, 8, async (part) => {
     const index = await contents.index(part);
     await checkParts(index);
     for (const needed of partsOf(index)) keys.add(partKey(needed));
   });
-  await mapLimited(parts === 'readable' ? [...keys] : [], 16, (key) =>
+  await mapLimited(parts === 'readable' ? [...keys] : [], 32, (key) =>
     store.orFallback(async (from) => {
       if (!(await from.storage.read(from.path(key), { offset: 0, length: 1 }))) throw damaged(key, 'it is missing');
     }),
@@ -90,14 +97,14 @@ export async function checkBackup(
 
 /**
  * Reads every byte that the backup stored or needs, as a restore would, from this repository alone.
- * Gives a sentence for each damaged object. A repository that does not answer is an error, not a finding.
+ * Gives a sentence for each damaged object. A repository that does not answer, or a cold object, is an error and no finding.
  */
 export async function verifyBackup(store: Store, backup: BackupRecord, pool: Pool, job: JobControl): Promise<string[]> {
   const source = withoutFallback(store);
   const findings = new Map<string, string>();
   const noting = <T>(work: Promise<T>): Promise<T | null> =>
     work.catch((error: unknown) => {
-      if (!isPgtideError(error, 'damaged')) throw error;
+      if (!isPgtideError(error, 'damaged') || isCold(error)) throw error;
       const object = /backups\/\S+/.exec(error.message)?.[0] ?? error.message;
       if (!findings.has(object)) findings.set(object, error.message);
       return null;
@@ -105,7 +112,7 @@ export async function verifyBackup(store: Store, backup: BackupRecord, pool: Poo
 
   const contents = await noting(Contents.open(source, backup));
   if (!contents) return [...findings.values()];
-  const checkParts = partChecker(source);
+  const checkParts = partChecker(source, backup);
   let doneBytes = 0;
   for (const part of contents.manifest.parts) {
     job.signal.throwIfAborted();

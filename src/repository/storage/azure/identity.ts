@@ -1,4 +1,5 @@
 import type { Agent } from 'node:http';
+import { createDefaultHttpClient } from '@azure/core-rest-pipeline';
 import {
   ClientCertificateCredential,
   ClientSecretCredential,
@@ -12,12 +13,10 @@ import type { AzureLogin } from './credentials';
 
 /** Retries are the caller's. */
 function through(agentFor: (url: URL) => Agent): TokenCredentialOptions {
-  type Policy = NonNullable<TokenCredentialOptions['additionalPolicies']>[number]['policy'];
-  const sendRequest: Policy['sendRequest'] = (request, next) =>
-    next(Object.assign(request, { agent: agentFor(new URL(request.url)) }));
+  const client = createDefaultHttpClient();
   return {
     retryOptions: { maxRetries: 0 },
-    additionalPolicies: [{ position: 'perCall', policy: { name: 'pgtide route', sendRequest } }],
+    httpClient: { sendRequest: (request) => client.sendRequest({ ...request, agent: agentFor(new URL(request.url)) }) },
   };
 }
 

@@ -19,8 +19,9 @@ export async function probeProtection(
   create: (key: string, data: Buffer) => Promise<unknown>,
 ): Promise<Protection> {
   await create(PROBE, CONTENT);
-  const version = await driver.versions?.current(PROBE);
   const mayOverwrite = await isAllowed(driver.overwrite(PROBE, CONTENT));
+  // Only what is written now shows whether versions are kept now.
+  const version = await driver.versions?.current(PROBE);
   const mayDelete = await isAllowed(driver.remove([PROBE]));
   const keepsVersions = version !== undefined && !(await isAllowed(driver.versions!.remove(PROBE, version)));
   // Where versions may be deleted, that is a way to delete.

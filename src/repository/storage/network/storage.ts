@@ -15,9 +15,8 @@ const RECENTLY_MS = 10_000;
 export class NetworkStorage implements Storage {
   readonly place: string;
   private readonly marker: Marker;
-  /** Until this is known, every write looks first, because some stores accept the condition and ignore it. */
+  /** Until `refusesOverwrite` has shown this, every write looks first, because some stores accept the condition and ignore it. */
   private isConditional: boolean;
-  private writes = 0;
 
   constructor(private readonly driver: Driver) {
     this.place = driver.place;
@@ -40,8 +39,6 @@ export class NetworkStorage implements Storage {
   }
 
   async create(key: string, data: Uint8Array | AsyncIterable<Uint8Array>, isBulk = false): Promise<Outcome> {
-    // A process that writes once, as most calls of the WAL agent do, gains nothing by finding out.
-    if (++this.writes === 2 && !this.isConditional) this.refusesOverwrite().catch(() => undefined);
     if (ArrayBuffer.isView(data) && data.length <= 2 * PIECE_SIZE) return this.put(key, data, isBulk);
     const upload = (): Promise<Outcome> => this.upload(key, ArrayBuffer.isView(data) ? [data] : data, isBulk);
     // Bytes can be sent again here. A stream is for the caller to make anew.

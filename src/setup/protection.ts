@@ -1,0 +1,42 @@
+// What `check` says of an intruder on this host, and of backups that cannot be read at once.
+import { isColdClass, storageClassOf } from '../config/stores';
+import type { RepositoryConfig } from '../config/types';
+import { messageOf } from '../errors';
+import type { Protection, Storage } from '../repository/storage/storage';
+import type { Check } from './check-result';
+
+const GUIDE = 'docs/guides/protect-backups.md';
+
+/** Pure. */
+function describe(
+  place: string,
+  { mayDelete, mayOverwrite, keepsVersions }: Protection,
+): { holds: boolean; detail: string } {
+  const acts = [mayDelete && 'delete', mayOverwrite && 'overwrite'].filter(Boolean).join(' and ');
+  if (!acts)
+    return { holds: true, detail: `the store lets this host neither delete nor overwrite anything in ${place}` };
+  if (keepsVersions)
+    return {
+      holds: true,
+      detail: `this host can ${acts} objects in ${place}, but the store keeps their old versions out of its reach`,
+    };
+  return { holds: false, detail: `an intruder on this host could ${acts} the backups in ${place}. See ${GUIDE}` };
+}
+
+/** `expires` says that this host is meant to delete. Where it is not, protection was probably intended. */
+export async function checkProtection(storage: Storage, expires: boolean): Promise<Check> {
+  const name = 'protection';
+  try {
+    const found = (await storage.probeProtection?.()) ?? { mayDelete: true, mayOverwrite: true, keepsVersions: false };
+    const { holds, detail } = describe(storage.place, found);
+    return { name, result: holds || expires || !storage.probeProtection ? 'ok' : 'warning', detail, protected: holds };
+  } catch (error) {
+    return { name, result: 'warning', detail: `it could not be tried. ${messageOf(error)}` };
+  }
+}
+
+export function checkStorageClass(repository: RepositoryConfig): Check[] {
+  const storageClass = storageClassOf(repository);
+  const detail = `backups go to ${storageClass}, so none can be restored, verified or drilled until it has been brought back, which takes hours`;
+  return isColdClass(storageClass) ? [{ name: 'storage class', result: 'warning', detail }] : [];
+}
