@@ -5,6 +5,7 @@ import { NO_SCHEDULES, Site, type Started } from '../test/support/pgtide';
 import { freePort, waitFor } from '../test/support/postgres';
 import { folderIn } from '../test/support/recovery';
 import { RESCUE, UNDO } from './accidents';
+import { DELAY_MS } from './bucket';
 import { LONG_PLAN, LONG_STATUS } from './long-archive';
 import { bytesIn, sh, type Stage, timed } from './stage';
 import { peakMemory } from './usage';
@@ -24,15 +25,15 @@ export interface Case {
   tools: Record<string, (stage: Stage) => Promise<Sample>>;
 }
 
-export async function backup(stage: Pick<Stage, 'site'>, kind: string): Promise<Sample> {
+export async function backup(stage: Pick<Stage, 'site' | 'bucket'>, kind: string): Promise<Sample> {
   let id = '';
   const seconds = await timed(async () => ({ id } = await stage.site.json('backup', kind)));
-  return [seconds, bytesIn(await stage.site.stored('backups', id))];
+  return stage.bucket ? [seconds] : [seconds, bytesIn(await stage.site.stored('backups', id))];
 }
 
 export async function peerBackup(stage: Stage, ...args: string[]): Promise<Sample> {
   const seconds = await timed(() => stage.peer('backup', ...args));
-  return [seconds, bytesIn(stage.path('peer/backup/main/latest/'))];
+  return stage.bucket ? [seconds] : [seconds, bytesIn(stage.path('peer/backup/main/latest/'))];
 }
 
 async function baseBackup(stage: Stage): Promise<Sample> {
@@ -157,8 +158,8 @@ export const CASES: Record<string, Case> = {
       await waitFor('the WAL to be archived', () => stage.waiting() === 0, 600_000);
       await stage.site.server.query('checkpoint');
       const name = await stage.site.archive();
-      const stored = readdirSync(await stage.site.stored('wal'), { recursive: true, encoding: 'utf8' });
-      const folder = await stage.site.stored('summaries');
+      const stored = readdirSync(await stage.stored('wal'), { recursive: true, encoding: 'utf8' });
+      const folder = await stage.stored('summaries');
       const summaries = stored
         .filter((path) => path.length === 45 && path.slice(17, 41) >= first && path.slice(17, 41) <= name)
         .map((path) => join(folder, path.replace('.zst', '.json')));
@@ -197,6 +198,15 @@ export const CASES: Record<string, Case> = {
   },
   rescue: RESCUE,
 };
+
+/** The same work, with both tools storing in a bucket. */
+export const BUCKET_CASES: Record<string, Case> = Object.fromEntries(
+  ['full', 'restore', 'drain', 'recovery'].map((name) => {
+    const { title, prepare, tools } = CASES[name]!;
+    const both = { pgtide: tools.pgtide!, pgBackRest: tools.pgBackRest! };
+    return [`bucket-${name}`, { title: `${title}, with a bucket behind ${DELAY_MS} ms`, prepare, tools: both }];
+  }),
+);
 
 async function roundTrip(stage: Stage, encrypted: boolean): Promise<Sample> {
   const { site } = stage;

@@ -3,13 +3,15 @@ import { availableParallelism } from 'node:os';
 import { parseArgs } from 'node:util';
 import { table } from '../src/cli/terminal';
 import { formatBytes } from '../src/text/format';
-import { type Case, CASES, type Sample } from './cases';
+import { startBucket } from './bucket';
+import { BUCKET_CASES, type Case, CASES, type Sample } from './cases';
 import { firstBackups, SIZED_CASES } from './changed-pages';
 import { manyClusters } from './many-clusters';
+import { countRequests } from './requests';
 import { bytesIn, Stage } from './stage';
 import { idleLoad, peakMemory } from './usage';
 
-const ALL = { ...CASES, ...SIZED_CASES };
+const ALL = { ...CASES, ...BUCKET_CASES, ...SIZED_CASES };
 
 const { values: flags } = parseArgs({
   options: {
@@ -100,12 +102,19 @@ async function onStage(
 }
 
 async function main(): Promise<void> {
-  const unknown = chosen.find((name) => !['idle', 'many'].includes(name) && !ALL[name]);
-  if (unknown) throw new Error(`There is no case "${unknown}". There are: ${Object.keys(ALL).join(', ')}, idle, many.`);
+  const unknown = chosen.find((name) => !['idle', 'many', 'requests'].includes(name) && !ALL[name]);
+  if (unknown)
+    throw new Error(`There is no case "${unknown}". There are: ${Object.keys(ALL).join(', ')}, idle, many, requests.`);
   if (chosen.includes('many')) await manyClusters();
   if (chosen.some((name) => CASES[name] ?? name === 'idle')) {
     console.error(`Loading the shop at scale ${flags.scale}.`);
     await onStage(CASES, [], (stage) => stage.load(Number(flags.scale), Number(flags['small-files'])));
+  }
+  if (chosen.includes('requests')) await countRequests();
+  if (chosen.some((name) => BUCKET_CASES[name])) {
+    const bucket = await startBucket();
+    const load = (stage: Stage): Promise<void> => Object.assign(stage, { bucket }).load(Number(flags.scale), 0);
+    await onStage(BUCKET_CASES, [], load).finally(bucket.stop);
   }
   const sizes = chosen.some((name) => SIZED_CASES[name]) ? flags.sizes.split(',').map(Number) : [];
   let smallest: Map<string, number> | undefined;

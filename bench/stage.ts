@@ -6,6 +6,7 @@ import { escapeLiteral } from 'pg';
 import { ARCHIVE_COMMAND } from '../src/archive/agent/install';
 import { NO_SCHEDULES, Site, type Started } from '../test/support/pgtide';
 import { asServerUser, giveToServerUser, startPostgres, waitFor } from '../test/support/postgres';
+import type { Bucket } from './bucket';
 
 const PGBACKREST = process.env.PGBACKREST ?? 'pgbackrest';
 const MAJOR = Number(process.env.BENCH_MAJOR ?? 15);
@@ -31,6 +32,9 @@ export function bytesIn(folder: string): number {
 export class Stage {
   serving!: Started;
   peerVersion = '';
+
+  /** Set if both tools store in a bucket. */
+  bucket?: Bucket;
 
   private constructor(readonly site: Site) {}
 
@@ -110,7 +114,7 @@ export class Stage {
   async setUp(): Promise<void> {
     const { site } = this;
     const { pgdata, port, socketDir } = site.server;
-    await site.ok(...site.initArgs());
+    await site.ok(...site.initArgs(...(this.bucket?.flags ?? [])));
     site.configure({ page: 'off' }, { ...NO_SCHEDULES, threads: 2 });
     this.serving = await site.serve();
     this.peerVersion = (await sh(PGBACKREST, 'version')).trim();
@@ -130,9 +134,23 @@ export class Stage {
     const cluster = [`pg1-path=${pgdata}`, `pg1-port=${port}`, `pg1-socket-path=${socketDir}`, 'pg1-user=postgres'];
     writeFileSync(
       this.path('peer.conf'),
-      ['[global]', `repo1-path=${this.path('peer')}`, ...work, ...tuning, '[main]', ...cluster, ''].join('\n'),
+      [
+        '[global]',
+        ...(this.bucket?.peerSettings ?? [`repo1-path=${this.path('peer')}`]),
+        ...work,
+        ...tuning,
+        '[main]',
+        ...cluster,
+        '',
+      ].join('\n'),
     );
     await this.peer('stanza-create');
+  }
+
+  /** Where the repository keeps an object of the cluster, as a file. */
+  async stored(...key: string[]): Promise<string> {
+    const path = await this.site.stored(...key);
+    return this.bucket ? path.replace(this.site.repository, join(this.bucket.folder, 'pgtide')) : path;
   }
 
   peer(...args: string[]): Promise<string> {

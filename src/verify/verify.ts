@@ -2,6 +2,7 @@ import type { Context } from '../cluster/context';
 import { openStore } from '../cluster/open-store';
 import { explain, isPgtideError } from '../errors';
 import { openMirror } from '../mirror/copy';
+import { listBackups } from '../repository/backups';
 import { damageIn } from '../repository/damaged';
 import { abridged, recordVerify, type VerifyReport } from '../repository/records/reports';
 import { openRepository, Repository, sameKey } from '../repository/repository';
@@ -47,7 +48,11 @@ export async function verifyRepositories(context: Context, { system }: { system?
     report.findings.push(damageIn(error)),
   );
   if (report.findings.length === 0 && report.repositories[0]?.backups === 0)
-    report.findings.push('The repository holds no complete backup, so nothing can be recovered.');
+    report.findings.push(
+      (await listBackups(store)).complete.length > 0
+        ? 'Every backup is in a cold storage class, so none could be verified.'
+        : 'The repository holds no complete backup, so nothing can be recovered.',
+    );
   if (cluster.mirror) {
     try {
       const mirror = await openMirror(cluster);

@@ -13,6 +13,7 @@ import {
 import { Reader } from '../manual/guides-reader';
 import { Site } from '../support/pgtide';
 import { freePort, startPostgres, waitFor } from '../support/postgres';
+import { startProxy } from '../support/proxy';
 import { startS3 } from '../support/s3';
 import { obtainProgram } from '../support/store-programs';
 import { secretFile } from '../support/stores';
@@ -21,10 +22,20 @@ import { terminalWith } from './guide-terminal';
 
 process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
 
+/** S3 dates an old version by when it was written, and the gateway by when it was replaced. Its id, a ULID, has the former. */
+function datedAsInS3(listing: string): string {
+  return listing.replace(/<Version>.*?<\/Version>/gs, (version) => {
+    const [, digits = ''] = /<VersionId>(\w{10})\w{16}</.exec(version) ?? [];
+    const time = [...digits].reduce((sum, digit) => sum * 32 + '0123456789ABCDEFGHJKMNPQRSTVWXYZ'.indexOf(digit), 0);
+    return version.replace(/(?<=<LastModified>)[^<]+/, new Date(digits ? time : 1e12).toISOString());
+  });
+}
+
 testIfTool('go', 'micromamba')(
   'an intruder overwrites all that the host can reach, and the history comes back',
   async () => {
     const s3 = await startS3('versitygw', true);
+    const dated = Object.assign(await startProxy(s3.endpoint), { rewrite: datedAsInS3 });
     const site = new Site(await startPostgres({ initdb: ['--wal-segsize=1'], settings: { archive_mode: 'on' } }));
     const { server } = site;
     const [Bucket, reader] = [s3.bucket, new Reader(['protect-backups'])];
@@ -75,7 +86,7 @@ testIfTool('go', 'micromamba')(
       const rclone = {
         TYPE: 's3',
         PROVIDER: 'Other',
-        ENDPOINT: s3.endpoint,
+        ENDPOINT: dated.endpoint,
         ACCESS_KEY_ID: s3.keys.accessKeyId,
         SECRET_ACCESS_KEY: s3.keys.secretAccessKey,
       };
@@ -104,7 +115,7 @@ testIfTool('go', 'micromamba')(
       expect(reader.unread()).toEqual([]);
     } finally {
       await site.destroy();
-      await s3.stop();
+      await Promise.all([dated.stop(), s3.stop()]);
     }
   },
 );

@@ -27,12 +27,12 @@ testIfTool('go')(
       expect(await roundTrips('status')).toBeLessThanOrEqual(10);
       expect(await roundTrips('restore', '--dry-run')).toBeLessThanOrEqual(20);
 
-      site.configure({}, { ...NO_SCHEDULES, monitor: { every: '1s' } });
+      site.configure({}, { ...NO_SCHEDULES, monitor: { every: '1s', stalledAfter: '1s' } });
       const serving = await site.serve();
       const isCheck = ({ url }) => /prefix=[^&]*verdicts/.test(url);
       await waitFor('three checks within 15 requests', () => proxy.log.slice(-15).filter(isCheck).length >= 3);
       rmSync(join(s3.folder, 'p'), { recursive: true });
-      await serving.waitForOutput(/repository \S+ is not there|There is no repository/);
+      await serving.waitForOutput(/repository cannot be|is not there|There is no repository/);
     } finally {
       await site.destroy();
       await Promise.all([proxy.stop(), s3.stop()]);

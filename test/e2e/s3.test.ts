@@ -152,11 +152,11 @@ test('a backup in a cold storage class is listed as such, refused in a plan, and
       body.replace(new RegExp(`(${id}/part-001-000001(?:(?!</Contents>).)*<StorageClass>)STANDARD`), '$1GLACIER');
     const { code, stderr } = await site.run('restore', '--dry-run');
     expect([code, stderr]).toEqual([1, expect.stringMatching(/part-001-000001[^]*cold storage class/)]);
-    expect((await site.ok('verify')).stdout).toContain(`Backup ${id} was not verified`);
     expect(await site.json('backup', '--incremental')).toMatchObject({
       kind: 'full',
       warnings: [expect.stringContaining('cold')],
     });
+    expect((await site.ok('verify')).stdout).toContain(`Backup ${id} was not verified`);
     expect((await site.json('list')).backups.map((backup) => backup.cold)).toEqual([true, undefined]);
     expect((await site.json('expire', '--dry-run')).systems[0].kept).toMatchObject([
       { id, flaw: null },

@@ -98,7 +98,7 @@ export async function startProxy(
       onward.on('error', () => response.destroy());
       const [answer] = await once(onward.end(sent), 'response');
       let body = await buffer(answer);
-      if (proxy.rewrite && request.url.includes('list-type')) {
+      if (proxy.rewrite && /list-type|[?&]versions/.test(request.url)) {
         body = Buffer.from(proxy.rewrite(body.toString()));
         answer.headers['content-length'] = String(body.length);
       }

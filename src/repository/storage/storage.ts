@@ -1,3 +1,5 @@
+import { storeOf } from '../../config/stores';
+
 export interface StoredObject {
   key: string;
   size: number;
@@ -63,7 +65,7 @@ export interface Storage {
 
 /** Every request to it takes a round trip, and may cost money. */
 export function isNetworked({ place }: Storage): boolean {
-  return !place.startsWith('/');
+  return storeOf(place) !== null;
 }
 
 /** The largest WAL segment, with room for its wrapping. */
