@@ -3,10 +3,12 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { messageOf, PgtideError } from '../errors';
 import { isSegmentName } from '../postgres/lsn';
 import { isRecovering } from '../postgres/signal-files';
+import type { WalFormat } from '../postgres/wal/types';
 import type { Store } from '../repository/store';
-import { putWal, walKey, walKind } from '../repository/wal';
+import { packChecked, putWal, walKey, walKind } from '../repository/wal';
 import { withBuffer } from '../system/buffers';
 import { unlessAbsent } from '../system/files';
+import { asBuffer } from '../system/pool';
 import type { Moment } from '../text/moment';
 
 export interface Pushed {
@@ -15,18 +17,50 @@ export interface Pushed {
   modifiedAt: Moment;
 }
 
-/** Archives one file, under its own name. On return it is durable. */
-export function pushFile(store: Store, path: string): Promise<Pushed> {
+/** The bytes that `use` gets are good only until it has ended. */
+function withFile<T>(
+  system: WalFormat,
+  path: string,
+  use: (bytes: Buffer, labels: { closedAt?: Moment }) => T | Promise<T>,
+): Promise<[T, Moment]> {
   const name = basename(path);
-  return withBuffer(store.system.segmentSize + 1, async (buffer) => {
+  return withBuffer(system.segmentSize + 1, async (buffer) => {
     walKey(name);
     const { bytes, modifiedAt } = await readSteady(path, buffer).catch((error: unknown) => {
       const hint = 'Check the path, and the disk that holds the WAL.';
       throw new PgtideError('failed', `Could not archive ${path}: ${messageOf(error)}`, hint);
     });
     const closed = isSegmentName(name) && (await closedByThisPrimary(resolve(path), modifiedAt));
-    return { outcome: await putWal(store, name, bytes, closed ? { closedAt: modifiedAt } : {}), modifiedAt };
+    return [await use(bytes, closed ? { closedAt: modifiedAt } : {}), modifiedAt];
   });
+}
+
+/** Archives one file, under its own name. On return it is durable. */
+export async function pushFile(store: Store, path: string): Promise<Pushed> {
+  const [outcome, modifiedAt] = await withFile(store.system, path, (bytes, labels) =>
+    putWal(store, basename(path), bytes, labels),
+  );
+  return { outcome, modifiedAt };
+}
+
+export interface Packed {
+  bytes: Uint8Array;
+  modifiedAt: Moment;
+}
+
+/** The part of `pushFile` that needs a processor, and no repository. */
+export async function packFile(system: WalFormat, path: string): Promise<Packed> {
+  const [packed, modifiedAt] = await withFile(system, path, (bytes, labels) =>
+    packChecked(system, basename(path), bytes, labels),
+  );
+  // A view would take its whole buffer along to the other thread.
+  return { bytes: new Uint8Array(packed), modifiedAt };
+}
+
+/** The rest of it. */
+export async function pushPacked(store: Store, path: string, { bytes, modifiedAt }: Packed): Promise<Pushed> {
+  const outcome = await store.put(walKey(basename(path)), asBuffer(bytes));
+  return outcome === 'created' ? { outcome: 'stored', modifiedAt } : pushFile(store, path);
 }
 
 async function readSteady(path: string, buffer: Buffer): Promise<{ bytes: Buffer; modifiedAt: Moment }> {

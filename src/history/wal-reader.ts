@@ -3,6 +3,7 @@ import { isPgtideError } from '../errors';
 import { parseSegmentName } from '../postgres/lsn';
 import { PageMap, type SegmentPages } from '../postgres/wal/page-map';
 import { damaged, damageIn, nullIfDamaged } from '../repository/damaged';
+import { lanesFor } from '../repository/storage/storage';
 import type { Store } from '../repository/store';
 import { mapLimited, oneAtATime } from '../system/async';
 import { nameOn } from './follow-wal';
@@ -125,7 +126,7 @@ export class WalReader {
     await this.list([...folders, ...names]);
     const { wal, scans } = this.inventory;
     const unread: string[] = [];
-    await mapLimited(names, 32, async (name) => {
+    await mapLimited(names, 64, async (name) => {
       const source = wal.get(name);
       const summarised = !transactions && (source?.kind ?? 'segment') === 'segment';
       const stored = summarised ? await readSummary(this.store, name, this.readOnly) : null;
@@ -144,11 +145,15 @@ export class WalReader {
   private async each(names: string[], doing: string, work: (name: string) => Promise<unknown>): Promise<void> {
     const { pool, job } = this.context;
     const size = this.inventory.system.segmentSize;
-    await mapLimited(names, size > 2 ** 26 ? 1 : pool.size + 2, (name, index) => {
-      job.signal.throwIfAborted();
-      job.progress({ doing, doneBytes: index * size, totalBytes: names.length * size });
-      return work(name);
-    });
+    await mapLimited(
+      names,
+      size > 2 ** 26 ? 1 : size > 2 ** 24 ? pool.size + 2 : lanesFor(this.store.storage, pool.size),
+      (name, index) => {
+        job.signal.throwIfAborted();
+        job.progress({ doing, doneBytes: index * size, totalBytes: names.length * size });
+        return work(name);
+      },
+    );
   }
 
   private before(name: string, distance: number): string {

@@ -4,7 +4,7 @@ import { withMethods } from './storage/with-methods';
 import type { Store } from './store';
 
 const LARGEST_KEPT = 4 * 2 ** 20;
-const MOST_KEPT = 32 * 2 ** 20;
+const MOST_KEPT = 16 * 2 ** 20;
 
 class Answers {
   isOver = false;

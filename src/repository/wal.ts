@@ -1,4 +1,5 @@
 import { PgtideError, refused } from '../errors';
+import type { WalFormat } from '../postgres/wal/types';
 import { mapLimited } from '../system/async';
 import { printable } from '../text/format';
 import type { Moment } from '../text/moment';
@@ -44,22 +45,29 @@ export function tailName(segment: string, end: number, from = 0): string {
   return `${segment}.tail-${hex(end)}${from > 0 ? `-from-${hex(from)}` : ''}`;
 }
 
+interface Labels {
+  closedAt?: Moment;
+  after?: string;
+}
+
+/** What `putWal` stores, before it is sealed. Refuses what is not this system's file of that name. */
+export function packChecked(system: WalFormat, name: string, bytes: Buffer, { closedAt, after }: Labels): Buffer {
+  const problem = walProblem(system, name, bytes);
+  if (!problem) return packWal(name, bytes, closedAt, after);
+  throw refused(
+    `WAL file ${name} was not archived: ${problem}.`,
+    'If this is a new or upgraded cluster, run "pgtide init" for it. Otherwise check the disk that holds the WAL.',
+  );
+}
+
 /** Stores a file for good. On return it is durable; a file that is there already is never replaced. */
 export async function putWal(
   store: Store,
   name: string,
   bytes: Buffer,
-  { closedAt, after }: { closedAt?: Moment; after?: string } = {},
+  labels: Labels = {},
 ): Promise<'stored' | 'duplicate'> {
-  const key = walKey(name);
-  const problem = walProblem(store.system, name, bytes);
-  if (problem) {
-    throw refused(
-      `WAL file ${name} was not archived: ${problem}.`,
-      'If this is a new or upgraded cluster, run "pgtide init" for it. Otherwise check the disk that holds the WAL.',
-    );
-  }
-  if ((await store.put(key, packWal(name, bytes, closedAt, after))) === 'created') return 'stored';
+  if ((await store.put(walKey(name), packChecked(store.system, name, bytes, labels))) === 'created') return 'stored';
   if (bytes.equals(await storedCopy(store, name))) return 'duplicate';
   throw refused(
     `WAL file ${name} is already in ${store.storage.place} with different content, which was kept.`,

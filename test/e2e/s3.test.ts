@@ -158,7 +158,7 @@ test('a backup in a cold storage class is listed as such, refused in a plan, and
     });
     expect((await site.ok('verify')).stdout).toContain(`Backup ${id} was not verified`);
     expect((await site.json('list')).backups.map((backup) => backup.cold)).toEqual([true, undefined]);
-    expect((await site.json('expire', '--dry-run')).systems[0].kept).toMatchObject([
+    expect((await site.json('expire', '--dry-run')).repository.systems[0].kept).toMatchObject([
       { id, flaw: null },
       { flaw: null },
     ]);

@@ -13,7 +13,7 @@ import { API_PASSWORD, Group, type Member, PATRONI_BIN, PYTHON } from '../suppor
 import { CLI, NO_SCHEDULES } from '../support/pgtide';
 import { asServerUser, giveToServerUser, testIfTool, waitFor } from '../support/postgres';
 
-const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
+const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON, 'etcd');
 const group = new Group();
 let [db1, db2, db3]: Member[] = [];
 const reader = new Reader(['use-patroni']);

@@ -6,7 +6,7 @@ import { statusOf } from '../support/monitor';
 import { Group, type Member, PATRONI_BIN, PYTHON } from '../support/patroni';
 import { asServerUser, testIfTool, waitFor } from '../support/postgres';
 
-const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON);
+const test = testIfTool(join(PATRONI_BIN, 'pg_basebackup'), PYTHON, 'etcd');
 const group = new Group();
 let [db1, db2, db3]: Member[] = [];
 afterAll(() => group.destroy());

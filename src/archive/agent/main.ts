@@ -6,7 +6,7 @@ import { serveTasks } from '../../system/pool';
 import { EXIT, SETTINGS, spoolOf } from './layout';
 import { prefetch } from './prefetch';
 import { readAgentSettings, REINSTALL, settingsId } from './settings';
-import { prefetchTask, pushTask } from './tasks';
+import { packTask, prefetchTask } from './tasks';
 import { walFetch } from './wal-fetch';
 import { walPush } from './wal-push';
 
@@ -33,5 +33,5 @@ if (isMainThread) {
     },
   );
 } else {
-  serveTasks([pushTask, prefetchTask]);
+  serveTasks([packTask, prefetchTask]);
 }

@@ -1,10 +1,11 @@
 import { join } from 'node:path';
+import type { WalFormat } from '../../postgres/wal/types';
 import type { Store } from '../../repository/store';
 import { getWal } from '../../repository/wal';
 import { withBuffer } from '../../system/buffers';
 import { writeDurably } from '../../system/files';
 import type { Task } from '../../system/pool';
-import { type Pushed, pushFile } from '../push';
+import { type Packed, packFile } from '../push';
 import { type AgentSettings, openAgentStore } from './settings';
 import { guardTablespaces, needsGuard } from './tablespaces';
 
@@ -23,9 +24,13 @@ function storeOf(settings: AgentSettings): Store {
   return (store ??= openAgentStore(settings, settings.repository));
 }
 
-export const pushTask: Task<{ settings: AgentSettings; path: string }, Pushed> = {
-  name: 'push',
-  run: ({ settings, path }) => pushFile(storeOf(settings), path),
+export const packTask: Task<{ system: WalFormat; path: string }, Packed> = {
+  name: 'pack',
+  async run({ system, path }, transfer) {
+    const packed = await packFile(system, path);
+    transfer.push(packed.bytes.buffer as ArrayBuffer);
+    return packed;
+  },
 };
 
 /** The sync keeps a power cut from leaving a file without its content, and takes that work off the replaying process. */

@@ -3,14 +3,16 @@ import { basename, dirname, join } from 'node:path';
 import { refused } from '../../errors';
 import { isSegmentName } from '../../postgres/lsn';
 import { isRecovering } from '../../postgres/signal-files';
-import { mapLimited } from '../../system/async';
+import { probeConditionalWrites } from '../../repository/storage/open';
+import { isNetworked } from '../../repository/storage/storage';
+import { mapLimited, succeeds } from '../../system/async';
 import { namesIn } from '../../system/files';
 import { Pool } from '../../system/pool';
 import type { Moment } from '../../text/moment';
-import { pushFile } from '../push';
+import { type Packed, packFile, pushFile, pushPacked } from '../push';
 import type { Spool } from './layout';
 import { type AgentSettings, openAgentStore, requireOwnKey } from './settings';
-import { pushTask, threadsFor } from './tasks';
+import { packTask, threadsFor } from './tasks';
 
 // PostgreSQL waits for the whole batch, and can recycle none of it meanwhile.
 const MAX_AHEAD = 256;
@@ -27,22 +29,31 @@ export async function walPush(settings: AgentSettings, spool: Spool, path: strin
     );
   }
   const ahead = await backlogBehind(path, spool).catch(() => []);
-  // The threads start while the first file is stored.
+  // The threads start, and pack the next files, while the first is stored.
   const pool = ahead.length > 1 ? new Pool(Math.min(threadsFor(settings), ahead.length)) : null;
+  const startPacking = (next: string): Promise<Packed> =>
+    pool ? pool.run(packTask, { system: settings.system, path: next }) : packFile(settings.system, next);
+  const early = new Map(ahead.slice(0, (pool?.size ?? 0) * 2).map((next) => [next, startPacking(next)]));
+  for (const packing of early.values()) packing.catch(() => undefined);
+  const pack = (next: string): Promise<Packed> => early.get(next) ?? startPacking(next);
   const store = openAgentStore(settings, settings.repository);
   await requireOwnKey(store);
+  // Once that is known, the writes of a backlog need not look first.
+  const probing = pool && isNetworked(store.storage) && succeeds(probeConditionalWrites(store.storage));
   const { outcome } = await pushFile(store, path);
   if (!isRecovering('.')) await rm(spool.fetched, { recursive: true, force: true }).catch(() => undefined);
   // After a duplicate, another server may be writing this archive: our later segments must not take its names.
   if (outcome === 'duplicate') return;
+  await probing;
   const deadline = performance.now() + BATCH_MS;
   const pushAhead = async (next: string): Promise<void> => {
     if (performance.now() > deadline) return;
-    const { modifiedAt } = await (pool ? pool.run(pushTask, { settings, path: next }) : pushFile(store, next));
+    const { modifiedAt } = await pushPacked(store, next, await pack(next));
     await writeReceipt(join(spool.receipts, basename(next)), modifiedAt);
   };
+  const waitsLong = isNetworked(store.storage) && settings.system.segmentSize <= 2 ** 24;
   // A segment that fails here gets no receipt, so it is tried again, and reported, in its turn.
-  await mapLimited(ahead, (pool?.size ?? 1) * 2, pushAhead).catch(() => undefined);
+  await mapLimited(ahead, (pool?.size ?? 1) * 2 + (waitsLong ? 4 : 0), pushAhead).catch(() => undefined);
 }
 
 /** The later segments that are finished, which a `.ready` file shows, and lack a receipt. Clears away used receipts. */

@@ -68,5 +68,10 @@ export function isNetworked({ place }: Storage): boolean {
   return storeOf(place) !== null;
 }
 
+/** How many large objects to work on at once, so that `threads` stay busy while the next ones are on their way. */
+export function lanesFor(storage: Storage, threads: number): number {
+  return threads + (isNetworked(storage) ? 8 : 2);
+}
+
 /** The largest WAL segment, with room for its wrapping. */
 export const MAX_READ = 2 ** 30 + 2 ** 24;

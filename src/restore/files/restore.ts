@@ -10,6 +10,7 @@ import { modesOf, tablespaceLink } from '../../repository/backup-format/paths';
 import type { BackupRecord } from '../../repository/backups';
 import { movable, planBatches, withBatch } from '../../repository/read-backup/batches';
 import { Contents } from '../../repository/read-backup/contents';
+import { lanesFor } from '../../repository/storage/storage';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import { unlessAbsent } from '../../system/files';
@@ -125,7 +126,7 @@ async function restoreParts(options: RestoreOptions, contents: Contents, pool: P
 
     const batches = planBatches(store, await allocateFiles(files, target, pool, signal));
     advance(batches.reduce((rest, { bytes }) => rest - bytes, part.bytes));
-    await mapLimited(batches, pool.size + 2, async (batch) => {
+    await mapLimited(batches, lanesFor(store.storage, pool.size), async (batch) => {
       signal.throwIfAborted();
       await withBatch(store, batch, secret, (fetched) => pool.run(writePieces, { pgdata, fetched }, movable(fetched)));
       for (const { pieces } of batch.needs) for (const { path, length } of pieces) syncer.wrote(path, length);

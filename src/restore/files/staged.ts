@@ -4,6 +4,7 @@ import { mkdir, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { folderOf } from '../../postgres/data-files';
 import { movable, planBatches, type Wanted, withBatch } from '../../repository/read-backup/batches';
+import { lanesFor } from '../../repository/storage/storage';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import type { Pool } from '../../system/pool';
@@ -21,7 +22,7 @@ export async function stagePages(
   for (const parent of new Set(paths.map(folderOf)))
     await mkdir(join(folder, parent), { recursive: true, mode: 0o700 });
   await mapLimited(paths, 4, (path) => writeFile(join(folder, path), '', { mode: 0o600 }));
-  await mapLimited(planBatches(store, wanted), pool.size + 2, (batch) => {
+  await mapLimited(planBatches(store, wanted), lanesFor(store.storage, pool.size), (batch) => {
     signal.throwIfAborted();
     return withBatch(store, batch, secret, (fetched) =>
       pool.run(writePieces, { pgdata: folder, fetched }, movable(fetched)),

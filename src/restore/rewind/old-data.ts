@@ -14,6 +14,7 @@ import { movable, planBatches, withBatch } from '../../repository/read-backup/ba
 import { Contents } from '../../repository/read-backup/contents';
 import { checkBackup } from '../../repository/read-backup/read';
 import { checkPieces } from '../../repository/read-backup/unpack';
+import { lanesFor } from '../../repository/storage/storage';
 import type { Store } from '../../repository/store';
 import { mapLimited } from '../../system/async';
 import { realPlace } from '../../system/disk';
@@ -126,7 +127,7 @@ export async function provePagesFromBackup(context: Context, journal: Journal, r
     );
     asked.forEach(({ file, runs, isThere }, row) => pages.set(file.path, isThere ? differing[row]! : runs));
     const wanted = asked.map(({ file }) => ({ file, extents: clipExtents(file.extents, pages.get(file.path)!) }));
-    await mapLimited(planBatches(store, wanted), pool.size + 2, (batch) => {
+    await mapLimited(planBatches(store, wanted), lanesFor(store.storage, pool.size), (batch) => {
       job.signal.throwIfAborted();
       return withBatch(store, batch, secret, (fetched) => pool.run(checkPieces, fetched, movable(fetched))).catch(
         (error: unknown) => Promise.reject(unreadable(rewind, error)),

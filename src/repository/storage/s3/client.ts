@@ -38,6 +38,18 @@ export class S3Service implements Service<S3Connection> {
       expectContinueHeader: false,
       requestHandler: { [route.url.protocol === 'http:' ? 'httpAgent' : 'httpsAgent']: agentOf(route, idleMs) },
     });
+    // Every body has its MD5 among the signed headers, and TLS keeps it whole. A second hash would only cost time.
+    if (route.url.protocol === 'https:') {
+      client.middlewareStack.add(
+        (next) => (given) => {
+          const { headers } = given.request as { headers: Record<string, string> };
+          if (Object.keys(headers).some((name) => /^content-md5$/i.test(name)))
+            headers['x-amz-content-sha256'] = 'UNSIGNED-PAYLOAD';
+          return next(given);
+        },
+        { step: 'build' },
+      );
+    }
     return { client, region, proxy: route.proxy?.host };
   }
 
