@@ -4,6 +4,7 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parse } from 'yaml';
 import { loadConfig } from '../../src/config/load';
+import { STORE_KINDS } from '../../src/config/stores';
 import { scratchFolder } from '../support/scratch';
 
 const CLUSTER = 'clusters.main.';
@@ -48,7 +49,12 @@ function keysOf(node: any, path: string, schema: any): string[] {
 test('the manual has exactly the keys of the schema', () => {
   const schema = JSON.parse(read('deploy/pgtide.schema.json'));
   const all = (keys: string[]) => [...new Set(keys.flatMap(withSections))].sort();
-  expect(all(rows.map(({ key }) => key.replace('[]', '')))).toEqual(all(keysOf(schema, '', schema)));
+  const keys = rows.map(({ key }) => key.replace('[]', ''));
+  // The second repository takes the keys of the first one's store.
+  const ofStores = keys.filter((key) => STORE_KINDS.some((kind) => key.startsWith(`${CLUSTER}${kind}.`)));
+  expect(all([...keys, ...ofStores.map((key) => key.replace(CLUSTER, `${CLUSTER}mirror.`))])).toEqual(
+    all(keysOf(schema, '', schema)),
+  );
 });
 
 /** Loads a file that has the optional sections but no optional key, apart from the one given. */

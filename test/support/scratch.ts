@@ -16,7 +16,7 @@ export function giveToServerUser(path: string): void {
 
 /** A new folder that the server's user owns; the caller removes it. Not under TMPDIR, which may be long or private. */
 export function scratchFolder(): string {
-  const folder = mkdtempSync(join(realpathSync('/tmp'), 'pgtide-test-'));
+  const folder = mkdtempSync(join(realpathSync(process.env.PGTIDE_TEST_SCRATCH ?? '/tmp'), 'pgtide-test-'));
   chmodSync(folder, 0o755);
   giveToServerUser(folder);
   return folder;

@@ -11,7 +11,7 @@ let server: TestServer;
 beforeAll(async () => void (server = await startPostgres({ initdb: ['--wal-segsize=1'] })));
 afterAll(() => server?.destroy());
 
-test('keeps one tail of the open segment, rests while it is idle, and stores it whole once it is finished', async () => {
+test('adds a tail as the open segment grows, rests while it is idle, and stores it whole once it is finished', async () => {
   const [folder, place] = [join(server.root, 'stream'), join(server.root, 'repository')];
   for (const path of [folder, place]) fs.mkdirSync(path);
   const repository = await createRepository({ name: 'main', repository: { place } });
@@ -28,8 +28,8 @@ test('keeps one tail of the open segment, rests while it is idle, and stores it 
   const [shorter] = await receive('.partial');
   await server.query('create table second ()');
   const lengths = await receive('.partial');
-  expect(lengths).toHaveLength(1);
-  expect(lengths[0]).toBeGreaterThan(shorter!);
+  expect(lengths).toEqual([shorter, expect.any(Number)]);
+  expect(lengths[1]).toBeGreaterThan(shorter!);
 
   const asked = (['put', 'get', 'list', 'remove'] as const).map((method) => jest.spyOn(store, method));
   for (let turn = 0; turn < 3; turn++) await uploader.keep();
