@@ -22,7 +22,7 @@ export function storeOf(place: string): StoreKind | null {
 /** Those stores' settings in which something is set. */
 export function storeSettingsIn<Values extends AnySettings>(values: Values): Pick<Values, StoreKind> {
   const isSet = (kind: StoreKind): boolean => Object.values(values[kind] ?? {}).some((value) => value !== undefined);
-  return Object.fromEntries(STORE_KINDS.filter(isSet).map((kind) => [kind, values[kind]])) as Pick<Values, StoreKind>;
+  return Object.fromEntries(STORE_KINDS.filter(isSet).map((kind) => [kind, values[kind]]));
 }
 
 /** What tells two places of the same name apart. */

@@ -6,7 +6,7 @@ import { either, list, mapping, named, orOff, type ValuesOf } from './collection
 import { defaulted, optional, required, type Schema } from './keys';
 import { type Issue, issue, missing, sortByKey } from './problems';
 import { checkStore, repositoryKeys } from './repository';
-import { convert, flag, interval, origin, path, period, place, scalar, secret, text } from './scalars';
+import { convert, flag, interval, origin, path, period, scalar, secret, text } from './scalars';
 import * as kinds from '../values';
 
 const count = scalar(kinds.wholeNumber(0, 100_000));

@@ -4,8 +4,8 @@ import type { Storage } from './storage';
 export function withMethods(storage: Storage, methods: Partial<Storage>): Storage {
   return new Proxy(storage, {
     get(target, name: keyof Storage): unknown {
-      const member = methods[name] ?? target[name];
-      return typeof member === 'function' ? member.bind(target) : member;
+      const member: unknown = Reflect.get(name in methods ? methods : target, name);
+      return typeof member === 'function' ? (member.bind(target) as unknown) : member;
     },
   });
 }
