@@ -14,7 +14,10 @@ function describe(
 ): { holds: boolean; detail: string } {
   const acts = [mayDelete && 'delete', mayOverwrite && 'overwrite'].filter(Boolean).join(' and ');
   if (!acts)
-    return { holds: true, detail: `the store lets this host neither delete nor overwrite anything in ${place}` };
+    return {
+      holds: true,
+      detail: `the store lets this host neither delete nor overwrite an object that it has written to ${place}`,
+    };
   if (keepsVersions)
     return {
       holds: true,

@@ -92,17 +92,21 @@ testIfTool('openssl')('a managed identity and a service principal each bring the
     expires_in: 3600,
     expires_on: String(Math.round(Date.now() / 1000) + 3600),
   });
-  const machine = await startMock(() => token('of-the-machine'));
-  const entra = await startMock(({ url, headers }) => {
-    const base = `https://${headers.host}/tenant`;
-    const paths = {
-      token_endpoint: `${base}/token`,
-      authorization_endpoint: `${base}/authorize`,
-      issuer: `${base}/v2.0`,
-      jwks_uri: `${base}/keys`,
-    };
-    return url.includes('openid-configuration') ? paths : token('of-the-principal');
-  });
+  const machine = await startMock(() => token('of-the-machine'), {}, 410);
+  const entra = await startMock(
+    ({ url, headers }) => {
+      const base = `https://${headers.host}/tenant`;
+      const paths = {
+        token_endpoint: `${base}/token`,
+        authorization_endpoint: `${base}/authorize`,
+        issuer: `${base}/v2.0`,
+        jwks_uri: `${base}/keys`,
+      };
+      return url.includes('openid-configuration') ? paths : token('of-the-principal');
+    },
+    {},
+    503,
+  );
   const fronts = [await startTlsFront(store.endpoint, server), await startTlsFront(entra.endpoint, server)];
   const repository = (more) => ({
     place: 'azure://backups/p',

@@ -45,16 +45,24 @@ describeIfTool('go')('Google Cloud Storage', () => {
   testIfTool('openssl')("the machine's identity brings its token to the store, but only over TLS", async () => {
     const { caFile, server } = makeAuthority(gcs.root);
     const front = await startTlsFront(proxy.endpoint, server);
-    const machine = await startMock(() => ({ access_token: 'of-the-machine', expires_in: 3600 }), {
-      'metadata-flavor': 'Google',
-    });
-    const env = { GCE_METADATA_HOST: new URL(machine.endpoint).host, HOME: gcs.root };
+    const machine = await startMock(
+      () => ({ access_token: 'of-the-machine', expires_in: 3600 }),
+      {
+        'metadata-flavor': 'Google',
+      },
+      503,
+    );
+    const env = { GCE_METADATA_HOST: new URL(machine.endpoint).host, HOME: gcs.root, HTTP_PROXY: 'http://127.0.0.1:1' };
     try {
       expect(
         await askInProcess('gcs', { place: 'gs://backups/p', gcs: { endpoint: front.endpoint, caFile } }, env),
       ).toBe('true');
       expect(
-        await askInProcess('gcs', { place: 'gs://backups/p' }, { ...env, STORAGE_EMULATOR_HOST: proxy.endpoint }),
+        await askInProcess(
+          'gcs',
+          { place: 'gs://backups/p', gcs: { proxy: 'off' } },
+          { ...env, STORAGE_EMULATOR_HOST: proxy.endpoint },
+        ),
       ).toBe('true');
       expect(bearers).toEqual(['Bearer of-the-machine', undefined]);
     } finally {

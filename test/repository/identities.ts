@@ -12,12 +12,14 @@ export function serviceAccountKey() {
   return { publicKey, file: JSON.stringify({ type: 'service_account', client_email: 'db1@example.com', private_key }) };
 }
 
-/** A stand-in on loopback for an identity service. `answer` gives the JSON for a request. */
-export async function startMock(answer, headers = {}) {
+/** A stand-in on loopback for an identity service. `answer` gives the JSON for a request. The first one meets a `status`. */
+export async function startMock(answer, headers = {}, status = 200) {
   const asked = [];
   const server = createServer(async (request, response) => {
     asked.push({ url: request.url, headers: request.headers, body: await text(request) });
-    response.writeHead(200, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(answer(request)));
+    response
+      .writeHead(asked.length > 1 ? 200 : status, { 'content-type': 'application/json', ...headers })
+      .end(JSON.stringify(answer(request)));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const stop = () => server.close().closeAllConnections();

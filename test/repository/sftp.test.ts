@@ -83,7 +83,7 @@ describeIfTool(SSHD)('SFTP', () => {
 
   test('neither a closed folder nor a silent server is taken for absence', async () => {
     await open().create('closed/a', Buffer.from('a'));
-    chmodSync(join(server.folder, 'p/main/closed'), 0);
+    chmodSync(join(server.folder, 'p/main/closed'), 0o600);
     for (const call of [() => open().read('closed/a'), () => open().list('closed/')])
       await expect(call()).rejects.toThrow('Permission denied');
     chmodSync(join(server.folder, 'p/main/closed'), 0o700);

@@ -1,11 +1,16 @@
 import { randomBytes } from 'node:crypto';
+import { mkdirSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
+import { retryDuringOutage } from '../../src/backup/outage';
 import { listClusters, openStorage, probeConditionalWrites } from '../../src/repository/storage/open';
 import { MARKER } from '../../src/repository/storage/storage';
+import { UNWATCHED } from '../../src/system/job-control';
+import { freePort } from '../../src/system/ports';
 import { badWeather, startProxy, startTcpProxy } from '../support/proxy';
 import { startS3 } from '../support/s3';
 import { scratchFolder } from '../support/scratch';
-import { SSHD, startAzure, startGcs, startSftp } from '../support/stores';
+import { obtainProgram } from '../support/store-programs';
+import { makeSshKey, SSHD, startAzure, startGcs, startServer, startSftp } from '../support/stores';
 import { describeIfTool } from '../support/tools';
 
 const MiB = 2 ** 20;
@@ -30,6 +35,36 @@ const stormy = (start, front) => async () => {
   };
   return { repository: store.repository('', proxy.endpoint), stop };
 };
+
+async function rclonesSftp() {
+  const [root, port] = [scratchFolder(), await freePort()];
+  const host = makeSshKey(root, 'host');
+  mkdirSync(`${root}/data`);
+  const args = [
+    'serve',
+    'sftp',
+    '--config',
+    '',
+    '--cache-dir',
+    root,
+    '--addr',
+    `127.0.0.1:${port}`,
+    '--key',
+    host.file,
+  ];
+  const stop = await startServer(root, port, await obtainProgram('rclone'), [
+    ...args,
+    '--user',
+    'u',
+    '--pass',
+    'p',
+    'data',
+  ]);
+  return {
+    repository: { place: `sftp://u@127.0.0.1:${port}/~/r`, sftp: { password: 'p', hostKey: host.fingerprint } },
+    stop,
+  };
+}
 
 const overHttp = (endpoint) => startProxy(endpoint, { latencyMs: 2, faults: badWeather(5) });
 // Google ignores a piece that it has already, where the emulator appends it again.
@@ -76,6 +111,12 @@ const KINDS = [
     lossy: true,
   },
   { name: 'SFTP', start: direct(startSftp), tools: [SSHD] },
+  {
+    name: "rclone's SFTP, which empties a file that is opened again",
+    start: rclonesSftp,
+    tools: ['micromamba', 'ssh-keygen'],
+    conditional: false,
+  },
   { name: 'SFTP behind cut connections', start: stormy(startSftp, overSsh), tools: [SSHD], lossy: true },
 ];
 
@@ -121,8 +162,11 @@ function keepsTheContract({ start, conditional = true, lossy = false }) {
   });
 
   test('streams a large object from a reused buffer, and never overwrites with one', async () => {
-    expect(await storage.create('large', reusing(large, MiB - 1))).toMatch(stored);
-    expect(await storage.create('large', reusing(large.subarray(9 * MiB), MiB))).toBe('exists');
+    // As in a backup, the stream is made anew after an outage.
+    const upload = (data, size) =>
+      retryDuringOutage(lossy ? 60_000 : 0, UNWATCHED, () => storage.create('large', reusing(data, size)));
+    expect(await upload(large, MiB - 1)).toMatch(stored);
+    expect(await upload(large.subarray(7 * MiB), MiB)).toBe('exists');
     expect(large.equals(await storage.read('large'))).toBe(true);
     const across = { offset: 8 * MiB - 3, length: 9 };
     expect(await storage.read('large', across)).toEqual(large.subarray(across.offset, across.offset + 9));

@@ -6,9 +6,9 @@ import {
   StorageSharedKeyCredential,
 } from '@azure/storage-blob';
 import type { StoreSettings } from '../../../config/types';
-import { messageOf, PgtideError } from '../../../errors';
+import { PgtideError } from '../../../errors';
 import { azureUrl } from '../network/endpoints';
-import { judgeAnswer, noCredentials } from '../network/http';
+import { judgeAnswer } from '../network/http';
 import type { Connection, Failure, Service } from '../network/requests';
 import { agentOf, routeTo } from '../network/route';
 import { type AzureLogin, readLogin } from './credentials';
@@ -20,7 +20,6 @@ export interface AzureConnection extends Connection {
 
 /** What the SDK adds to an error. */
 interface SdkError {
-  name?: string;
   statusCode?: number;
   details?: { errorCode?: string };
 }
@@ -82,17 +81,13 @@ export class AzureService implements Service<AzureConnection> {
   }
 
   judge(error: unknown, via?: AzureConnection): Failure {
-    const { name = '', statusCode = 0 } = error as SdkError;
-    if (/CredentialUnavailable|Authentication\w*Error/.test(name)) {
-      const failure = noCredentials('azure', `no token was given: ${messageOf(error)}`);
-      const passes = /network_error|ECONN|ETIMEDOUT|no answer for|temporarily_unavailable|\b(429|50[0234])\b/;
-      return passes.test(failure.text) ? { ...failure, kind: 'passing' } : failure;
-    }
+    const { statusCode = 0 } = error as SdkError;
     const code = codeOf(error);
     const failure = judgeAnswer(error, { store: 'azure', status: statusCode, name: code, rights: RIGHTS }, via);
     if (code === 'ContainerNotFound')
       return { ...failure, hint: 'Check the name and the account. pgtide does not create containers.' };
     if (code === 'AuthenticationFailed' || code === 'AuthorizationFailure') return { ...failure, kind: 'credentials' };
+    if (code === 'SnapshotsPresent') return { ...failure, hint: 'Delete the snapshots of that blob. pgtide does not.' };
     if (code === 'Md5Mismatch') return { ...failure, kind: 'passing' };
     return code?.includes('Immutable') ? { ...failure, kind: 'denied' } : failure;
   }

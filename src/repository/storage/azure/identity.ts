@@ -1,5 +1,4 @@
-import type { Agent } from 'node:http';
-import { createDefaultHttpClient } from '@azure/core-rest-pipeline';
+import { createDefaultHttpClient, type HttpClient } from '@azure/core-rest-pipeline';
 import {
   ClientCertificateCredential,
   ClientSecretCredential,
@@ -8,32 +7,38 @@ import {
   type TokenCredentialOptions,
   WorkloadIdentityCredential,
 } from '@azure/identity';
-import { agentOf, type RouteSettings, routeTo } from '../network/route';
+import { NoToken } from '../network/http';
+import { identityAgent, type RouteSettings } from '../network/route';
 import type { AzureLogin } from './credentials';
 
-/** Retries are the caller's. */
-function through(agentFor: (url: URL) => Agent): TokenCredentialOptions {
-  const client = createDefaultHttpClient();
-  return {
-    retryOptions: { maxRetries: 0 },
-    httpClient: { sendRequest: (request) => client.sendRequest({ ...request, agent: agentFor(new URL(request.url)) }) },
-  };
+/** The one identity that the login names. Without any, that of the machine. */
+function choose(login: AzureLogin, options: TokenCredentialOptions): TokenCredential {
+  const { tenantId, clientId, clientSecret, certificateFile, tokenFile, authority } = login;
+  const own = { ...options, authorityHost: authority, disableInstanceDiscovery: true };
+  if (tenantId && clientId) {
+    if (clientSecret) return new ClientSecretCredential(tenantId, clientId, clientSecret, own);
+    if (certificateFile) return new ClientCertificateCredential(tenantId, clientId, certificateFile, own);
+    if (tokenFile) return new WorkloadIdentityCredential({ ...own, tenantId, clientId, tokenFilePath: tokenFile });
+  }
+  return new ManagedIdentityCredential({ ...options, clientId });
 }
 
-/** The one identity that the login names. Without any, that of the machine. */
+/** The library's errors do not tell an outage from a refusal. It keeps its first client for good, so this is shared too. */
+let lastStatus: number | undefined;
+
 export function identityOf(login: AzureLogin, settings: RouteSettings, idleMs: number): TokenCredential {
-  const { tenantId, clientId, clientSecret, certificateFile, tokenFile, authority } = login;
-  const options = {
-    ...through((url) => agentOf(routeTo('azure', url, settings), idleMs)),
-    authorityHost: authority,
-    disableInstanceDiscovery: true,
+  const client = createDefaultHttpClient();
+  const sendRequest: HttpClient['sendRequest'] = async (request) => {
+    const agent = identityAgent('azure', new URL(request.url), settings, idleMs);
+    lastStatus = 0;
+    const answer = await client.sendRequest({ ...request, agent });
+    lastStatus = answer.status;
+    return answer;
   };
-  if (tenantId && clientId) {
-    if (clientSecret) return new ClientSecretCredential(tenantId, clientId, clientSecret, options);
-    if (certificateFile) return new ClientCertificateCredential(tenantId, clientId, certificateFile, options);
-    if (tokenFile) return new WorkloadIdentityCredential({ ...options, tenantId, clientId, tokenFilePath: tokenFile });
-  }
-  // A machine's identity service refuses whoever comes through a proxy.
-  const direct = through((url) => agentOf(routeTo('azure', url, { proxy: 'off' }), idleMs / 6));
-  return new ManagedIdentityCredential({ ...direct, clientId });
+  // Retries are the caller's.
+  const credential = choose(login, { retryOptions: { maxRetries: 0 }, httpClient: { sendRequest } });
+  return {
+    getToken: (...given) =>
+      credential.getToken(...given).catch((error: unknown) => Promise.reject(new NoToken(error, lastStatus))),
+  };
 }

@@ -3,12 +3,11 @@ import * as http from 'node:http';
 import * as https from 'node:https';
 import { text } from 'node:stream/consumers';
 import type { StoreSettings } from '../../../config/types';
-import { messageOf } from '../../../errors';
 import { gcsUrl } from '../network/endpoints';
-import { judgeAnswer, noCredentials } from '../network/http';
+import { judgeAnswer } from '../network/http';
 import type { Connection, Failure, Service } from '../network/requests';
 import { agentOf, routeTo } from '../network/route';
-import { authOf } from './credentials';
+import { authorizerOf } from './credentials';
 
 export interface GcsRequest {
   method: 'GET' | 'POST' | 'PUT' | 'DELETE';
@@ -47,8 +46,6 @@ export class Refusal extends Error {
   }
 }
 
-class NoToken extends Error {}
-
 export function isRefusal(error: unknown, ...statuses: number[]): error is Refusal {
   return error instanceof Refusal && statuses.includes(error.status);
 }
@@ -59,15 +56,13 @@ export class GcsService implements Service<GcsConnection> {
   async connect(idleMs: number): Promise<GcsConnection> {
     const base = gcsUrl(this.settings);
     const route = routeTo('gcs', base, this.settings);
-    const [agent, auth] = [agentOf(route, idleMs), authOf(this.settings, base, idleMs)];
-    const authorize = (): Promise<Headers> | undefined =>
-      auth?.getRequestHeaders().catch((cause: unknown) => Promise.reject(new NoToken(messageOf(cause), { cause })));
+    const [agent, authorize] = [agentOf(route, idleMs), authorizerOf(this.settings, base, idleMs)];
     const send: GcsConnection['send'] = async ({ method, path, query = {}, headers, body = [] }) => {
       const url = new URL(base.pathname.replace(/(\/storage\/v1)?\/*$/, '') + path, base);
       for (const [name, value] of Object.entries(query)) if (value !== undefined) url.searchParams.set(name, value);
       const length = body.reduce((sum, some) => sum + some.length, 0);
       const own = {
-        ...Object.fromEntries((await authorize()) ?? []),
+        ...(await authorize()),
         ...(method !== 'GET' && { 'content-length': length }),
       };
       const sent = (url.protocol === 'https:' ? https : http)
@@ -83,13 +78,6 @@ export class GcsService implements Service<GcsConnection> {
   }
 
   judge(error: unknown, via?: GcsConnection): Failure {
-    if (error instanceof NoToken) {
-      const failure = noCredentials('gcs', `no token was given: ${error.message}`);
-      const { status = 0, code } = error.cause as { status?: number; code?: unknown };
-      const passes =
-        status === 429 || status >= 500 || /^E[A-Z_]+$/.test(String(code)) || /no answer/.test(error.message);
-      return passes && code !== 'ENOENT' && code !== 'EACCES' ? { ...failure, kind: 'passing' } : failure;
-    }
     const { status = 0, reason } = error instanceof Refusal ? error : {};
     const failure = judgeAnswer(error, { store: 'gcs', status, name: reason, rights: RIGHTS }, via);
     if (status === 404 && reason)

@@ -34,6 +34,15 @@ function kindOf(status: number): Failure['kind'] {
 /** Judges by the status alone. A driver overrules it where its service's name for the error says more. */
 export function judgeAnswer(error: unknown, { store, status, name, rights }: Answer, via?: Connection): Failure {
   const message = messageOf(error);
+  if (error instanceof NoToken) {
+    // A machine's own service answers 404 and 410 while it is being updated.
+    const passes =
+      error.status !== undefined &&
+      (error.status < 200 ||
+        [404, 410].includes(error.status) ||
+        (error.status >= 400 && kindOf(error.status) === 'passing'));
+    return { ...noCredentials(store, message), ...(passes && { kind: 'passing' }) };
+  }
   const text = status < 300 ? message : name ? `${name} (HTTP ${status}): ${message}` : `HTTP ${status}`;
   const certificate = certificateHint(String((error as { code?: unknown }).code), store);
   if (certificate) return { kind: 'lasting', text, hint: certificate };
@@ -45,6 +54,16 @@ export function judgeAnswer(error: unknown, { store, status, name, rights }: Ans
   if (kind !== 'credentials' && kind !== 'denied')
     return { kind, text, hint: 'Check the endpoint, and that the store is up and can be reached from this host.' };
   return { kind, text, hint: `Check the credentials and this host's clock. ${rights}` };
+}
+
+/** An identity service gave no token. `status` is that of its last answer: 0 if none came, undefined if it was not asked. */
+export class NoToken extends Error {
+  constructor(
+    cause: unknown,
+    readonly status: number | undefined,
+  ) {
+    super(`no token was given: ${messageOf(cause)}`);
+  }
 }
 
 export function noCredentials(store: HttpStore, text: string): Failure {

@@ -22,6 +22,8 @@ export async function probeProtection(
   const mayOverwrite = await isAllowed(driver.overwrite(PROBE, CONTENT));
   // Only what is written now shows whether versions are kept now.
   const version = await driver.versions?.current(PROBE);
+  // Azure lets nobody remove the current version.
+  if (mayOverwrite && version !== undefined) await driver.overwrite(PROBE, CONTENT);
   const mayDelete = await isAllowed(driver.remove([PROBE]));
   const keepsVersions = version !== undefined && !(await isAllowed(driver.versions!.remove(PROBE, version)));
   // Where versions may be deleted, that is a way to delete.

@@ -55,3 +55,9 @@ export function agentOf({ store, url, proxy, caFile }: Route, idleMs: number): A
   };
   return agent;
 }
+
+/** For a request for a token. Only a machine's own identity service goes without TLS, and it refuses a proxy. */
+export function identityAgent(store: HttpStore, url: URL, settings: RouteSettings, idleMs: number): Agent {
+  const isOwn = url.protocol !== 'https:';
+  return agentOf(routeTo(store, url, isOwn ? { proxy: 'off' } : settings), isOwn ? idleMs / 6 : idleMs);
+}

@@ -1,15 +1,16 @@
 import { posix } from 'node:path';
 import { parseSftp } from '../../../config/stores';
 import type { RepositoryConfig } from '../../../config/types';
+import { messageOf } from '../../../errors';
 import { mapLimited } from '../../../system/async';
 import { TEMPORARY, temporaryName } from '../../../system/files';
 import { foldersOf, requireInside } from '../keys';
 import type { Driver, Listing, Outcome, Upload } from '../network/driver';
 import { Requests, type RetryPolicy } from '../network/requests';
-import { PIECE_SIZE } from '../network/upload';
+import { PIECE_SIZE, UploadSpoilt } from '../network/upload';
 import type { Range } from '../storage';
-import { entriesIn, makeFolder, readFile, statusOf, syncFolder, unlessAbsent, writeFile } from './files';
-import { type Session, SftpService } from './session';
+import { entriesIn, makeFolder, OpenFile, readFile, statusOf, syncFolder, unlessAbsent, writeFile } from './files';
+import { DiskFull, hasStatus, type Session, SftpService, STATUS } from './session';
 
 function unlink(session: Session, path: string): Promise<unknown> {
   return session.call<void>((sftp, done) => sftp.unlink(path, done)).catch(unlessAbsent);
@@ -53,20 +54,34 @@ export class SftpDriver implements Driver {
   }
 
   async put(key: string, data: Uint8Array): Promise<Outcome> {
-    return this.publish(key, await this.createTemporary(key, data));
+    return this.publish(
+      key,
+      await this.createTemporary(key, (session, path) => writeFile(session, path, data).then(() => path)),
+    );
   }
 
   async begin(key: string): Promise<Upload> {
-    const temporary = await this.createTemporary(key, Buffer.alloc(0));
-    // Each piece is synced, so that a server that restarts between two leaves no hole.
-    const send: Upload['send'] = (number, piece) =>
-      this.requests.ask('write', key, (session) => writeFile(session, temporary, 'r+', piece, number * PIECE_SIZE));
+    const file = await this.createTemporary(key, (session, path) => OpenFile.create(session, path));
+    // After any failure, nobody knows what the file holds.
+    const once = (write: () => Promise<void>): Promise<void> =>
+      this.requests.ask('write', key, () =>
+        write().catch((error: unknown) => {
+          if (error instanceof DiskFull || hasStatus(error, STATUS.denied)) throw error;
+          throw new UploadSpoilt(`${this.place}/${key}`, messageOf(error));
+        }),
+      );
+    const send: Upload['send'] = (number, piece) => once(() => file.write(piece, number * PIECE_SIZE));
     const complete: Upload['complete'] = async (number, piece, earlier) => {
-      await send(number, piece);
       await earlier;
-      return this.publish(key, temporary);
+      await send(number, piece);
+      await once(() => file.close());
+      return this.publish(key, file.path);
     };
-    return { lanes: 2, send, complete, abort: () => this.discard(key, temporary) };
+    const abort = async (): Promise<void> => {
+      await file.close().catch(() => undefined);
+      await this.discard(key, file.path);
+    };
+    return { lanes: 1, send, complete, abort };
   }
 
   async remove(keys: string[]): Promise<void> {
@@ -88,7 +103,7 @@ export class SftpDriver implements Driver {
   }
 
   overwrite(key: string, data: Uint8Array): Promise<void> {
-    return this.requests.ask('overwrite', key, (session) => writeFile(session, this.path(key), 'w', data));
+    return this.requests.ask('overwrite', key, (session) => writeFile(session, this.path(key), data));
   }
 
   private path(key: string): string {
@@ -114,17 +129,17 @@ export class SftpDriver implements Driver {
   }
 
   /** Each try has a name of its own, since the server may yet act on one that was given up. */
-  private createTemporary(key: string, data: Uint8Array): Promise<string> {
+  private createTemporary<T>(key: string, create: (session: Session, path: string) => Promise<T>): Promise<T> {
     return this.requests.ask('write', key, async (session) => {
       const path = temporaryName(this.path(key));
       try {
         // Makes none above the key's own, so a vanished repository is not made again. Expiry may remove an empty one.
         for (let tries = 0; tries < 3; tries++) {
-          if ((await writeFile(session, path, 'w', data).catch(unlessAbsent)) !== null) return path;
+          const made = await create(session, path).catch(unlessAbsent);
+          if (made !== null) return made;
           for (const folder of foldersOf(key)) await makeFolder(session, this.path(folder)).catch(unlessAbsent);
         }
-        await writeFile(session, path, 'w', data);
-        return path;
+        return await create(session, path);
       } catch (error) {
         await unlink(session, path).catch(() => undefined);
         throw error;

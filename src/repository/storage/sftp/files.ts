@@ -6,21 +6,25 @@ import { damaged } from '../../damaged';
 import { MAX_READ, type Range } from '../storage';
 import { DiskFull, hasStatus, type Session, STATUS } from './session';
 
-/** The library cuts a longer request down to what the server takes, and then sends its pieces in turn. */
-const CHUNK = 128 * 1024;
-const CHUNKS_AT_ONCE = 32;
+/** The library would cut a longer write into pieces that arrive out of order, which some servers refuse. */
+const WRITE_CHUNK = 31 * 1024;
+const READ_CHUNK = 128 * 1024;
+const BYTES_AT_ONCE = 4 * 2 ** 20;
 
 export function unlessAbsent(error: unknown): null {
   if (hasStatus(error, STATUS.noSuchFile)) return null;
   throw error;
 }
 
-function inChunks(length: number, work: (from: number, to: number) => Promise<unknown>): Promise<unknown> {
-  const starts = Array.from({ length: Math.ceil(length / CHUNK) }, (_, number) => number * CHUNK);
-  return mapLimited(starts, CHUNKS_AT_ONCE, (from) => work(from, Math.min(from + CHUNK, length)));
+function inChunks(
+  length: number,
+  size: number,
+  work: (from: number, to: number) => Promise<unknown>,
+): Promise<unknown> {
+  const starts = Array.from({ length: Math.ceil(length / size) }, (_, number) => number * size);
+  return mapLimited(starts, Math.ceil(BYTES_AT_ONCE / size), (from) => work(from, Math.min(from + size, length)));
 }
 
-/** A server may report a failed write only on closing. */
 async function withHandle<T>(session: Session, handle: Buffer, work: () => Promise<T>): Promise<T> {
   const close = (): Promise<void> => session.call<void>((sftp, done) => sftp.close(handle, done));
   const result = await work().catch(async (error: unknown) => {
@@ -49,7 +53,7 @@ export async function readFile(session: Session, path: string, range?: Range): P
   if (!handle) return null;
   const bytes = Buffer.allocUnsafeSlow(length);
   await withHandle(session, handle, () =>
-    inChunks(length, async (from, to) => {
+    inChunks(length, READ_CHUNK, async (from, to) => {
       for (let at = from; at < to;) {
         const count = await session.call<number>((sftp, done) =>
           sftp.read(handle, bytes, at, to - at, offset + at, done),
@@ -62,26 +66,66 @@ export async function readFile(session: Session, path: string, range?: Range): P
   return bytes;
 }
 
-/** Writes and syncs. `w` makes the file anew, and `r+` fails if it has gone. */
-export async function writeFile(
-  session: Session,
-  path: string,
-  mode: 'w' | 'r+',
-  data: Uint8Array,
-  offset = 0,
-): Promise<void> {
-  const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
-  try {
-    const handle = await open(session, path, mode);
-    await withHandle(session, handle, async () => {
-      await inChunks(bytes.length, (from, to) =>
-        session.call<void>((sftp, done) => sftp.write(handle, bytes, from, to - from, offset + from, done)),
-      );
-      await session.extension<void>((sftp, done) => sftp.ext_openssh_fsync(handle, done));
-    });
-  } catch (error) {
-    throw hasStatus(error, STATUS.failure) && (await isFull(session, path)) ? new DiskFull('its disk is full') : error;
+/** A file that is being written. It is opened only once, since some servers empty a file whenever it is opened. */
+export class OpenFile {
+  private isOpen = true;
+
+  private constructor(
+    readonly session: Session,
+    readonly path: string,
+    private readonly handle: Buffer,
+  ) {
+    session.uploads++;
   }
+
+  static async create(session: Session, path: string): Promise<OpenFile> {
+    return new OpenFile(session, path, await noticingFull(session, path, open(session, path, 'w')));
+  }
+
+  /** Syncs too, so that no single sync takes long. */
+  async write(data: Uint8Array, offset: number): Promise<void> {
+    const { session, handle } = this;
+    const bytes = Buffer.from(data.buffer, data.byteOffset, data.length);
+    const writing = inChunks(bytes.length, WRITE_CHUNK, (from, to) =>
+      session.call<void>((sftp, done) => sftp.write(handle, bytes, from, to - from, offset + from, done)),
+    );
+    await noticingFull(
+      session,
+      this.path,
+      writing.then(() => sync(session, handle)),
+    );
+  }
+
+  /** A server may report a failed write only now. */
+  async close(): Promise<void> {
+    if (!this.isOpen) return;
+    this.isOpen = false;
+    this.session.uploads--;
+    await noticingFull(
+      this.session,
+      this.path,
+      withHandle(this.session, this.handle, () => Promise.resolve()),
+    );
+  }
+}
+
+export async function writeFile(session: Session, path: string, data: Uint8Array): Promise<void> {
+  const file = await OpenFile.create(session, path);
+  await file.write(data, 0).catch(async (error: unknown) => {
+    await file.close().catch(() => undefined);
+    throw error;
+  });
+  await file.close();
+}
+
+function sync(session: Session, handle: Buffer): Promise<unknown> {
+  return session.extension<void>((sftp, done) => sftp.ext_openssh_fsync(handle, done));
+}
+
+function noticingFull<T>(session: Session, path: string, write: Promise<T>): Promise<T> {
+  return write.catch(async (error: unknown) => {
+    throw hasStatus(error, STATUS.failure) && (await isFull(session, path)) ? new DiskFull('its disk is full') : error;
+  });
 }
 
 async function isFull(session: Session, path: string): Promise<boolean> {
@@ -97,10 +141,10 @@ export async function syncFolder(session: Session, path: string): Promise<void> 
   const handle = await open(session, path, 'r').catch((error: unknown) => {
     if (session.isClosed) throw error;
   });
-  if (handle)
-    await withHandle(session, handle, () =>
-      session.extension<void>((sftp, done) => sftp.ext_openssh_fsync(handle, done)),
-    );
+  if (!handle) return;
+  await withHandle(session, handle, () => sync(session, handle)).catch((error: unknown) => {
+    if (!hasStatus(error, STATUS.invalid)) throw error;
+  });
 }
 
 /** True if it made the folder. */
@@ -116,8 +160,17 @@ export async function makeFolder(session: Session, path: string): Promise<boolea
 
 /** Empty if the folder is absent. */
 export async function entriesIn(session: Session, path: string): Promise<FileEntryWithStats[]> {
-  const entries = await session
-    .call<FileEntryWithStats[]>((sftp, done) => sftp.readdir(path, done))
+  // OpenSSH passes over the entries of a folder that may be read and not entered. Opening "." fails there.
+  const handle = await session
+    .call<Buffer>((sftp, done) => sftp.opendir(`${path.replace(/\/$/, '')}/.`, done))
     .catch(unlessAbsent);
-  return entries ?? [];
+  const entries: FileEntryWithStats[] = [];
+  const readAll = async (folder: Buffer): Promise<void> => {
+    for (;;) entries.push(...(await session.call<FileEntryWithStats[]>((sftp, done) => sftp.readdir(folder, done))));
+  };
+  const unlessEnded = (error: unknown): void => {
+    if (!hasStatus(error, STATUS.end)) throw error;
+  };
+  if (handle) await withHandle(session, handle, () => readAll(handle).catch(unlessEnded));
+  return entries;
 }
