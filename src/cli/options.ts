@@ -31,7 +31,7 @@ export function path(text: string): string {
 }
 
 function place(text: string): string {
-  return /^\w+:/.test(text) ? text.replace(/^\w+:/, (scheme) => scheme.toLowerCase()) : path(text);
+  return /^[\w@.+-]+:/.test(text) ? text.replace(/^\w+:/, (scheme) => scheme.toLowerCase()) : path(text);
 }
 
 export interface TargetFlags {

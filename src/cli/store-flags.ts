@@ -76,3 +76,12 @@ export function storeValues(flags: Partial<Record<StoreFlagName, string>>): Stor
   }
   return values;
 }
+
+/** The reverse, as far as there are flags. It holds no secret. */
+export function storeFlagsOf(settings: StoreValues): string[] {
+  return Object.values(STORE_FLAGS).flatMap(({ store, key, usage }) => {
+    const value = settings[store]?.[key];
+    const text = key === 'password' ? ((value as { file?: string } | undefined)?.file ?? 'FILE') : (value as string);
+    return value === undefined ? [] : [usage.split(' ')[0]!, text];
+  });
+}

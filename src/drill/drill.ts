@@ -35,7 +35,9 @@ export async function recoverDrill(
     throw error;
   });
   // The recovery found a way round a damaged backup, which is damaged all the same.
-  const findings = plan.warnings.filter((warning) => /^Backup \S+ is passed over/.test(warning));
+  const findings = plan.warnings.filter((warning) =>
+    /^Backup \S+ is passed over(?!.* cold storage class)/.test(warning),
+  );
   const others = plan.warnings.filter((warning) => !findings.includes(warning));
   return { target: momentOf(plan), backup: plan.backup.id, findings, notes: [...others, ...notes] };
 }

@@ -16,7 +16,7 @@ import { readHorizons } from '../repository/records/horizons';
 import { listTimelineRecords, readHistory } from '../repository/records/timelines';
 import type { Store } from '../repository/store';
 import { getWal, listHistories } from '../repository/wal';
-import { mapLimited } from '../system/async';
+import { allInOrder, mapLimited } from '../system/async';
 import { now } from '../text/moment';
 import type { Inventory, WalSource } from './inventory';
 import { WalReader } from './wal-reader';
@@ -148,7 +148,7 @@ export async function loadArchive(
     const wal = await chooseSources(store, stored, local, true, earlier?.wal);
     return { wal, horizons, unlisted: { folders: others, full: new Set(), withMirror } };
   };
-  const [stored, histories, records] = await Promise.all([listWal(), readHistories(store), listTimelineRecords(store)]);
+  const [stored, records, histories] = await allInOrder([listWal(), listTimelineRecords(store), readHistories(store)]);
   const localHistories = folders
     .flatMap((folder) => folder.histories)
     .filter(({ name }) => !histories.has(parseInt(name, 16)));

@@ -22,10 +22,10 @@ import type { Journal } from '../restore/journal';
 import type { Check } from './check-result';
 import { checkGroup } from './patroni';
 import { withGuard } from './plan-settings';
-import { checkProtection, checkStorageClass } from './protection';
 import { addressOf, remoteWarnings, requireReplication, streamedRoundTrip } from './remote';
 import { checkRights } from './rights';
 import { roundTrip } from './round-trip';
+import { checkProtection, checkSas, checkStorageClass } from './store-checks';
 
 function warned(name: string, detail: string): Check {
   return { name, result: 'warning', detail };
@@ -95,7 +95,11 @@ export async function runChecks(context: Context): Promise<Check[]> {
         'the store ignores conditional writes, so two servers that archive here at once could overwrite each other';
       checks.push(warned('overwrites', detail));
     }
-    checks.push(await checkProtection(storage, cluster.backup.expire), ...checkStorageClass(cluster.repository));
+    checks.push(
+      await checkProtection(storage, cluster.backup.expire),
+      ...checkStorageClass(cluster.repository),
+      ...checkSas(cluster.repository),
+    );
     const connection = await connectLive(cluster);
     await connection.use(async () => {
       const standby = await connection.value<boolean>('pg_is_in_recovery()');
@@ -129,7 +133,7 @@ export async function runChecks(context: Context): Promise<Check[]> {
       name = 'mirror';
       const second = await openRepository({ ...cluster, repository: cluster.mirror.repository, mirror: undefined });
       passed(second.storage.place, '');
-      checks.push(await checkProtection(second.storage, cluster.mirror.expire));
+      checks.push(await checkProtection(second.storage, cluster.mirror.expire), ...checkSas(cluster.mirror.repository));
     }
   } catch (error) {
     checks.push({ name, result: 'failed', detail: explain(error) });

@@ -56,3 +56,9 @@ export function oneAtATime(): <T>(work: () => Promise<T>) => Promise<T> {
 export function succeeds(work: Promise<unknown>): Promise<boolean> {
   return work.then(() => true).catch(() => false);
 }
+
+/** As `Promise.all`, but of several failures it throws the one that is listed first, not the quickest. */
+export async function allInOrder<T extends unknown[]>(work: [...{ [At in keyof T]: Promise<T[At]> }]): Promise<T> {
+  for (const outcome of await Promise.allSettled(work)) if (outcome.status === 'rejected') throw outcome.reason;
+  return Promise.all(work) as Promise<T>;
+}

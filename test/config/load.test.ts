@@ -108,6 +108,8 @@ test.each([
   [MINIMAL.replace('main', '..'), /needs a name/],
   [MINIMAL.replace('bäckups', '/data/backups'), /outside the data directory/],
   [MINIMAL.replace('bäckups', 'ftp://bucket'), /a folder, or one of s3:/],
+  [MINIMAL.replace('bäckups', 'backup@vault:/srv'), /written like sftp:/],
+  [MINIMAL.replace('bäckups', 'sftp://backup:secret@vault/srv'), /^(?![^]*secret)[^]*such as a password/],
   [MINIMAL.replace('bäckups', '~/backups'), /not expanded/],
   [`${MINIMAL}  b: { pgdata: /data/, repository: r }`, /line 5: .* also the data directory of main/],
   [withKey('mirror: bäckups'), /another place/],

@@ -151,7 +151,10 @@ test('a backup in a cold storage class is listed as such, refused in a plan, and
     cold.rewrite = (body) =>
       body.replace(new RegExp(`(${id}/part-001-000001(?:(?!</Contents>).)*<StorageClass>)STANDARD`), '$1GLACIER');
     const { code, stderr } = await site.run('restore', '--dry-run');
-    expect([code, stderr]).toEqual([1, expect.stringMatching(/part-001-000001[^]*cold storage class/)]);
+    expect([code, stderr]).toEqual([
+      1,
+      expect.stringMatching(/part-001-000001[^]*cold storage class[^]*these folders/),
+    ]);
     expect(await site.json('backup', '--incremental')).toMatchObject({
       kind: 'full',
       warnings: [expect.stringContaining('cold')],

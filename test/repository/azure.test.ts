@@ -45,6 +45,7 @@ test('a faulty file is named and not quoted, and a key that was rotated is taken
     'for the account pgtide',
   );
   await expect(withFile('sv=2020-01-01&sig=hunter2').hasMarker()).rejects.toThrow(/^(?!.*hunter2).*HTTP 40/);
+  await expect(withFile('se=2020-01-01&sig=hunter2').hasMarker()).rejects.toThrow('expired at 2020-01-01');
   const rotating = withFile('A'.repeat(88));
   await expect(rotating.hasMarker()).rejects.toThrow('HTTP 403');
   secretFile(azure.root, 'login', azure.key);

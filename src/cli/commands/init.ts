@@ -13,9 +13,10 @@ import { Owner } from '../../owner/owner';
 import { fingerprintOfKey } from '../../owner/signed-request';
 import { readPatroniFile } from '../../patroni/file';
 import type { Discovery } from '../../setup/init';
+import { shellQuote } from '../../text/format';
 import { action, Invocation } from '../invocation';
 import { clusterValues, example, path, withRepository } from '../options';
-import { type StoreValues, storeValues } from '../store-flags';
+import { storeFlagsOf, type StoreValues, storeValues } from '../store-flags';
 import { terminalJob } from '../terminal';
 import { checkTemporal, describeChecks } from './check';
 
@@ -149,6 +150,22 @@ function storesToSave(
   };
 }
 
+function flagsToRead({ repository, passphrase }: ClusterConfig): string {
+  const file = typeof passphrase === 'object' && 'file' in passphrase ? passphrase.file : 'FILE';
+  const more = [...storeFlagsOf(repository), ...(passphrase === undefined ? [] : ['--passphrase-file', file])];
+  return ['--repository', ...(more.length > 0 ? [repository.place, ...more] : [])].map(shellQuote).join(' ');
+}
+
+/** The configuration keeps these paths, so a pipe would work just once. */
+function requireLastingFiles(flags: object): void {
+  const files = Object.entries(flags).flatMap(([name, value]) =>
+    /File$|Credentials$|^sftpKey$/.test(name) ? (value as string) : [],
+  );
+  const pipe = files.find((file) => /^\/(dev\/(fd\/|stdin)|proc\/self\/)/.test(file));
+  if (pipe)
+    throw new PgtideError('usage', `${pipe} will not be there when pgtide next needs it.`, 'Name a file that stays.');
+}
+
 /** Patroni's file stands in for --pgdata and --bin. */
 function withPatroniFile(flags: Invocation<Flags>['flags']): Invocation<Flags>['flags'] {
   if (flags.patroni === undefined) return flags;
@@ -162,6 +179,7 @@ function withPatroniFile(flags: Invocation<Flags>['flags']): Invocation<Flags>['
 
 async function init(given: Invocation<Flags>): Promise<void> {
   const flags = withPatroniFile(given.flags);
+  requireLastingFiles(flags);
   const file =
     findConfigFile(flags.config) ?? (process.getuid?.() === 0 ? '/etc/pgtide/pgtide.yaml' : resolve('pgtide.yaml'));
   const config = existsSync(file) ? loadConfig(file) : undefined;
@@ -224,7 +242,7 @@ async function init(given: Invocation<Flags>): Promise<void> {
       : []),
     ...(known && known.repository.place !== cluster.repository.place
       ? [
-          `Warning: The backups in ${known.repository.place} stay there, and no longer expire. Read them with --repository.`,
+          `Warning: The backups in ${known.repository.place} stay there, and no longer expire. Read them with ${flagsToRead(known)}.`,
         ]
       : []),
     ...(applied.changed.length > 0

@@ -30,12 +30,17 @@ function absolute(path: string, issues: Issue[]): string {
 }
 
 function parsePlace(place: string, issues: Issue[]): string {
-  if (/^(s3|azure|gs):\/\/[\w.-]+(\/\P{Cc}*)?$/u.test(place) || parseSftp(place)) return place.replace(/\/+$/, '');
+  if (/^((s3|gs):\/\/[\w.-]+|azure:\/\/[\w-]+)(\/\P{Cc}*)?$/u.test(place) || parseSftp(place))
+    return place.replace(/\/+$/, '');
   if (!/^[\w@.+-]+:/.test(place)) return absolute(place, issues);
   const kind = storeOf(place);
   const forms = Object.values(STORES).map(({ form }) => form);
+  if (/^[\w.-]+@[\w.-]+:/.test(place)) return refuse(issues, issue(`must be written like ${STORES.sftp.form}.`));
   if (!kind) return refuse(issues, issue(`must be a folder, or one of ${forms.join(', ')}.`));
-  return refuse(issues, issue(`must be written like ${STORES[kind].form}. Credentials go under ${kind}.`));
+  return refuse(
+    issues,
+    issue(`must be written like ${STORES[kind].form}. Any other detail, such as a password, goes under ${kind}.`),
+  );
 }
 
 function parseSecret(value: unknown, issues: Issue[]): Secret {

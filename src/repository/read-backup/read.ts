@@ -5,7 +5,7 @@ import type { Pool } from '../../system/pool';
 import { formatBytes, printable } from '../../text/format';
 import { checkSize, objectSizes, partKey } from '../backup-format/objects';
 import { type PartIndex, partsOf } from '../backup-format/part-index';
-import type { BackupRecord } from '../backups';
+import { backupFolder, type BackupRecord } from '../backups';
 import { damaged } from '../damaged';
 import { isCold } from '../storage/errors';
 import { isNetworked } from '../storage/storage';
@@ -92,7 +92,14 @@ export async function checkBackup(
     store.orFallback(async (from) => {
       if (!(await from.storage.read(from.path(key), { offset: 0, length: 1 }))) throw damaged(key, 'it is missing');
     }),
-  );
+  ).catch((error: unknown) => {
+    if (!isCold(error)) throw error;
+    const folders = [backup.id, ...backup.needs].map(
+      (id) => `  ${store.storage.place}/${store.path(backupFolder(id))}`,
+    );
+    const hint = `Bring back every cold object in these folders, which can take hours, and try again:\n${folders.join('\n')}`;
+    throw Object.assign(error as Error, { hint });
+  });
 }
 
 /**

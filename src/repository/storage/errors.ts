@@ -46,9 +46,10 @@ export class StorageDenied extends PgtideError {
 export class ColdObject extends PgtideError {
   readonly isCold = true;
 
-  constructor(key: string, command: string) {
-    const message = `${key} is in a cold storage class, and cannot be read until "${command}" has brought it back.`;
-    super('damaged', message, 'Bring back every object in its folder, which can take hours, and try again.');
+  /** `command` is the store's own for bringing an object back. */
+  constructor(object: string, command: string) {
+    const message = `${object} is in a cold storage class, and cannot be read until it has been brought back with ${command}.`;
+    super('damaged', message, 'That can take hours. Then try again.');
   }
 }
 

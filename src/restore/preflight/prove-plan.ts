@@ -4,6 +4,7 @@ import { unfinishedRecovery, wasNeverOpened } from '../../cluster/unfinished-rec
 import { isPgtideError, messageOf } from '../../errors';
 import type { Inventory } from '../../history/inventory';
 import { type Archive, loadArchive } from '../../history/load';
+import { coldBackups } from '../../repository/backups';
 import { checkBackup } from '../../repository/read-backup/read';
 import { damagedBackups } from '../../repository/records/reports';
 import type { Store } from '../../repository/store';
@@ -97,6 +98,10 @@ export async function provePlan(
     }
     if (trusting || (await reader.prove(archivedNames(plan).filter((name) => !known.has(name))))) {
       warnings.push(...flawed.warnings(plan.backup.id));
+      if (store.fallback && (await coldBackups(store, [plan.backup])).size > 0)
+        warnings.push(
+          `Backup ${plan.backup.id} is cold in ${store.storage.place}. What has not been brought back there is read from ${store.fallback.storage.place}.`,
+        );
       return { plan: { ...plan, warnings: [...warnings, ...plan.warnings] }, archive };
     }
   }

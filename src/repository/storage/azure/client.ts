@@ -11,7 +11,7 @@ import { azureUrl } from '../network/endpoints';
 import { judgeAnswer } from '../network/http';
 import type { Connection, Failure, Service } from '../network/requests';
 import { agentOf, routeTo } from '../network/route';
-import { type AzureLogin, readLogin } from './credentials';
+import { type AzureLogin, readLogin, sasExpiry } from './credentials';
 import { identityOf } from './identity';
 
 export interface AzureConnection extends Connection {
@@ -46,6 +46,13 @@ export class AzureService implements Service<AzureConnection> {
     const { settings } = this;
     const found = readLogin(settings.credentialsFile);
     const login = { ...found, clientId: settings.clientId ?? found.clientId };
+    const expiry = sasExpiry(login);
+    if (expiry && expiry.getTime() < Date.now())
+      throw new PgtideError(
+        'unavailable',
+        `The SAS for Azure expired at ${expiry.toISOString()}.`,
+        `Put a new one into ${settings.credentialsFile ?? 'its variable'}.`,
+      );
     const { url, account } = this.locate(login);
     const route = routeTo('azure', url, settings);
     if (!login.key && !login.sas && url.protocol !== 'https:')

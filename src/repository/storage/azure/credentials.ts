@@ -90,3 +90,9 @@ export function readLogin(file: string | undefined): AzureLogin {
     'It must hold a connection string, an account key, a SAS token, or the JSON that "az ad sp create-for-rbac" prints.',
   );
 }
+
+/** When the login's SAS ends, if it is one and says so. */
+export function sasExpiry({ key, sas }: AzureLogin): Date | null {
+  const at = Date.parse(new URLSearchParams(key ? '' : sas).get('se') ?? '');
+  return Number.isNaN(at) ? null : new Date(at);
+}

@@ -63,7 +63,7 @@ export class AzureDriver implements Driver {
       } catch (error) {
         if (codeOf(error) === 'InvalidRange') return Buffer.alloc(0);
         if (codeOf(error) === 'BlobArchived' || codeOf(error) === 'BlobBeingRehydrated')
-          throw new ColdObject(key, 'az storage blob set-tier');
+          throw new ColdObject(`${this.place}/${key}`, 'az storage blob set-tier');
         return unlessAbsent(error);
       }
     });

@@ -1,4 +1,5 @@
 import { isPgtideError } from '../../../errors';
+import { allInOrder } from '../../../system/async';
 import { isCold, isOutage } from '../errors';
 import { MARKER, type Protection, type Range, type Storage, type StoredObject } from '../storage';
 import type { Driver, Outcome } from './driver';
@@ -88,10 +89,7 @@ export class NetworkStorage implements Storage {
   private async changing<T>(change: () => Promise<T>): Promise<T> {
     const began = performance.now();
     await this.marker.require(began - RECENTLY_MS);
-    const [outcome, proof] = await Promise.allSettled([change(), this.marker.require(began)]);
-    if (proof.status === 'rejected') throw proof.reason;
-    if (outcome.status === 'rejected') throw outcome.reason;
-    return outcome.value;
+    return (await allInOrder([this.marker.require(began), change()]))[1];
   }
 
   private async isTaken(key: string): Promise<boolean> {

@@ -42,7 +42,8 @@ export class S3Driver implements Driver {
         return await receive(key, { stream: Body as Readable, length, contentRange: ContentRange }, range);
       } catch (error) {
         if (isNamed(error, 'NoSuchKey')) return null;
-        if (isNamed(error, 'InvalidObjectState')) throw new ColdObject(key, 'aws s3api restore-object');
+        if (isNamed(error, 'InvalidObjectState'))
+          throw new ColdObject(`${this.place}/${key}`, 'aws s3api restore-object');
         if (range && statusOf(error) === 416) return Buffer.alloc(0);
         throw error;
       }

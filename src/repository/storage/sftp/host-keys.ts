@@ -81,11 +81,11 @@ export function hostKeysOf({ host, port }: SftpAddress, settings: StoreSettings[
     const type = /ed25519|ecdsa|rsa/.exec(key.toString('latin1', 4, 24))?.[0] ?? 'TYPE';
     const source = hostKey ? 'the one in sftp.hostKey' : `as it is in ${files.join(' or ')}`;
     const why = same.length > 0 ? 'is revoked' : known.length > 0 ? `is not ${source}` : 'is not known here';
-    const warning = known.length > 0 ? 'Either the key was changed, or another machine is answering. ' : '';
+    const warning = known.length > 0 ? 'Either it has another key, or another machine is answering. ' : '';
     return new PgtideError(
       'unavailable',
       `The SFTP server ${name} shows the host key ${fingerprint}, which ${why}. Nothing was sent to it.`,
-      `${warning}On that server, run "ssh-keygen -lf /etc/ssh/ssh_host_${type}_key.pub". Only if it prints the same, give --sftp-host-key ${fingerprint}, or set sftp.hostKey.`,
+      `${warning}On that server, run "ssh-keygen -lf /etc/ssh/ssh_host_${type}_key.pub". Only if it prints the same, run "pgtide init --sftp-host-key ${fingerprint}". For a second repository, set mirror.sftp.hostKey and run "pgtide init". With --repository, add that flag.`,
     );
   };
   return { algorithms: ALGORITHMS.toSorted((a, b) => Number(isKnown(b)) - Number(isKnown(a))), refusalOf };

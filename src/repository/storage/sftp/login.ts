@@ -22,7 +22,11 @@ export function loginsOf(username: string, { keyFile, password }: StoreSettings[
     if (!(key instanceof Error)) return [{ type: 'publickey', username, key }];
     const hint =
       'It must be a private key as ssh-keygen writes it. If it has a passphrase, give that with --sftp-password-file.';
-    throw new PgtideError('config', `Could not take an SSH key from ${keyFile}: ${key.message}.`, hint);
+    throw new PgtideError(
+      'config',
+      `Could not take an SSH key from ${keyFile}: ${key.message.replace(/[.?]+$/, '')}.`,
+      hint,
+    );
   }
   if (secret) {
     return [

@@ -1,11 +1,13 @@
-// What `check` says of an intruder on this host, and of backups that cannot be read at once.
-import { isColdClass, storageClassOf } from '../config/stores';
+// What `check` says of a store: whether it would stop an intruder, and what in its settings will get in the way.
+import { isColdClass, storageClassOf, storeOf } from '../config/stores';
 import type { RepositoryConfig } from '../config/types';
 import { messageOf } from '../errors';
+import { readLogin, sasExpiry } from '../repository/storage/azure/credentials';
 import type { Protection, Storage } from '../repository/storage/storage';
 import type { Check } from './check-result';
 
-const GUIDE = 'docs/guides/protect-backups.md';
+const GUIDE = 'docs/reference/stores.md#protection';
+const WARN_OF_EXPIRY_MS = 30 * 24 * 3600_000;
 
 /** Pure. */
 function describe(
@@ -29,10 +31,12 @@ function describe(
 /** `expires` says that this host is meant to delete. Where it is not, protection was probably intended. */
 export async function checkProtection(storage: Storage, expires: boolean): Promise<Check> {
   const name = 'protection';
+  // A folder is protected by snapshots, if at all, which cannot be seen from here.
+  const canProtect = ![null, 'sftp'].includes(storeOf(storage.place));
   try {
     const found = (await storage.probeProtection?.()) ?? { mayDelete: true, mayOverwrite: true, keepsVersions: false };
     const { holds, detail } = describe(storage.place, found);
-    return { name, result: holds || expires || !storage.probeProtection ? 'ok' : 'warning', detail, protected: holds };
+    return { name, result: holds || expires || !canProtect ? 'ok' : 'warning', detail, protected: holds };
   } catch (error) {
     return { name, result: 'warning', detail: `it could not be tried. ${messageOf(error)}` };
   }
@@ -42,4 +46,16 @@ export function checkStorageClass(repository: RepositoryConfig): Check[] {
   const storageClass = storageClassOf(repository);
   const detail = `backups go to ${storageClass}, so none can be restored, verified or drilled until it has been brought back, which takes hours`;
   return isColdClass(storageClass) ? [{ name: 'storage class', result: 'warning', detail }] : [];
+}
+
+export function checkSas({ place, azure }: RepositoryConfig): Check[] {
+  const expiry = storeOf(place) === 'azure' ? sasExpiry(readLogin(azure?.credentialsFile)) : null;
+  if (!expiry || expiry.getTime() > Date.now() + WARN_OF_EXPIRY_MS) return [];
+  return [
+    {
+      name: 'credentials',
+      result: 'warning',
+      detail: `the SAS for ${place} expires at ${expiry.toISOString()}, and nothing can be stored after that`,
+    },
+  ];
 }
