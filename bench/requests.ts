@@ -40,7 +40,7 @@ export async function countRequests(): Promise<void> {
     await delay(10_000);
     proxy.log.length = 0;
     await delay(CHECKS * 2000 + 1000);
-    const checks = proxy.log.filter(({ url }) => /prefix=[^&]*verdicts/.test(url)).length;
+    const checks = proxy.log.filter(({ url }) => /prefix=[^&]*reports/.test(url)).length;
     rows.push(['  An idle check', (proxy.log.length / checks).toFixed(1), '']);
 
     await site.archive();

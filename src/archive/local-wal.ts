@@ -7,7 +7,8 @@ import { scanSegment, validLength } from '../postgres/wal/scan';
 import type { WalFormat } from '../postgres/wal/types';
 import { nullIfDamaged } from '../repository/damaged';
 import type { Store } from '../repository/store';
-import { getWal, listWal, putTail, putWal } from '../repository/wal';
+import { endOfChain } from '../repository/tail-chain';
+import { getTail, getWal, listWal, putTail, putWal } from '../repository/wal';
 import { mapLimited } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 
@@ -71,8 +72,10 @@ export async function storeTail(store: Store, name: string, path: string): Promi
   const bytes = await unlessAbsent(readFile(path));
   if (!bytes) return;
   const length = validLength(store.system, parseSegmentName(name, store.system.segmentSize).segment, bytes);
-  if (length > Math.max(0, ...stored.map((tail) => tail.length ?? 0)))
-    await putTail(store, name, bytes.subarray(0, length));
+  const tails = stored.filter(({ kind }) => kind === 'tail');
+  // Their names may promise more than can be read.
+  const readable = endOfChain(tails) >= length && (await getTail(store, tails).catch(nullIfDamaged));
+  if (length > (readable ? readable.length : 0)) await putTail(store, name, bytes.subarray(0, length));
 }
 
 /**

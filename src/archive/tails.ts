@@ -1,35 +1,41 @@
-import { createHash, type Hash } from 'node:crypto';
+import { createHash } from 'node:crypto';
 import { parseSegmentName } from '../postgres/lsn';
 import { validLength } from '../postgres/wal/scan';
 import type { Store } from '../repository/store';
-import { putWal, tailName, walKey } from '../repository/wal';
+import { listWal, putWal, tailName, walKey } from '../repository/wal';
 
 /** A restore that has listed a tail may want to read it for this long. */
 const KEEP_SUPERSEDED_MS = 120_000;
-/** So many small tails are replaced by one, which is never merged again. So no byte is stored more than twice. */
+/** So many small tails are replaced by one, which is never merged again. */
 const MERGE_EVERY = 256;
+/** After so many tails, a listing shows whether the earlier ones are still there. */
+const LOOK_EVERY = 16;
 
 /** The pause between two tails. */
 export const TAIL_EVERY_MS = 1000;
 
 /** How much of a segment is stored, and the hash of those bytes. */
-interface Mark {
+interface Stored {
   length: number;
-  hash: Hash;
+  hash?: string;
 }
 
-interface OpenSegment {
+interface Chain {
   name: string;
-  stored: Mark;
+  stored: Stored;
   /** Where the merged tails end, and the small ones begin. */
-  merged: Mark;
+  merged: Stored;
   mergedKeys: string[];
   smallKeys: string[];
 }
 
+function hashOf(bytes: Buffer, length: number): string {
+  return createHash('sha256').update(bytes.subarray(0, length)).digest('hex');
+}
+
 /** Stores what is new in a stream's open segment, each time as a tail that continues the last. */
 export class Tails {
-  private open: OpenSegment | null = null;
+  private chain: Chain | null = null;
   private readonly superseded: { key: string; at: number }[] = [];
 
   constructor(
@@ -42,28 +48,28 @@ export class Tails {
   async keep(name: string, bytes: Buffer): Promise<number> {
     const { system } = this.store;
     const length = validLength(system, parseSegmentName(name, system.segmentSize).segment, bytes);
-    const nothing = { length: 0, hash: createHash('sha256') };
-    const last = this.open;
-    const open = last?.name === name ? last : { name, stored: nothing, merged: nothing, mergedKeys: [], smallKeys: [] };
+    const last = this.chain;
+    const had = last?.name === name ? last.stored.length : 0;
     // The last page of a whole segment may still be on its way.
-    if (length <= open.stored.length || length === system.segmentSize) return open.stored.length;
+    if (length <= had || length === system.segmentSize) return had;
 
-    const merges = open.smallKeys.length >= this.mergeEvery;
-    const from = merges ? open.merged : open.stored;
+    const anew: Chain = { name, stored: { length: 0 }, merged: { length: 0 }, mergedKeys: [], smallKeys: [] };
+    const chain = last?.name === name && (await this.holds(last, bytes)) ? last : anew;
+    const merges = chain.smallKeys.length >= this.mergeEvery;
+    const from = merges ? chain.merged : chain.stored;
     const file = tailName(name, length, from.length);
-    const after = from.length > 0 ? from.hash.copy().digest('hex') : undefined;
-    await putWal(this.store, file, bytes.subarray(from.length, length), { after });
+    await putWal(this.store, file, bytes.subarray(from.length, length), { after: from.hash });
 
-    open.stored = { length, hash: open.stored.hash.copy().update(bytes.subarray(open.stored.length, length)) };
+    chain.stored = { length, hash: hashOf(bytes, length) };
     if (merges) {
-      this.supersede(open.smallKeys.splice(0));
-      open.merged = open.stored;
+      this.supersede(chain.smallKeys.splice(0));
+      chain.merged = chain.stored;
     }
-    (merges ? open.mergedKeys : open.smallKeys).push(walKey(file));
+    (merges ? chain.mergedKeys : chain.smallKeys).push(walKey(file));
     // A timeline's last tails stay.
-    if (last && last !== open && last.name.startsWith(name.slice(0, 8)))
+    if (last && last !== chain && last.name.startsWith(name.slice(0, 8)))
       this.supersede([...last.mergedKeys, ...last.smallKeys]);
-    this.open = open;
+    this.chain = chain;
     return length;
   }
 
@@ -72,6 +78,15 @@ export class Tails {
     const due = this.superseded.filter(({ at }) => at <= Date.now() - this.keepMs).map(({ key }) => key);
     this.superseded.splice(0, due.length);
     if (due.length > 0) await this.store.remove(due).catch(() => undefined);
+  }
+
+  /** False if one of its tails has gone, or the file was read while the rest of an earlier record was being written. */
+  private async holds({ name, stored, smallKeys }: Chain, bytes: Buffer): Promise<boolean> {
+    if (hashOf(bytes, stored.length) !== stored.hash) return false;
+    if (smallKeys.length % LOOK_EVERY !== 0) return true;
+    return (await listWal(this.store, name)).some(
+      ({ kind, length = 0 }) => kind === 'segment' || length >= stored.length,
+    );
   }
 
   private supersede(keys: string[]): void {

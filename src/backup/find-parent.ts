@@ -32,10 +32,11 @@ export function findParent(context: Context, whole: Store, kind: BackupKind | un
     if (!parent || (await damagedBackups(store)).has(parent.id)) return full();
     // It would keep a flawed backup from ever expiring.
     if ((await verdictsOf(store, [parent], context)).get(parent.id)?.flaw) return full();
-    const damage = await checkBackup(withoutFallback(store), parent).catch(damageIn);
+    // Unless backups are meant to be cold, the new one must not need anything that is.
+    const mustRead = !isColdClass(storageClassOf(repository));
+    const damage = await checkBackup(withoutFallback(store), parent, mustRead ? 'readable' : 'listed').catch(damageIn);
     if (damage) return full(`This is a full backup, since the last one cannot be built on. ${damage}`);
-    // The new backup could not be restored at once either.
-    if (!isColdClass(storageClassOf(repository)) && (await coldBackups(store, [parent])).size > 0)
+    if (mustRead && (await coldBackups(store, [parent])).size > 0)
       return full('This is a full backup, since the last one has been moved to a cold storage class.');
     return { complete, parent, warnings: [] };
   });

@@ -134,3 +134,17 @@ export function* findTransaction(
   }
   return null;
 }
+
+/** True if the segment's tails give less than was stored, or than the running server has sent. */
+export function lacksTails(
+  { local, system }: Inventory,
+  { source, segment, timeline, summary }: ScannedSegment,
+): boolean {
+  if (source.lostUntil) return true;
+  if (source.kind !== 'tail' || !local?.running || local.timeline !== timeline || !summary.last) return false;
+  // A flush ends with a record or with a page, and a tail leaves out an unfinished record.
+  const endsRecord = local.reached % 8192n !== 0n;
+  return (
+    endsRecord && segmentOf(local.reached, system.segmentSize) === segment && summary.last.end + 7n < local.reached
+  );
+}

@@ -14,12 +14,12 @@ import { unpackSegment } from './scan-task';
 /** How many segments at each end of a timeline are always listed. */
 export const LISTED_AT_ENDS = 64;
 
-/** A segment that only the second repository still has counts as stored: reading it falls back there. */
+/** A segment or a tail that only the second repository still has counts as stored: reading it falls back there. */
 export async function listFolders(store: Store, withMirror: boolean, folders: string[]): Promise<WalObject[]> {
   const own = await listWalAround(store, folders);
   const mirrored = withMirror && store.fallback ? await listWalAround(store.fallback, folders).catch(() => []) : [];
   const keys = new Set(mirrored.length > 0 ? own.map(({ key }) => key) : []);
-  return [...own, ...mirrored.filter(({ key, kind }) => kind === 'segment' && !keys.has(key))];
+  return [...own, ...mirrored.filter(({ key, kind }) => (kind === 'segment' || kind === 'tail') && !keys.has(key))];
 }
 
 /** The folders of the archive: those at the ends of each timeline or with one of the `local` names, and the others. */
@@ -83,7 +83,12 @@ export async function chooseSources(
   }
   for (const [name, tails] of tailsBySegment(stored)) {
     const size = longestChain(tails).reduce((sum, tail) => sum + tail.size, 0);
-    offer(name, { kind: 'tail', size, file: fileNameOf(tails.at(-1)!), tails: tails.map(({ key }) => ({ key })) });
+    offer(name, {
+      kind: 'tail',
+      size,
+      file: fileNameOf(tails.reduce((a, b) => (a.key > b.key ? a : b))),
+      tails: tails.map(({ key }) => ({ key })),
+    });
   }
   for (const [name, source] of local) offer(name, source);
   const ends = new Map([...unfinished.keys()].sort().map((name) => [name.slice(0, 8), name]));

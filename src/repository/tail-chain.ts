@@ -13,6 +13,10 @@ function extentOf(tail: Tail): { from: number; end: number } {
   return extentOfTail(fileNameOf(tail));
 }
 
+export function continuesAnother(tail: Tail): boolean {
+  return extentOf(tail).from > 0;
+}
+
 export function tailsBySegment<T extends { kind: WalKind; name: string }>(objects: T[]): Map<string, T[]> {
   const tails = new Map<string, T[]>();
   for (const object of objects) {

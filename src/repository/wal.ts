@@ -156,5 +156,9 @@ export async function getMostOf(store: Store, name: string): Promise<{ bytes: Bu
 
 /** As much of a segment as these tails of it give. See `joinTails`. */
 export function getTail(store: Store, tails: Tail[], known?: Buffer): Promise<Buffer | null> {
-  return joinTails(tails, (tail) => getWal(store, fileNameOf(tail)), known);
+  const read = async (tail: Tail): Promise<WalFile | null> =>
+    (await getWal(store, fileNameOf(tail))) ??
+    (await (store.fallback && readWal(store.fallback, fileNameOf(tail)).catch(() => null))) ??
+    null;
+  return joinTails(tails, read, known);
 }

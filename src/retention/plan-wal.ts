@@ -1,7 +1,7 @@
 import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf, segmentStart } from '../postgres/lsn';
 import type { BackupRecord } from '../repository/backups';
 import type { Lease } from '../repository/records/leases';
-import { endOfChain, longestChain, tailsBySegment } from '../repository/tail-chain';
+import { continuesAnother, endOfChain, tailsBySegment } from '../repository/tail-chain';
 import type { WalObject } from '../repository/wal';
 import type { RetentionInventory } from './inventory';
 import { isOnLineage, lineagesOf, ownSegments } from './timelines';
@@ -57,14 +57,16 @@ function floorsOf(inventory: RetentionInventory, needs: WalNeeds): Map<number, {
   return floors;
 }
 
-/** The tails that add nothing to their whole segment, or to its longest chain of tails. */
+/**
+ * A tail goes once its segment is whole, or if it and all its fellows begin the segment and one is longer. In a chain,
+ * each may be the way around another that is damaged.
+ */
 export function supersededTails(wal: WalObject[]): Set<WalObject> {
   const whole = new Set(wal.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
   const superseded = [...tailsBySegment(wal)].flatMap(([name, tails]) => {
     if (whole.has(name)) return tails;
-    const chain = longestChain(tails);
-    const [needed, reach] = [new Set(chain), endOfChain(chain)];
-    return tails.filter((tail) => !needed.has(tail) && endOfChain([tail]) <= reach);
+    const reach = endOfChain(tails);
+    return tails.some(continuesAnother) ? [] : tails.filter((tail) => endOfChain([tail]) < reach);
   });
   return new Set(superseded);
 }

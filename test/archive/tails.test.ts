@@ -1,5 +1,6 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { storeTail } from '../../src/archive/local-wal';
 import { Tails } from '../../src/archive/tails';
 import { parseSegmentName } from '../../src/postgres/lsn';
 import { formatOfSegment } from '../../src/postgres/wal/header';
@@ -9,6 +10,7 @@ import { getMostOf, listWal, putTail } from '../../src/repository/wal';
 import { packWal } from '../../src/repository/wal-format';
 import { supersededTails } from '../../src/retention/plan-wal';
 import { MemoryStorage } from '../retention/world';
+import { newFolder } from '../support/backup-files';
 import { startPostgres } from '../support/postgres';
 
 let name, format;
@@ -51,22 +53,34 @@ test('at 40 transactions a second, the tails take less than twice the room of th
   expect(stored.reduce((sum, { size }) => sum + size, 0)).toBeLessThan(2 * packWal(name, seconds.at(-1)).length);
 });
 
-test('small tails are merged once, and what the stream and expiry remove is not needed', async () => {
+test('small tails are merged once, and only the stream removes any of a chain', async () => {
   const { store, tails, stored } = await stream(8);
-  const superseded = supersededTails(stored);
+  expect(supersededTails(stored).size).toBe(0);
   await tails.removeSuperseded();
-  const left = await listWal(store);
-  expect(left.map(({ key }) => key)).toEqual(stored.filter((tail) => !superseded.has(tail)).map(({ key }) => key));
-  expect(left).toHaveLength(4 + 4);
+  expect(await listWal(store)).toHaveLength(4 + 4);
   await expectJoined(store, seconds.at(-1));
 });
 
-test('a stream goes on from tails that expiry has removed in favour of a longer one', async () => {
-  const { store, tails } = await stream(undefined, 5);
-  await putTail(store, name, seconds[7]);
-  await store.remove([...supersededTails(await listWal(store))].map(({ key }) => key));
-  await tails.keep(name, seconds[9]);
-  await expectJoined(store, seconds[9]);
+test('a stream whose earlier tail has gone, or held a half-written file, begins anew', async () => {
+  const { store, tails, stored } = await stream(undefined, 5);
+  await store.remove([stored[0].key]);
+  for (const bytes of seconds.slice(5, 17)) await tails.keep(name, bytes);
+  await expectJoined(store, seconds[16]);
+
+  const torn = new Tails(store, 0);
+  // What pads a record is in no checksum, and neither is the rest of an earlier segment's record.
+  await torn.keep(name, Buffer.from(seconds[20]).fill(1, 20, 21));
+  await torn.keep(name, seconds[21]);
+  await expectJoined(store, seconds[21]);
+});
+
+test("a stopped server's WAL is stored again if the tails that claim to hold it do not", async () => {
+  const { store, stored } = await stream(undefined, 5);
+  store.storage.flipByte(store.path(stored[2].key));
+  const path = join(newFolder(), name);
+  writeFileSync(path, seconds[4]);
+  await storeTail(store, name, path);
+  await expectJoined(store, seconds[4]);
 });
 
 test('a tail that is damaged or gone ends the chain, and those after it do not count as stored', async () => {

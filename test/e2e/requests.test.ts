@@ -29,7 +29,7 @@ testIfTool('go')(
 
       site.configure({}, { ...NO_SCHEDULES, monitor: { every: '1s', stalledAfter: '1s' } });
       const serving = await site.serve();
-      const isCheck = ({ url }) => /prefix=[^&]*verdicts/.test(url);
+      const isCheck = ({ url }) => /prefix=[^&]*reports/.test(url);
       await waitFor('three checks within 15 requests', () => proxy.log.slice(-15).filter(isCheck).length >= 3);
       rmSync(join(s3.folder, 'p'), { recursive: true });
       await serving.waitForOutput(/repository cannot be|is not there|There is no repository/);

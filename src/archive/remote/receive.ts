@@ -55,7 +55,7 @@ class OpenSegment {
   }
 
   async open(): Promise<void> {
-    this.known = (await getMostOf(this.options.store, this.name))?.bytes;
+    this.known = (await getMostOf(this.options.store, this.name).catch(nullIfDamaged))?.bytes;
     this.previous = (await getWal(this.options.store, this.options.before).catch(nullIfDamaged))?.bytes;
   }
 

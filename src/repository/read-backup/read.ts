@@ -1,4 +1,4 @@
-import { isPgtideError, refused } from '../../errors';
+import { isPgtideError, type PgtideError, refused } from '../../errors';
 import { mapLimited } from '../../system/async';
 import type { JobControl } from '../../system/job-control';
 import type { Pool } from '../../system/pool';
@@ -104,21 +104,30 @@ export async function checkBackup(
 
 /**
  * Reads every byte that the backup stored or needs, as a restore would, from this repository alone.
- * Gives a sentence for each damaged object. A repository that does not answer, or a cold object, is an error and no finding.
+ * Gives a sentence for each damaged object. A repository that does not answer is an error, not a finding.
+ * So is a cold object, once all the rest has been found sound.
  */
 export async function verifyBackup(store: Store, backup: BackupRecord, pool: Pool, job: JobControl): Promise<string[]> {
   const source = withoutFallback(store);
   const findings = new Map<string, string>();
-  const noting = <T>(work: Promise<T>): Promise<T | null> =>
+  const cold = new Map<string, PgtideError>();
+  const noting = <T>(work: Promise<T>, key = ''): Promise<T | null> =>
     work.catch((error: unknown) => {
-      if (!isPgtideError(error, 'damaged') || isCold(error)) throw error;
+      if (!isPgtideError(error, 'damaged')) throw error;
       const object = /backups\/\S+/.exec(error.message)?.[0] ?? error.message;
-      if (!findings.has(object)) findings.set(object, error.message);
+      if (isCold(error)) cold.set(key, error);
+      else if (!findings.has(object)) findings.set(object, error.message);
       return null;
     });
 
+  const outcome = (): string[] => {
+    const [first] = cold.values();
+    if (first && findings.size === 0) throw first;
+    return [...findings.values()];
+  };
+
   const contents = await noting(Contents.open(source, backup));
-  if (!contents) return [...findings.values()];
+  if (!contents) return outcome();
   const checkParts = partChecker(source, backup);
   let doneBytes = 0;
   for (const part of contents.manifest.parts) {
@@ -128,12 +137,16 @@ export async function verifyBackup(store: Store, backup: BackupRecord, pool: Poo
     await noting(checkParts(index));
     await mapLimited(planBatches(store, index.files.map(whole), index.frames), pool.size * 3, async (batch) => {
       job.signal.throwIfAborted();
-      await noting(
-        fetchBatch(source, batch, contents.secret).then((fetched) => pool.run(checkPieces, fetched, movable(fetched))),
-      );
+      if (!cold.has(batch.key))
+        await noting(
+          fetchBatch(source, batch, contents.secret).then((fetched) =>
+            pool.run(checkPieces, fetched, movable(fetched)),
+          ),
+          batch.key,
+        );
       doneBytes += batch.bytes;
       job.progress({ doing: `Verifying backup ${backup.id}`, doneBytes, totalBytes: backup.databaseBytes });
     });
   }
-  return [...findings.values()];
+  return outcome();
 }

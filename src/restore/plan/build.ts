@@ -1,4 +1,11 @@
-import { findTransaction, followWalOn, hasEffect, lastRecord, type ScannedSegment } from '../../history/follow-wal';
+import {
+  findTransaction,
+  followWalOn,
+  hasEffect,
+  lacksTails,
+  lastRecord,
+  type ScannedSegment,
+} from '../../history/follow-wal';
 import { type Inventory, lineageTo, type WalQuery } from '../../history/inventory';
 import { formatLsn, type Lsn, parseLsn, segmentName, segmentOf } from '../../postgres/lsn';
 import { lineageHolds, tipOf } from '../../postgres/timeline-history';
@@ -80,11 +87,12 @@ export function archivedNames({ wal, system }: Plan): string[] {
 }
 
 function warningsOf(
-  { local }: Inventory,
+  inventory: Inventory,
   { target, lineage, range, liveTimeline }: Route,
   events: WalEvent[],
   lost: TransactionEnd | null,
 ): string[] {
+  const { local } = inventory;
   const warnings: string[] = [];
   const { timeline } = tipOf(lineage);
   const end = lastRecord(range.scanned)?.end ?? 0n;
@@ -94,10 +102,10 @@ function warningsOf(
         'What was committed in between is lost.',
     );
   }
-  const { name, source } = range.scanned.at(-1) as ScannedSegment;
-  if (target.kind === 'latest' && source.lostUntil) {
+  const final = range.scanned.at(-1) as ScannedSegment;
+  if (target.kind === 'latest' && lacksTails(inventory, final)) {
     warnings.push(
-      `More of WAL segment ${name} was streamed than can be read, since one of its tails is damaged or gone. ` +
+      `More of WAL segment ${final.name} was streamed than can be read, since one of its tails is damaged or gone. ` +
         `What was committed after ${formatLsn(end)} is lost.`,
     );
   }

@@ -5,6 +5,7 @@ import {
   followWalOn,
   hasEffect,
   isCommit,
+  lacksTails,
   lastRecord,
   type ScannedSegment,
   type WalRange,
@@ -43,14 +44,11 @@ function firstHarm(scanned: ScannedSegment[], xid: number, commit: Lsn): Lsn {
 }
 
 /** True if the range holds all that the cluster in the data directory had committed by then. */
-function isSettled(
-  { local, system }: Inventory,
-  lineage: Lineage,
-  { scanned, stop }: WalRange,
-  moment: Moment,
-): boolean {
+function isSettled(inventory: Inventory, lineage: Lineage, { scanned, stop }: WalRange, moment: Moment): boolean {
+  const [{ local, system }, last] = [inventory, scanned.at(-1)];
   if (stop.why !== 'end' || !local?.idleUntil || local.reached === 0n) return false;
-  const reached = (scanned.at(-1)?.segment ?? -1) >= segmentOf(local.reached - 1n, system.segmentSize);
+  const reached =
+    !!last && last.segment >= segmentOf(local.reached - 1n, system.segmentSize) && !lacksTails(inventory, last);
   return reached && local.timeline === tipOf(lineage).timeline && moment <= local.idleUntil;
 }
 
