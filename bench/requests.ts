@@ -37,11 +37,13 @@ export async function countRequests(): Promise<void> {
 
     site.configure({}, { ...NO_SCHEDULES, streaming: true, monitor: { every: '2s' } });
     await site.serve();
-    await delay(10_000);
+    // PostgreSQL writes one more record up to 15 seconds after the last transaction.
+    await delay(25_000);
     proxy.log.length = 0;
     await delay(CHECKS * 2000 + 1000);
-    const checks = proxy.log.filter(({ url }) => /prefix=[^&]*reports/.test(url)).length;
-    rows.push(['  An idle check', (proxy.log.length / checks).toFixed(1), '']);
+    // From one check's listing of the reports to that of the last.
+    const marks = proxy.log.flatMap(({ url }, at) => (/prefix=[^&]*reports/.test(url) ? at : []));
+    rows.push(['  An idle check', ((marks.at(-1)! - marks[0]!) / (marks.length - 1)).toFixed(0), '']);
 
     await site.archive();
     proxy.log.length = 0;
