@@ -59,6 +59,9 @@ export function succeeds(work: Promise<unknown>): Promise<boolean> {
 
 /** As `Promise.all`, but of several failures it throws the one that is listed first, not the quickest. */
 export async function allInOrder<T extends unknown[]>(work: [...{ [At in keyof T]: Promise<T[At]> }]): Promise<T> {
-  for (const outcome of await Promise.allSettled(work)) if (outcome.status === 'rejected') throw outcome.reason;
-  return Promise.all(work) as Promise<T>;
+  const outcomes = await Promise.allSettled(work as Promise<unknown>[]);
+  return outcomes.map((outcome) => {
+    if (outcome.status === 'rejected') throw outcome.reason;
+    return outcome.value;
+  }) as T;
 }
