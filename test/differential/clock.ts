@@ -17,7 +17,7 @@ export class Clock {
 
   constructor(folder: string) {
     this.file = join(folder, 'clock');
-    this.shared = basename(folder);
+    this.shared = `${basename(folder)}-clock`;
     this.step(0);
   }
 

@@ -6,6 +6,9 @@ import { CLI, type Site, startSite } from '../support/pgtide';
 import { testIfTool } from '../support/postgres';
 import { durability, parseTrace, straceArguments, type Syscall } from '../support/strace';
 
+// pgtide syncs a disk's file system in another way than one in memory.
+delete process.env.PGTIDE_TEST_SCRATCH;
+
 let site: Site;
 let temporal: Awaited<ReturnType<Site['temporal']>>;
 
