@@ -5,6 +5,7 @@ import type { LocalCluster } from '../cluster/open-store';
 import { PgtideError } from '../errors';
 import { AFTER_OUTAGE, StorageOutage } from '../repository/storage/errors';
 import { isNetworked } from '../repository/storage/storage';
+import type { Store } from '../repository/store';
 import { listWal, listWalAround } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
@@ -25,6 +26,12 @@ export async function waitingSince(walFolder: string, name: string): Promise<num
   return (await unlessAbsent(stat(join(walFolder, 'archive_status', `${name}.ready`))))?.mtimeMs ?? null;
 }
 
+async function notStored(store: Store, segments: string[]): Promise<string[]> {
+  const listed = await (segments.length === 1 ? listWal(store, segments[0]) : listWalAround(store, segments));
+  const stored = new Set(listed.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  return segments.filter((name) => !stored.has(name));
+}
+
 /**
  * Waits until closed segments are in the repository, for as long as archiving moves on. Fails after `timeoutMs` without
  * progress, and at once if PostgreSQL takes one for archived and it is not.
@@ -41,20 +48,11 @@ export async function awaitArchived(
   const isLetGo = (name: string): boolean =>
     existsSync(join(live.walFolder, 'archive_status', `${name}.done`)) || !existsSync(join(live.walFolder, name));
   const arrived = async (): Promise<boolean> => {
-    const letGo = lacking.filter(isLetGo);
     // A bucket is asked once PostgreSQL has let go, or now and then, since a stream may have stored them.
-    if (
-      !isNetworked(live.store.storage) ||
-      letGo.length === lacking.length ||
-      performance.now() - listedAt > LIST_EVERY_MS
-    ) {
-      const stored = new Set(
-        (await (lacking.length === 1 ? listWal(live.store, lacking[0]) : listWalAround(live.store, lacking))).flatMap(
-          (one) => (one.kind === 'segment' ? one.name : []),
-        ),
-      );
-      [lacking, listedAt] = [lacking.filter((name) => !stored.has(name)), performance.now()];
-    } else letGo.length = 0;
+    const isDue =
+      !isNetworked(live.store.storage) || lacking.every(isLetGo) || performance.now() - listedAt > LIST_EVERY_MS;
+    const letGo = isDue ? lacking.filter(isLetGo) : [];
+    if (isDue) [lacking, listedAt] = [await notStored(live.store, lacking), performance.now()];
     const [name] = lacking;
     if (name === undefined) return true;
     if (letGo.includes(name)) {

@@ -29,7 +29,9 @@ export async function startS3(server: 'versitygw' | 'rclone' = 'versitygw', hasU
   const credentials = `[default]\naws_access_key_id = ${access}\naws_secret_access_key = ${secret}\n`;
   const credentialsFile = secretFile(root, 'credentials', credentials);
 
-  const posix = hasUsers ? ['--iam-dir', join(root, 'users'), 'posix', '--versioning-dir', join(root, 'versions')] : ['posix'];
+  const posix = hasUsers
+    ? ['--iam-dir', join(root, 'users'), 'posix', '--versioning-dir', join(root, 'versions')]
+    : ['posix'];
   const args =
     server === 'versitygw'
       ? ['--access', access, '--secret', secret, '--port', address, '--quiet', '--keep-alive', ...posix, data]
