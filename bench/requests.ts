@@ -7,7 +7,7 @@ import { startS3 } from '../test/support/s3';
 import { secretFile } from '../test/support/stores';
 import { DELAY_MS } from './bucket';
 
-const CHECKS = 5;
+const CHECKS = 9;
 const STREAMED_SECONDS = 40;
 
 export async function countRequests(): Promise<void> {
@@ -41,9 +41,10 @@ export async function countRequests(): Promise<void> {
     await delay(25_000);
     proxy.log.length = 0;
     await delay(CHECKS * 2000 + 1000);
-    // From one check's listing of the reports to that of the last.
+    // Each check lists the reports. The median leaves out one that followed a write of autovacuum's.
     const marks = proxy.log.flatMap(({ url }, at) => (/prefix=[^&]*reports/.test(url) ? at : []));
-    rows.push(['  An idle check', ((marks.at(-1)! - marks[0]!) / (marks.length - 1)).toFixed(0), '']);
+    const sizes = marks.slice(1).map((at, check) => at - marks[check]!);
+    rows.push(['  An idle check', String(sizes.sort((a, b) => a - b)[sizes.length >> 1]), '']);
 
     await site.archive();
     proxy.log.length = 0;
