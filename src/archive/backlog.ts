@@ -6,7 +6,7 @@ import { PgtideError } from '../errors';
 import { AFTER_OUTAGE, StorageOutage } from '../repository/storage/errors';
 import { isNetworked } from '../repository/storage/storage';
 import type { Store } from '../repository/store';
-import { listWal, listWalAround } from '../repository/wal';
+import { listWal, listWalAround, wholeSegments } from '../repository/wal';
 import { pollUntil } from '../system/async';
 import { namesIn, unlessAbsent } from '../system/files';
 import type { JobControl } from '../system/job-control';
@@ -28,7 +28,7 @@ export async function waitingSince(walFolder: string, name: string): Promise<num
 
 async function notStored(store: Store, segments: string[]): Promise<string[]> {
   const listed = await (segments.length === 1 ? listWal(store, segments[0]) : listWalAround(store, segments));
-  const stored = new Set(listed.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  const stored = wholeSegments(listed);
   return segments.filter((name) => !stored.has(name));
 }
 

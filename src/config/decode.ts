@@ -27,3 +27,8 @@ export function decodeAnyText(bytes: Buffer): string {
 export function plainText(text: string): string {
   return text.replace(/^\uFEFF+/, '').replace(/\r\n?/g, '\n');
 }
+
+/** Without the space and the quotes around it, which may be a word processor's. */
+export function unquoted(text: string): string {
+  return text.trim().replace(/^["'“‘](.*)["'”’]$/s, '$1');
+}

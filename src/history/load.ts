@@ -86,7 +86,7 @@ export interface Archive {
   unreached?: string;
 }
 
-export async function readHistories(store: Store): Promise<Inventory['histories']> {
+export async function loadHistories(store: Store): Promise<Inventory['histories']> {
   const entries = await mapLimited(await listHistories(store), 32, async ({ name, key }) => {
     const hint = `Move ${store.path(key)} out of ${store.storage.place}, and store the copy in the server's WAL folder with "pgtide wal-push".`;
     const history = await getWal(store, name)
@@ -148,7 +148,7 @@ export async function loadArchive(
     const wal = await chooseSources(store, stored, local, true, earlier?.wal);
     return { wal, horizons, unlisted: { folders: others, full: new Set(), withMirror } };
   };
-  const [stored, records, histories] = await allInOrder([listWal(), listTimelineRecords(store), readHistories(store)]);
+  const [stored, records, histories] = await allInOrder([listWal(), listTimelineRecords(store), loadHistories(store)]);
   const localHistories = folders
     .flatMap((folder) => folder.histories)
     .filter(({ name }) => !histories.has(parseInt(name, 16)));

@@ -145,15 +145,12 @@ export class WalReader {
   private async each(names: string[], doing: string, work: (name: string) => Promise<unknown>): Promise<void> {
     const { pool, job } = this.context;
     const size = this.inventory.system.segmentSize;
-    await mapLimited(
-      names,
-      size > 2 ** 26 ? 1 : size > 2 ** 24 ? pool.size + 2 : lanesFor(this.store.storage, pool.size),
-      (name, index) => {
-        job.signal.throwIfAborted();
-        job.progress({ doing, doneBytes: index * size, totalBytes: names.length * size });
-        return work(name);
-      },
-    );
+    const lanes = size > 2 ** 24 ? pool.size + 2 : lanesFor(this.store.storage, pool.size);
+    await mapLimited(names, size > 2 ** 26 ? 1 : lanes, (name, index) => {
+      job.signal.throwIfAborted();
+      job.progress({ doing, doneBytes: index * size, totalBytes: names.length * size });
+      return work(name);
+    });
   }
 
   private before(name: string, distance: number): string {

@@ -130,6 +130,11 @@ export async function listWalAround(store: Store, names: string[]): Promise<WalO
   return (await mapLimited(folders, 8, (folder) => listWal(store, folder))).flat();
 }
 
+/** The names of the segments that are stored whole. */
+export function wholeSegments(objects: WalObject[]): Set<string> {
+  return new Set(objects.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+}
+
 /** The folders of segments, each named by the first 16 digits of theirs. */
 export async function walFolderNames(store: Store): Promise<string[]> {
   return (await store.folders('wal/')).filter((name) => /^[0-9A-F]{16}$/.test(name));

@@ -2,7 +2,7 @@ import { type Lsn, parseLsn, parseSegmentName, segmentName, segmentOf, segmentSt
 import type { BackupRecord } from '../repository/backups';
 import type { Lease } from '../repository/records/leases';
 import { continuesAnother, endOfChain, tailsBySegment } from '../repository/tail-chain';
-import type { WalObject } from '../repository/wal';
+import { type WalObject, wholeSegments } from '../repository/wal';
 import type { RetentionInventory } from './inventory';
 import { isOnLineage, lineagesOf, ownSegments } from './timelines';
 
@@ -62,7 +62,7 @@ function floorsOf(inventory: RetentionInventory, needs: WalNeeds): Map<number, {
  * each may be the way around another that is damaged.
  */
 export function supersededTails(wal: WalObject[]): Set<WalObject> {
-  const whole = new Set(wal.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  const whole = wholeSegments(wal);
   const superseded = [...tailsBySegment(wal)].flatMap(([name, tails]) => {
     if (whole.has(name)) return tails;
     const reach = endOfChain(tails);

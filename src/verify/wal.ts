@@ -8,7 +8,7 @@ import { damageIn } from '../repository/damaged';
 import { readHistory } from '../repository/records/timelines';
 import { isCold } from '../repository/storage/errors';
 import type { Store } from '../repository/store';
-import { fileNameOf, getWal, listWal, type WalObject } from '../repository/wal';
+import { fileNameOf, getWal, listWal, type WalObject, wholeSegments } from '../repository/wal';
 import { mapLimited } from '../system/async';
 
 export interface WalOutcome {
@@ -43,7 +43,7 @@ export async function readAllWal({ job }: Context, store: Store): Promise<WalOut
     job.progress({ doing: 'Verifying WAL', doneBytes: (outcome.bytes += size), totalBytes });
   };
   await mapLimited(objects, segmentSize > 2 ** 26 ? 1 : 4, read);
-  const whole = new Set(objects.flatMap(({ kind, name }) => (kind === 'segment' ? name : [])));
+  const whole = wholeSegments(objects);
   // The second repository gets several tails at once, so a fresh one may be ahead of the one before it.
   const cutOff = objects.filter(
     ({ name, length, modifiedAt }) => length === 0 && !whole.has(name) && modifiedAt < began - COPY_TAKES_MS,

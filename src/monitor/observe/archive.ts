@@ -2,7 +2,7 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { type BackupList, infoOf } from '../../backup/list';
 import { type Context, homeOf, ownFolder } from '../../cluster/context';
 import { type Inventory, needFolders, needScans } from '../../history/inventory';
-import { type Archive, loadArchive, readHistories } from '../../history/load';
+import { type Archive, loadArchive, loadHistories } from '../../history/load';
 import { withVerdicts } from '../../history/prove-backup';
 import { type Coverage, findCoverage, type Frontier, type Gap } from '../../history/spans-and-gaps';
 import { readSummary, summarisedNames } from '../../history/summaries';
@@ -21,7 +21,7 @@ import {
 import { listTimelineRecords } from '../../repository/records/timelines';
 import { listVerdicts, touchVerdicts } from '../../repository/records/verdicts';
 import type { Store } from '../../repository/store';
-import { listWal } from '../../repository/wal';
+import { listWal, wholeSegments } from '../../repository/wal';
 import type { Moment } from '../../text/moment';
 import { excuseGaps, restateGaps } from '../../verify/gaps';
 import { FULL_LOOK_EVERY_MS } from '../timeouts';
@@ -129,18 +129,13 @@ async function survey(
   // In the order of `loadArchive`, which gets the same answers.
   const listing = await listBackups(store);
   askEarly(
-    () => readHistories(store),
+    () => loadHistories(store),
     () => listTimelineRecords(store),
   );
   const look = await kept.full.look(store, inFull);
-  const newest = look.objects.filter(({ kind }) => kind === 'segment').slice(inFull ? -SUMMARIES_EARLY : Infinity);
-  askEarly(
-    ...newest.map(
-      ({ name }) =>
-        () =>
-          readSummary(store, name),
-    ),
-  );
+  // Only a full look goes on to find the marks, which are in the summaries.
+  const segments = inFull ? [...wholeSegments(look.objects)] : [];
+  for (const name of segments.slice(-SUMMARIES_EARLY)) askEarly(() => readSummary(store, name));
   const stamp = await stampOf(store, listing, look, frontier);
   const known = kept.survey;
   const isRecent = known !== undefined && performance.now() - known.madeAt < FULL_LOOK_EVERY_MS;

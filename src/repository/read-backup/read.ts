@@ -55,19 +55,16 @@ export async function openBackup(store: Store, backup: BackupRecord): Promise<Op
 /** Gives a function that throws unless an index's parts are all there at their size. It lists each backup once. */
 function partChecker(store: Store, { id, needs }: BackupRecord): (index: PartIndex) => Promise<void> {
   const listings = new Map<string, Promise<Map<string, number>>>();
+  const sizesIn = (from: Store, backup: string): Promise<Map<string, number>> => {
+    const name = `${from === store} ${backup}`;
+    if (!listings.has(name)) listings.set(name, objectSizes(from, backup));
+    return listings.get(name)!;
+  };
   // A bucket is asked for all of them at once, and their failures are met below.
-  for (const backup of isNetworked(store.storage) ? [id, ...needs] : []) {
-    listings.set(`true ${backup}`, objectSizes(store, backup));
-    listings.get(`true ${backup}`)!.catch(() => undefined);
-  }
+  if (isNetworked(store.storage)) for (const backup of [id, ...needs]) sizesIn(store, backup).catch(() => undefined);
   return async (index) => {
-    for (const part of partsOf(index)) {
-      await store.orFallback(async (from) => {
-        const name = `${from === store} ${part.backup}`;
-        if (!listings.has(name)) listings.set(name, objectSizes(from, part.backup));
-        checkSize(await listings.get(name)!, partKey(part), part.size);
-      });
-    }
+    for (const part of partsOf(index))
+      await store.orFallback(async (from) => checkSize(await sizesIn(from, part.backup), partKey(part), part.size));
   };
 }
 

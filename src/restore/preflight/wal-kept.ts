@@ -2,7 +2,7 @@ import { PgtideError } from '../../errors';
 import { releaseLease } from '../../repository/records/leases';
 import { noticedSegments } from '../../repository/records/notices';
 import type { Store } from '../../repository/store';
-import { listWalAround } from '../../repository/wal';
+import { listWalAround, wholeSegments } from '../../repository/wal';
 import type { Journal } from '../journal';
 import { archivedNames } from '../plan/build';
 
@@ -10,7 +10,7 @@ async function without(names: string[], store: Store): Promise<string[]> {
   // A notice is removed only after its segments, so it is read before they are listed.
   const going = await noticedSegments(store);
   const listed = await listWalAround(store, names);
-  const stored = new Set(listed.flatMap(({ kind, name }) => (kind === 'segment' ? [name] : [])));
+  const stored = wholeSegments(listed);
   return names.filter((name) => going.has(name) || !stored.has(name));
 }
 

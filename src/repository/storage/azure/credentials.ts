@@ -1,4 +1,5 @@
 // What a credentials file, or else the environment, says of the account and the way into it.
+import { unquoted } from '../../../config/decode';
 import { readUserText } from '../../../config/user-file';
 import { PgtideError } from '../../../errors';
 
@@ -30,10 +31,6 @@ const NAMES: Record<keyof AzureLogin, string[]> = {
   tokenFile: ['azure_federated_token_file'],
   authority: ['azure_authority_host'],
 };
-
-function unquoted(text: string): string {
-  return text.trim().replace(/^["'“‘](.*)["'”’]$/s, '$1');
-}
 
 function pairsIn(entries: string[]): Values {
   const pairs = entries.map((entry) => /^\s*(?:export\s+)?(\w+)\s*=(.*)$/.exec(entry)).filter((pair) => pair !== null);

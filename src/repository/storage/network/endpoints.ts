@@ -6,14 +6,9 @@ export function regionInEnvironment(): string | undefined {
   return process.env.AWS_REGION || process.env.AWS_DEFAULT_REGION || undefined;
 }
 
-/** Undefined for AWS itself. */
-export function s3Endpoint({ endpoint }: StoreSettings['s3'] = {}): string | undefined {
+export function s3Url({ endpoint }: StoreSettings['s3'] = {}, region = 'us-east-1'): URL {
   const named = endpoint ?? (process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL);
-  return named && URL.canParse(named) ? named : undefined;
-}
-
-export function s3Url(settings: StoreSettings['s3'], region = 'us-east-1'): URL {
-  return new URL(s3Endpoint(settings) ?? `https://s3.${region}.amazonaws.com`);
+  return new URL(named && URL.canParse(named) ? named : `https://s3.${region}.amazonaws.com`);
 }
 
 export function azureUrl({ endpoint, account = 'account' }: StoreSettings['azure'] = {}): URL {

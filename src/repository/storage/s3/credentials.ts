@@ -1,6 +1,7 @@
 import { devNull } from 'node:os';
 import type { S3ClientConfig } from '@aws-sdk/client-s3';
 import { fromIni } from '@aws-sdk/credential-provider-ini';
+import { unquoted } from '../../../config/decode';
 import { readUserText } from '../../../config/user-file';
 import { messageOf, PgtideError } from '../../../errors';
 
@@ -15,7 +16,7 @@ function parseProfiles(text: string): Map<string, Profile> {
     const [, key, value = ''] = /^(?:export\s+)?(\w+)\s*[=:]\s*(.*)$/.exec(line) ?? [];
     if (!key) continue;
     const bare = key.toLowerCase().replace(/^aws_(default_)?/, '');
-    profiles.set(name, { ...profiles.get(name), [bare]: value.replace(/^["'“‘](.*)["'”’]$/, '$1') });
+    profiles.set(name, { ...profiles.get(name), [bare]: unquoted(value) });
   }
   return profiles;
 }
